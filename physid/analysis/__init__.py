@@ -1,0 +1,1 @@
+"""Scores, uncertainty, identifiability, residuals, distillation and filtering."""

@@ -1,0 +1,1 @@
+"""A system as compiled kernels or as a torch module."""

@@ -1,0 +1,1 @@
+"""C, python-control, CasADi and the saved-model format."""

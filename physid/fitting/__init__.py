@@ -1,0 +1,1 @@
+"""Starts, scaling, criteria and optimisers."""

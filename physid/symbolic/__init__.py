@@ -1,0 +1,1 @@
+"""Text or sympy equations to one explicit system."""

@@ -1,0 +1,40 @@
+"""The explicit system that a declaration comes down to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from physid.symbolic.graph import Program
+
+
+class Signature(NamedTuple):
+    """How the equations call a net."""
+
+    arguments: tuple[str, ...]  # as written in its first call
+    outputs: int
+
+
+@dataclass(frozen=True)
+class System:
+    """x' = rates(x, u, t, p), or x[k+1] = rates(x, u, t, p), with y = observations(x, u, t, p).
+
+    The "state", "input" and "param" leaves of the programs index the tuples of names below. Constants are numbers in
+    the programs.
+    """
+
+    states: tuple[str, ...]  # such as "p", "p'" or "y[k-1]"
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    params: tuple[str, ...]
+    nets: Mapping[str, Signature]
+    discrete: bool
+    rates: Program  # one result per state
+    observations: Program  # one result per output
+    quantities: Mapping[str, Program]  # every named quantity, with one result
+    initial: Mapping[str, Program]  # declared initial states: one result, of parameters and first input samples
+    chains: tuple[tuple[str, ...], ...]  # in each, a state's rate is the next state; two members or more
+    lags: Mapping[str, tuple[str, int]]  # state -> (signal, n) where the state holds signal[k-n], n >= 1
+    origins: Mapping[str, str]  # state or named quantity -> "line 2: ...", the equation that defines it
+    text: str  # equation text that parses to this system again
