@@ -27,8 +27,8 @@ _FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg":
 class Node(NamedTuple):
     """One operation on earlier nodes.
 
-    Beside the operations above there are three for nets: "net" (`value` is its name) is a call, "result" (`value` is
-    j) is output j of the call `args[0]`, and "slope" (`value` is (j, i)) is ∂ output j / ∂ argument i of that call.
+    Beside the operations above there are two for nets: "net" (`value` is its name) is a call, and "result" (`value`
+    is j) is output j of the call `args[0]`.
     """
 
     op: str

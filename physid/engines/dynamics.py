@@ -1,0 +1,60 @@
+"""A system with numbers in it: all that a simulation, an analysis or an export needs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.engines.network import Network
+from physid.symbolic.declarations import Net, Param
+from physid.symbolic.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """`params` and `networks` are in the order of `system.params` and `system.nets`."""
+
+    system: System
+    params: Mapping[str, Param]
+    networks: Mapping[str, Network]
+    # The rest is what a fit leaves behind.
+    state_center: Array  # (nx,) mean of each state in training; zeros before a fit
+    state_spread: Array  # (nx,) its standard deviation; zeros before a fit
+    noise: Array | None = None  # (ny,) root mean square of each output's residuals
+    dt: float | None = None  # the sample time in training, to which a discrete-time model is tied
+    solver: str = "auto"  # or a name in SCHEMES
+    substeps: int | None = None  # per sample; None chooses them for each sample by step doubling
+
+    @classmethod
+    def start(cls, system: System, params: Mapping[str, Param], nets: Mapping[str, Net]) -> Dynamics:
+        """The declared physics, before any fit."""
+        rng = np.random.default_rng(0)
+        networks = {name: Network.start(nets[name], signature, rng) for name, signature in system.nets.items()}
+        unknown = np.zeros(len(system.states))
+        return cls(system, {name: params[name] for name in system.params}, networks, unknown, unknown)
+
+    @property
+    def theta(self) -> Array:
+        """θ: the parameter values in the user's units, fixed ones too, and then the weights of each net."""
+        values = np.array([param.value for param in self.params.values()], dtype=float)
+        return np.concatenate([values, *(network.weights for network in self.networks.values())])
+
+    @property
+    def weight_slices(self) -> dict[str, slice]:
+        """Where each net's weights lie in θ."""
+        slices, start = {}, len(self.params)
+        for name, network in self.networks.items():
+            slices[name] = slice(start, start := start + network.weights.size)
+        return slices
+
+    @property
+    def needs_torch(self) -> bool:
+        return any(network.net.module is not None for network in self.networks.values())
+
+    def with_theta(self, theta: Array) -> Dynamics:
+        params = {name: replace(param, value=float(theta[i])) for i, (name, param) in enumerate(self.params.items())}
+        networks = {name: replace(self.networks[name], weights=theta[at].copy()) for name, at in self.weight_slices.items()}
+        return replace(self, params=params, networks=networks)

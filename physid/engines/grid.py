@@ -1,0 +1,73 @@
+"""Records laid end to end, as the engines step through them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array, Indices
+from physid.data.hold import hold_polynomials
+from physid.data.record import Data
+from physid.symbolic.system import System
+
+
+class Windows(NamedTuple):
+    """Runs of rows, each inside one record. They may overlap. Per-row results are packed window after window."""
+
+    first: Indices
+    count: Indices
+
+    @property
+    def rows(self) -> Indices:
+        """The grid row of each packed result."""
+        return np.arange(self.count.sum()) + np.repeat(self.first - (np.cumsum(self.count) - self.count), self.count)
+
+    def part(self, which: slice | Indices) -> Windows:
+        return Windows(self.first[which], self.count[which])
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """N rows. A record whose initial state applies at an earlier `t0` gets one more row in front."""
+
+    time: Array  # (N,)
+    step: Array  # (N,) the time to the next row; 0 in the last row of a record, where the state stays as it is
+    inputs: Array  # (N, degree + 1, nu): u(time + s · step) = Σ_d inputs[:, d] s^d
+    records: Windows
+    samples: tuple[slice, ...]  # the rows that hold each record's samples
+
+    @classmethod
+    def of(cls, system: System, records: Sequence[Data]) -> Grid:
+        times, polynomials = [], []
+        for record in records:
+            if system.discrete:
+                record.require_uniform()
+            time = record.time
+            held = hold_polynomials(time, record.input_matrix(system.inputs), "zero" if system.discrete else record.hold)
+            if record.t0 is not None and record.t0 < time[0]:
+                lead = round((time[0] - record.t0) / record.dt) if system.discrete else 1
+                before = np.zeros((lead, *held.shape[1:]))
+                before[:, 0] = held[0, 0]
+                time = np.concatenate([np.linspace(record.t0, time[0], lead, endpoint=False), time])
+                held = np.concatenate([before, held])
+            times.append(time)
+            polynomials.append(held)
+        count = np.array([len(time) for time in times])
+        stop = np.cumsum(count)
+        inputs = np.zeros((stop[-1], max(held.shape[1] for held in polynomials), len(system.inputs)))
+        for end, held in zip(stop, polynomials, strict=True):
+            inputs[end - len(held) : end, : held.shape[1]] = held
+        step = np.concatenate([np.diff(time, append=time[-1]) for time in times])
+        samples = tuple(slice(int(end) - len(record), int(end)) for end, record in zip(stop, records, strict=True))
+        return cls(np.concatenate(times), step, inputs, Windows(stop - count, count), samples)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def u(self) -> Array:
+        """(N, nu): the input samples."""
+        return self.inputs[:, 0]

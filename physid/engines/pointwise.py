@@ -1,0 +1,136 @@
+"""Programs and their exact Jacobians at many points at once, in numpy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.engines.dynamics import Dynamics
+from physid.symbolic.derivatives import Sum, Variable, linearise
+from physid.symbolic.graph import UNARY, Program
+
+
+class Points(NamedTuple):
+    states: Array  # (N, nx)
+    inputs: Array  # (N, nu)
+    time: Array  # (N,)
+
+    def part(self, which: Any) -> Points:
+        return Points(self.states[which], self.inputs[which], self.time[which])
+
+
+class Jacobians(NamedTuple):
+    """Values (N, results) and their derivatives (N, results, ...)."""
+
+    values: Array
+    states: Array
+    inputs: Array
+    params: Array
+    nets: dict[str, Array]  # with respect to a shift of each of the net's outputs, in all its calls
+
+
+def _erf(x: Array) -> Array:
+    from scipy.special import erf
+
+    return erf(x)
+
+
+_NUMPY_NAMES = {"neg": "negative", "sub": "subtract", "mul": "multiply", "div": "divide", "min": "minimum"}
+_NUMPY_NAMES |= {"max": "maximum", "lt": "less", "le": "less_equal", "eq": "equal", "and": "logical_and"}
+_NUMPY_NAMES |= {"or": "logical_or", "not": "logical_not"}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    op: _erf if op == "erf" else getattr(np, _NUMPY_NAMES.get(op, op))
+    for op in (*UNARY, *_NUMPY_NAMES, "add", "pow", "atan2", "where")
+}
+
+
+def run_program(program: Program, points: Points, params: Array, call: Callable[[str, Array], Any] | None = None) -> list[Any]:
+    """Each result, as an array (N,) or a scalar. `call(name, arguments (N, n))` returns a net's outputs first."""
+
+    def net(name: str, *arguments: Array) -> Any:
+        assert call is not None
+        return call(name, as_columns(list(arguments), len(points.time)))
+
+    leaves: dict[str, Callable[..., Any]] = {
+        "const": np.float64,
+        "state": lambda i: points.states[:, i],
+        "input": lambda i: points.inputs[:, i],
+        "param": lambda i: params[i],
+        "time": lambda: points.time,
+        "net": net,
+        "result": lambda j, called: called[0][:, j],
+    }
+    with np.errstate(all="ignore"):
+        return program.run(_OPERATIONS | leaves)
+
+
+def as_columns(values: list[Any], rows: int) -> Array:
+    """Arrays (rows,) and scalars side by side."""
+    table = np.empty((rows, len(values)))
+    for column, value in enumerate(values):
+        table[:, column] = value
+    return table
+
+
+def evaluate(dynamics: Dynamics, program: Program, points: Points) -> Array:
+    """(N, results)."""
+    values = run_program(program, points, dynamics.theta, lambda name, args: (dynamics.networks[name](args),))
+    return as_columns(values, len(points.time))
+
+
+def net_arguments(dynamics: Dynamics, points: Points) -> dict[str, Array]:
+    """What each net is called with at the points: (calls · N, arguments), its first call first."""
+    seen: dict[str, list[Array]] = {}
+
+    def call(name: str, arguments: Array) -> tuple[Array]:
+        seen.setdefault(name, []).append(arguments)
+        return (dynamics.networks[name](arguments),)
+
+    system = dynamics.system
+    for program in (system.rates, system.observations):
+        if program.uses("net"):
+            run_program(program, points, dynamics.theta, call)
+    for program in system.quantities.values():
+        if program.uses("net") - set(seen):
+            run_program(program, points, dynamics.theta, call)
+    return {name: np.concatenate(seen[name]) for name in system.nets}
+
+
+def jacobians(dynamics: Dynamics, program: Program, points: Points) -> Jacobians:
+    linear = linearise(program, ("state", "input", "param"))
+    values = run_program(
+        linear.program, points, dynamics.theta, lambda name, args: (*dynamics.networks[name].with_slopes(args), name)
+    )
+    system, rows = dynamics.system, len(points.time)
+    sizes = {"state": len(system.states), "input": len(system.inputs), "param": len(system.params)}
+    sizes |= {f"net {name}": signature.outputs for name, signature in system.nets.items()}
+    starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
+    width = sum(sizes.values())
+    tangents: dict[Variable | None, Array] = {None: np.zeros((1, width))}
+
+    def tangent(variable: Variable | None) -> Array:
+        if variable is None or variable in tangents:
+            return tangents[variable]
+        return np.eye(1, width, starts[variable[0]] + variable[1])
+
+    for index, step in enumerate(linear.steps):
+        if isinstance(step, Sum):
+            factors = np.nan_to_num(as_columns([values[at] for _, at in step.terms], rows), posinf=0, neginf=0)
+            tangents["sum", index] = sum(
+                (factors[:, [term]] * tangent(variable) for term, (variable, _) in enumerate(step.terms)), tangents[None]
+            )
+        else:
+            _, slopes, name = values[step.position]
+            slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+            for j in range(slopes.shape[1]):
+                through = (slopes[:, j, [i]] * tangent(variable) for i, variable in enumerate(step.arguments))
+                tangents["call", index, j] = sum(through, tangent((f"net {name}", j)))
+    table = np.zeros((rows, len(linear.results), width))
+    for row, variable in enumerate(linear.results):
+        table[:, row] = tangent(variable)
+    states, inputs, params, *nets = np.split(table, list(starts.values())[1:], axis=2)
+    results = as_columns(values[: len(linear.results)], rows)
+    return Jacobians(results, states, inputs, params, dict(zip(system.nets, nets, strict=True)))

@@ -1,0 +1,1 @@
+"""The general engine: a system as a torch module."""
