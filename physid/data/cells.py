@@ -1,0 +1,175 @@
+"""Turning a column of cells, which may hold anything, into numbers or into seconds."""
+
+import datetime
+import math
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+
+from physid.errors import DataError
+
+MISSING = frozenset({"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--", "---"})
+"""How people write a missing sample, in lower case."""
+
+_CLOCK = r"(\d{1,9}):(\d\d)(?::(\d\d)(?:[.,:](\d{1,12}))?)?(?:\s*([AaPp])[Mm])?"
+_STAMP = re.compile(
+    rf"(?:(\d{{1,4}})([-/.])(\d\d?)\2(\d{{1,4}})(?:T|,?\s+|$))?(?:{_CLOCK})?\s*(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
+    re.ASCII,
+)
+_EPOCH = datetime.datetime(1970, 1, 1)
+_MICROSECOND = datetime.timedelta(microseconds=1)
+_BILLION = 10**9
+
+
+class BadCell(DataError):
+    """The cell at `index` cannot be used. Whoever knows the file and the column adds them to the message."""
+
+    def __init__(self, index: int, problem: str) -> None:
+        super().__init__(problem)
+        self.index = index
+
+
+def shown(cell: object) -> str:
+    return repr(str(cell).strip()[:60])
+
+
+def as_array(values: Any) -> np.ndarray:
+    """A list, an array, a tensor or a pandas column as an array, with masked samples missing."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        values = values.numpy() if values.is_complex() else values.double().numpy()
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
+        return np.asarray(values.values)  # in UTC
+    return np.asarray(values)
+
+
+def is_missing(cell: object) -> bool:
+    return str(cell).strip().lower() in MISSING
+
+
+def parse_number(text: str) -> float | None:
+    """The number that `text` spells, NaN for a missing sample, or None for anything else."""
+    try:
+        return float(text) if "_" not in text else None
+    except ValueError:
+        text = text.strip().lower()
+    if text in MISSING:
+        return math.nan
+    if text in ("true", "false"):
+        return float(text == "true")
+    try:  # a typeset minus, and Fortran's exponent
+        return float(text.replace("−", "-").replace("d", "e"))
+    except ValueError:
+        return None
+
+
+def to_numbers(cells: np.ndarray) -> np.ndarray:
+    """A new float64 array (N,) with NaN for missing samples."""
+    if cells.dtype.kind in "biuf":
+        values = cells.astype(np.float64)
+    else:
+        values = np.empty(len(cells))
+        for index, cell in enumerate(cells.astype(str) if cells.dtype.kind in "mMS" else cells.tolist()):
+            value = cell if type(cell) is float else parse_number(str(cell))
+            if value is None:
+                raise BadCell(index, f"expected a number, found {shown(cell)}. Correct the cell, or leave it empty")
+            values[index] = value
+    if (infinite := np.isinf(values)).any():
+        index = int(infinite.argmax())
+        raise BadCell(index, f"found {shown(cells[index])}, which is infinite. Write a missing sample as NaN")
+    return values
+
+
+def is_timestamp(text: str) -> bool:
+    match = _STAMP.fullmatch(text.strip())
+    return match is not None and bool(match[1] or match[5])
+
+
+def to_seconds(cells: np.ndarray, time_format: str | None = None) -> tuple[np.ndarray, bool]:
+    """Time (N,), and whether the cells were timestamps or durations, which become seconds since the first."""
+    if cells.dtype.kind in "mM":
+        if (absent := np.isnat(cells)).any():
+            raise BadCell(int(absent.argmax()), "the time is missing. Every row needs one")
+        if np.datetime_data(cells.dtype)[0] in "YM":
+            cells = cells.astype(f"{cells.dtype.kind}8[s]")
+        return (cells - cells[0]) / np.timedelta64(1, "s"), True
+    first = cells[0]
+    if time_format is None and (isinstance(first, numbers.Number) or not is_timestamp(str(first))):
+        if not isinstance(first, datetime.timedelta):
+            return _numeric_time(cells), False
+    stamps = _nanoseconds(cells.tolist(), time_format)
+    return np.array([(stamp - stamps[0]) / _BILLION for stamp in stamps]), True
+
+
+def _numeric_time(cells: np.ndarray) -> np.ndarray:
+    try:
+        time = to_numbers(cells)
+    except BadCell as bad:
+        problem = f"expected a time, found {shown(cells[bad.index])}. Correct it, or describe it in `time_format`"
+        raise BadCell(bad.index, problem) from None
+    if (absent := np.isnan(time)).any():
+        raise BadCell(int(absent.argmax()), "the time is missing. Every row needs one")
+    return time
+
+
+def _nanoseconds(cells: list[Any], time_format: str | None) -> list[int]:
+    """Each cell in nanoseconds. Day and month may come in either order, if only one fits or both agree."""
+    readings, failures = [], []
+    for day_first in (True, False):
+        stamps: list[int] = []
+        try:
+            for cell in cells:
+                stamps.append(_parse_time(cell, time_format, day_first))
+        except (ValueError, OverflowError, re.error):
+            failures.append(len(stamps))
+            continue
+        readings.append(stamps)
+        if time_format or not re.match(r"\s*\d\d?[-/]", str(cells[0])):
+            break
+    if not readings:
+        index = max(failures)
+        example = "%d/%m/%Y %H:%M:%S"
+        fix = (
+            f"It does not fit {time_format!r}" if time_format else f"Correct it, or give `time_format`, as {example!r}"
+        )
+        raise BadCell(index, f"expected a timestamp, found {shown(cells[index])}. {fix}")
+    for index, (one, other) in enumerate(zip(readings[0], readings[-1], strict=True)):
+        if one - readings[0][0] != other - readings[-1][0]:
+            raise BadCell(
+                index,
+                f"{shown(cells[index])} may have its day or its month first. "
+                "Give `time_format`, such as '%d/%m/%Y %H:%M:%S' or '%m/%d/%Y %H:%M:%S'",
+            )
+    return readings[0]
+
+
+def _parse_time(cell: object, time_format: str | None, day_first: bool) -> int:
+    if time_format is not None and not isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+        text = f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
+        cell = datetime.datetime.strptime(text, time_format)
+    if isinstance(cell, datetime.datetime) and cell == cell:
+        cell = cell.replace(tzinfo=None) - _EPOCH - (cell.utcoffset() or datetime.timedelta())
+    if isinstance(cell, datetime.timedelta):
+        return cell // _MICROSECOND * 1000
+    match = _STAMP.fullmatch(str(cell).strip())
+    if match is None or not (match[1] or match[5]):
+        raise ValueError(cell)
+    first, mark, second, third, hours, minutes, seconds, fraction, half, zone = match.groups()
+    if not first and seconds is None and not half:
+        raise ValueError(cell)  # 12:30 may be hours and minutes, or minutes and seconds
+    days = 0
+    if first and len(first) == 4:
+        days = datetime.date(int(first), int(second), int(third)).toordinal()
+    elif first:
+        day, month = (first, second) if day_first or mark == "." else (second, first)
+        days = datetime.date(int(third) + 2000 * (len(third) == 2), int(month), int(day)).toordinal()
+    hour = int(hours or 0) if not half else int(hours) % 12 + 12 * (half in "Pp")
+    total = ((days * 24 + hour) * 60 + int(minutes or 0)) * 60 + int(seconds or 0)
+    if zone and zone[0] in "+-":
+        digits = zone[1:].replace(":", "")
+        total -= int(zone[0] + "60") * (int(digits[:2]) * 60 + int(digits[2:] or 0))
+    return total * _BILLION + int((fraction or "").ljust(9, "0")[:9])

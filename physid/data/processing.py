@@ -1,0 +1,120 @@
+"""Operations on one sampled signal (N,), in which NaN marks a missing sample."""
+
+import math
+
+import numpy as np
+
+from physid.data.hold import hold_polynomials
+
+FILLS = ("previous", "linear")
+DROPOUT = 5.0
+"""Resampling does not bridge a step in time longer than this many sample times."""
+
+
+def missing_runs(values: np.ndarray) -> list[tuple[int, int]]:
+    """(start, stop) of each run of missing samples."""
+    edges = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False))
+    return [(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+
+def find_wrap(values: np.ndarray) -> tuple[int, float] | None:
+    """The first row at which the signal jumps as a wrapped angle does, and the period (2 pi or 360).
+
+    A wrapped angle stays within one of the usual intervals, and it moves on smoothly across each jump once that is
+    undone. A square wave of the same height does not move, and noise does not move smoothly.
+    """
+    rows = np.flatnonzero(~np.isnan(values))
+    if len(rows) < 8:
+        return None
+    known = values[rows]
+    low, high = known.min(), known.max()
+    for period in (math.tau, 360.0):
+        slack = 0.03 * period
+        if not any(start - slack <= low and high <= start + period + slack for start in (0, -period / 2)):
+            continue
+        steps = np.diff(known)
+        jumps = np.abs(steps) > period / 2
+        if not jumps.any():
+            continue
+        undone = np.abs(steps - period * np.round(steps / period))
+        usual = np.quantile(undone[~jumps], 0.9) if not jumps.all() else 0.0
+        if usual < period / 6 and np.mean(undone[jumps] <= min(3 * usual, period / 5)) > 0.75 and usual > 0:
+            return int(rows[jumps.argmax() + 1]), period
+    return None
+
+
+def angle_period(values: np.ndarray, unit: str) -> float:
+    """360 for an angle in degrees and 2 pi for one in radians, by its unit or else by its size."""
+    if unit.startswith(("rad", "deg", "°")):
+        return math.tau if unit.startswith("rad") else 360.0
+    return 360.0 if np.abs(np.diff(values[~np.isnan(values)])).max(initial=0.0) > 2 * math.tau else math.tau
+
+
+def unwrapped(values: np.ndarray, period: float) -> np.ndarray:
+    result = values.copy()
+    known = ~np.isnan(values)
+    result[known] = np.unwrap(values[known], period=period)
+    return result
+
+
+def filled(time: np.ndarray, values: np.ndarray, method: str | float) -> np.ndarray:
+    """Gaps filled by a number, by the previous sample or linearly. A leading gap takes the first sample."""
+    known = ~np.isnan(values)
+    if method == "previous":
+        return values[known][np.maximum(np.cumsum(known) - 1, 0)]
+    return np.where(known, values, np.interp(time, time[known], values[known]) if method == "linear" else method)
+
+
+def delayed(time: np.ndarray, values: np.ndarray, delay: float, hold: str) -> np.ndarray:
+    """Samples of u(t - delay), where u has no gaps and keeps its first value before the record.
+
+    Under a zero-order hold a sample is the mean of the delayed input over its step, which keeps the input's integral.
+    """
+    if len(time) < 2:
+        return values
+    time = time - time[0]
+    steps = np.diff(time)
+    delay = min(delay, 2 * time[-1])
+    shift = round(delay / np.median(steps))
+    if shift < len(time) and np.abs(time[shift:] - time[: len(time) - shift] - delay).max() <= 1e-4 * steps.min():
+        return values[np.maximum(np.arange(len(time)) - shift, 0)]
+    if hold == "zero":
+        edges = np.append(time, time[-1] + steps[-1])
+        integral = np.append(0.0, np.cumsum((values - values[0]) * np.diff(edges)))
+        return values[0] + np.diff(np.interp(edges - delay, edges, integral)) / np.diff(edges)
+    source = np.maximum(time - delay, 0.0)
+    step = np.minimum(np.searchsorted(time, source, side="right") - 1, len(steps) - 1)
+    coefficients = hold_polynomials(time, values[:, None], hold)[step, :, 0]
+    return np.polynomial.polynomial.polyval((source - time[step]) / steps[step], coefficients.T, tensor=False)
+
+
+def resampled(time: np.ndarray, values: np.ndarray, dt: float, count: int) -> np.ndarray:
+    """The signal at time[0] + dt * (0 .. count - 1), low-pass filtered without delay where dt is longer than its step.
+
+    A new sample is missing unless it lies within dt / 2 of a measured one, or between two measured neighbouring rows.
+    """
+    known = ~np.isnan(values)
+    if not known.any():
+        return np.full(count, np.nan)
+    time = time - time[0]
+    grid = dt * np.arange(count)
+    measured = time[known]
+    ratio = dt / np.median(np.diff(measured)) if len(measured) > 1 else 1.0
+    if ratio > 1.1:
+        from scipy.signal import firwin, oaconvolve
+
+        factor = min(math.ceil(ratio - 1e-6), max(2, 8 * len(time) // count))
+        fine_grid = dt / factor * np.arange(int(time[-1] / dt * factor + 1e-6) + 1 + factor)
+        fine = np.interp(fine_grid[: max(len(fine_grid) - factor, (count - 1) * factor + 1)], measured, values[known])
+        # Flat to 0.6 of the new Nyquist frequency, and 60 dB down from that frequency on.
+        taps = firwin(20 * factor + 1, 0.8 / factor, window=("kaiser", 6.0))
+        padded = np.pad(fine - fine[0], 10 * factor, mode="reflect", reflect_type="odd")
+        result = fine[0] + oaconvolve(padded, taps, mode="valid")[::factor][:count]
+    else:
+        result = np.interp(grid, measured, values[known])
+    after = np.clip(np.searchsorted(time, grid), 1, len(time) - 1)
+    steps = np.diff(time)
+    bridged = known[after - 1] & known[after] & (steps[after - 1] <= DROPOUT * np.median(steps))
+    near = np.zeros(count + 1, dtype=bool)
+    near[np.round(measured / dt).astype(int)] = True
+    return np.where(bridged | near[:count], result, np.nan)
