@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from physid.symbolic.graph import Program
@@ -38,3 +38,5 @@ class System:
     lags: Mapping[str, tuple[str, int]]  # state -> (signal, n) where the state holds signal[k-n], n >= 1
     origins: Mapping[str, str]  # state or named quantity -> "line 2: ...", the equation that defines it
     text: str  # equation text that parses to this system again
+    constants: Mapping[str, float] = field(default_factory=dict)
+    initial_text: Mapping[str, float | str] = field(default_factory=dict)  # `initial` as declared, fit for JSON
