@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import numbers
 import re
 from typing import Any
 
@@ -98,9 +97,8 @@ def to_seconds(cells: np.ndarray, time_format: str | None = None) -> tuple[np.nd
             cells = cells.astype(f"{cells.dtype.kind}8[s]")
         return (cells - cells[0]) / np.timedelta64(1, "s"), True
     first = cells[0]
-    if time_format is None and (isinstance(first, numbers.Number) or not is_timestamp(str(first))):
-        if not isinstance(first, datetime.timedelta):
-            return _numeric_time(cells), False
+    if time_format is None and not isinstance(first, datetime.timedelta) and not is_timestamp(str(first)):
+        return _numeric_time(cells), False
     stamps = _nanoseconds(cells.tolist(), time_format)
     return np.array([(stamp - stamps[0]) / _BILLION for stamp in stamps]), True
 

@@ -14,7 +14,10 @@ _SECONDS = ("s", "sec", "second", "seconds", "ms", "us", "µs", "μs", "ns", "mi
 def split_unit(header: str) -> tuple[str, str]:
     """'Speed (m/s)' -> ('Speed', 'm/s'). The unit is empty where there is none."""
     match = _WITH_UNIT.fullmatch(header.strip())
-    return (match[1].strip(), (match[2] or match[3] or "").strip()) if match else (header.strip(), "")
+    if match is None:
+        return header.strip(), ""
+    unit = (match[2] or match[3] or "").strip()
+    return match[1].strip(), "" if unit.isdigit() else unit  # Y[0] has an index, not a unit
 
 
 def _squeezed(text: str) -> str:

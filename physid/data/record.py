@@ -33,6 +33,7 @@ class Data:
     t0: float | None
     hold: str
     warmup: int | None
+    time_unit: str
     name: str
     _signals: dict[str, np.ndarray]
     _units: dict[str, str]
@@ -48,6 +49,7 @@ class Data:
         hold: str = "zero",
         warmup: int | None = None,
         units: Mapping[str, str] | None = None,
+        time_unit: str = "",
         name: str = "",
         origin: Origin | None = None,
     ) -> None:
@@ -71,6 +73,7 @@ class Data:
                 "t0": t0,
                 "hold": hold,
                 "warmup": None if warmup is None else options.whole("warmup", warmup),
+                "time_unit": str(time_unit),
                 "name": str(name),
                 "_signals": values,
                 "_units": known,
