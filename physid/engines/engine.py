@@ -57,6 +57,9 @@ class Engine(ABC):
         # 0 in the last row of each record.
         self.substeps: Indices = (grid.step > 0).astype(np.int64)
 
+    def prepare(self, reverse: bool) -> None:  # noqa: B027
+        """Do now any compiling that a fit by forward sensitivities, or by reverse sweeps, would do on the way."""
+
     @abstractmethod
     def simulate(self, theta: Array, windows: Windows, starts: Array, accuracy: Accuracy | None = None) -> Trajectory:
         """Run each window from its start (W, nx). With `accuracy`, choose `substeps` on the way."""

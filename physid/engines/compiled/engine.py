@@ -1,0 +1,124 @@
+"""The engine interface over the compiled loops."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.engines.compiled import loops
+from physid.engines.compiled.machine import MachineCode
+from physid.engines.compiled.nets import NetShape
+from physid.engines.compiled.printer import Kind, Layout, print_module
+from physid.engines.dynamics import Dynamics
+from physid.engines.engine import Accuracy, Engine, Pullback, Trajectory
+from physid.engines.grid import Grid, Windows
+from physid.symbolic.graph import Program
+
+_NOTHING = np.empty((0, 0))
+
+
+@lru_cache(maxsize=256)
+def _machine_code(rates: Program, observations: Program, layout: Layout, kind: Kind) -> MachineCode:
+    return MachineCode(print_module({"rates": rates, "observations": observations}, layout, kind))
+
+
+class CompiledEngine(Engine):
+    """Its methods release the interpreter lock, and may be called from several threads at once."""
+
+    def __init__(self, dynamics: Dynamics, grid: Grid, solver: str) -> None:
+        super().__init__(dynamics, grid, solver)
+        system, theta = dynamics.system, len(dynamics.theta)
+        nets, scaling = [], np.empty(0)
+        for (name, network), at in zip(dynamics.networks.items(), dynamics.weight_slices.values(), strict=True):
+            shape = NetShape(network.sizes, network.net.activation, network.net.positive, at.start, theta + len(scaling))
+            nets.append((name, shape))
+            scaling = np.concatenate([scaling, network.center, 1 / network.spread, network.offset, network.scale])
+        self._scaling = scaling
+        self._layout = Layout(len(system.states), len(system.inputs), len(system.params), theta, tuple(nets))
+        self._programs = (self.scheme.rates(system), system.observations)
+        self._loaded: dict[Kind, tuple[MachineCode, list[int], list[int]]] = {}
+        stages = len(self.scheme.b)
+        self._table = (
+            np.array([[*row, *[0] * (stages - len(row))] for row in self.scheme.a], dtype=float),
+            np.array(self.scheme.b, dtype=float),
+            np.array(self.scheme.c, dtype=float),
+            float(not system.discrete),
+        )
+
+    def prepare(self, reverse: bool) -> None:
+        self._load(("value", "pullback" if reverse else "tangent"))
+        nowhere, starts = self.grid.records.part(slice(0)), np.empty((0, self._layout.states))
+        if reverse:
+            run, pullback = self.simulate_with_pullback(self.dynamics.theta, nowhere, starts)
+            pullback(run)
+        else:
+            self.simulate(self.dynamics.theta, nowhere, starts)
+
+    def _load(self, kinds: tuple[Kind, ...]) -> None:
+        for kind in kinds:
+            if kind not in self._loaded:
+                code = _machine_code(*self._programs, self._layout, kind)
+                work = [self._layout.work(program, kind) for program in self._programs]
+                self._loaded[kind] = code, [code.address("rates"), code.address("observations")], work
+
+    def _arguments(self, theta: Array, kind: Kind) -> tuple[loops.Functions, loops.Stepping, loops.Newton | None]:
+        self._load((kind, "state_tangent") if self.scheme.implicit else (kind,))
+        _, addresses, work = self._loaded[kind]
+        numbers, point = np.concatenate([theta, self._scaling]), np.zeros(self._layout.inputs + 2)
+        functions = loops.Functions(addresses[0], addresses[1], numbers, point, np.zeros(work[0]), np.zeros(work[1]))
+        stepping = loops.Stepping(*self._table, self.grid.time, self.grid.step, self.grid.inputs, self.substeps)
+        if not self.scheme.implicit:
+            return functions, stepping, None
+        nx = self._layout.states
+        seed = self.seed(np.zeros((1, nx)), with_theta=False)[0]
+        newton = loops.Newton(self._loaded["state_tangent"][1][0], seed, seed.copy(), np.empty((nx, nx)), np.empty(nx))
+        return functions, stepping, newton
+
+    def _forward(
+        self, theta: Array, kind: Kind, windows: Windows, carried: Array, accuracy: Accuracy | None, tape: Array
+    ) -> Trajectory:
+        nx, rows, width = self._layout.states, int(windows.count.sum()), self._layout.width(kind)
+        states = np.empty((rows, nx)) if kind == "value" else _NOTHING
+        outputs = np.empty((rows, len(self.dynamics.system.outputs) * width))
+        tolerance, scale, relative, most, rough, budget = accuracy or Accuracy(0, np.zeros(nx), 0, 0)
+        doubling = loops.Doubling(
+            float(tolerance), np.array(scale, float), float(relative), most, float(rough), float(budget), *np.empty((2, nx))
+        )
+        room = np.empty((2 + len(self.scheme.b), nx * width))
+        first, count = map(np.ascontiguousarray, windows)
+        loops.forward(*self._arguments(theta, kind), doubling, first, count, carried, states, outputs, room, tape)
+        return Trajectory(states, outputs, carried)
+
+    def simulate(self, theta: Array, windows: Windows, starts: Array, accuracy: Accuracy | None = None) -> Trajectory:
+        accuracy = None if self.dynamics.system.discrete else accuracy
+        return self._forward(theta, "value", windows, np.array(starts, float, order="C"), accuracy, _NOTHING)
+
+    def simulate_with_pullback(self, theta: Array, windows: Windows, starts: Array) -> tuple[Trajectory, Pullback]:
+        stages, nx = len(self.scheme.b), self._layout.states
+        done = np.concatenate([[0], np.cumsum(self.substeps)]) if self.substeps.max() > 1 else None
+        ends = windows.first + windows.count
+        steps = windows.count - (self.substeps[ends - 1] == 0) if done is None else done[ends] - done[windows.first]
+        tape = np.empty((stages * steps.sum(), nx))
+        run = self._forward(theta, "value", windows, np.array(starts, float, order="C"), None, tape)
+
+        def pullback(bar: Trajectory) -> tuple[Array, Array]:
+            functions, stepping, newton = self._arguments(theta, "pullback")
+            gradient, carried = np.zeros(len(theta)), np.array(bar.ends, float, order="C")
+            room = np.empty((stages, max(nx, run.outputs.shape[1])))
+            first, count, states_bar, outputs_bar = map(np.ascontiguousarray, (*windows, bar.states, bar.outputs))
+            functions = functions._replace(rates_work=gradient)
+            loops.backward(functions, stepping, newton, first, count, run.states, tape, states_bar, outputs_bar, carried, room)
+            return gradient, carried
+
+        return run, pullback
+
+    def width(self, with_theta: bool) -> int:
+        return self._layout.width("tangent" if with_theta else "state_tangent")
+
+    def sensitivities(self, theta: Array, windows: Windows, state: Array, with_theta: bool) -> Array:
+        carried = np.ascontiguousarray(state).reshape(len(state), -1)
+        run = self._forward(theta, "tangent" if with_theta else "state_tangent", windows, carried, None, _NOTHING)
+        state[:] = carried.reshape(state.shape)
+        return run.outputs.reshape(len(run.outputs), -1, self.width(with_theta))

@@ -1,0 +1,162 @@
+"""Choosing an engine, a scheme and its substeps, and simulating a record."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.data.record import Data
+from physid.engines.diagnosis import divergence
+from physid.engines.dynamics import Dynamics
+from physid.engines.engine import Accuracy, Engine, Trajectory
+from physid.engines.grid import Grid, Windows
+from physid.engines.pointwise import Points, evaluate
+from physid.engines.schemes import SCHEMES
+from physid.errors import DataError, OptionError, PhysidWarning, SimulationError, check_choice
+
+ENGINES = ("auto", "compiled", "torch")
+SOLVERS = ("auto", *SCHEMES)
+# An implicit substep costs about as much as this many explicit ones.
+_IMPLICIT_COST = 8
+_MOST_SUBSTEPS = 4096
+
+
+def simulation_accuracy(dynamics: Dynamics) -> Accuracy:
+    """How finely a simulation steps when the model has no fixed number of substeps."""
+    return Accuracy(1e-8, dynamics.state_spread, relative=1, most=_MOST_SUBSTEPS, rough_tolerance=1e-4)
+
+
+def with_solver(dynamics: Dynamics, solver: str | None, substeps: int | None) -> Dynamics:
+    """The dynamics with the user's choice of stepping. A scheme of low order, when named, takes one step a sample."""
+    if substeps is not None and (
+        isinstance(substeps, bool) or not isinstance(substeps, Integral) or not 1 <= substeps <= _MOST_SUBSTEPS
+    ):
+        raise OptionError(f"substeps must be a whole number from 1 to {_MOST_SUBSTEPS}, not {substeps!r}.")
+    if solver is None:
+        return dynamics if substeps is None else replace(dynamics, substeps=int(substeps))
+    check_choice("solver", solver, SOLVERS)
+    if substeps is None and solver in SCHEMES and SCHEMES[solver].order < 3:
+        substeps = 1
+    return replace(dynamics, solver=solver, substeps=substeps and int(substeps))
+
+
+def make_engine(dynamics: Dynamics, grid: Grid, solver: str, engine: str = "auto") -> Engine:
+    check_choice("engine", engine, ENGINES)
+    if engine == "compiled" and dynamics.needs_torch:
+        raise OptionError('A net that is a torch module cannot be compiled. Leave `engine` out, or set it to "torch".')
+    if engine == "torch" or dynamics.needs_torch:
+        from physid.engines.torch.engine import TorchEngine
+
+        return TorchEngine(dynamics, grid, solver)
+    from physid.engines.compiled.engine import CompiledEngine
+
+    return CompiledEngine(dynamics, grid, solver)
+
+
+def choose_stepping(
+    dynamics: Dynamics, grid: Grid, windows: Windows, starts: Array, accuracy: Accuracy, engine: str = "auto"
+) -> tuple[Engine, Trajectory]:
+    """An engine whose scheme and substeps suit these windows, and what it simulated.
+
+    The solver "auto" is RK4, unless that fails or takes many substeps and the implicit scheme does better.
+    """
+    theta = dynamics.theta
+    first = make_engine(dynamics, grid, "rk4" if dynamics.solver == "auto" else dynamics.solver, engine)
+    if dynamics.system.discrete or dynamics.substeps:
+        first.substeps *= 1 if dynamics.system.discrete else dynamics.substeps or 1
+        return first, first.simulate(theta, windows, starts)
+    if dynamics.solver != "auto":
+        return first, first.simulate(theta, windows, starts, accuracy)
+
+    def attempt(stepper: Engine, budget: float) -> tuple[Trajectory, bool]:
+        run = stepper.simulate(theta, windows, starts, accuracy._replace(budget=budget))
+        return run, bool(np.isfinite(run.ends).all() and stepper.substeps.max() < accuracy.most)
+
+    budget = 32 * int(windows.count.sum()) + 4 * accuracy.most
+    run, done = attempt(first, budget)
+    if done:
+        return first, run
+    spent = int(first.substeps.sum())
+    implicit = make_engine(dynamics, grid, "implicit", engine)
+    implicit_run, done = attempt(implicit, budget)
+    if spent > budget:
+        run, explicit_done = attempt(first, _IMPLICIT_COST * implicit.substeps.sum() if done else np.inf)
+        done = done and not explicit_done
+    return (implicit, implicit_run) if done else (first, run)
+
+
+def grid_for(dynamics: Dynamics, records: list[Data]) -> Grid:
+    """The grid of records that this model can run on."""
+    for record in records:
+        if dynamics.system.discrete and dynamics.dt and len(record) > 1 and abs(record.dt / dynamics.dt - 1) > 0.01:
+            raise DataError(
+                f"This discrete-time model steps by {dynamics.dt:g}, but {record.name or 'the record'} is sampled "
+                f"every {record.dt:g}. Resample it with `resample = {dynamics.dt:g}`."
+            )
+    return Grid.of(dynamics.system, records)
+
+
+def given_state(dynamics: Dynamics, x0: Any) -> dict[str, float]:
+    """The user's initial state by name: from a mapping, which may leave states out, or from a full sequence."""
+    states = dynamics.system.states
+    if x0 is None:
+        return {}
+    try:
+        if isinstance(x0, Mapping):
+            given = {name: float(value) for name, value in x0.items()}
+        else:
+            given = dict(zip(states, np.asarray(x0, dtype=float).ravel().tolist(), strict=True))
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"x0 must map states to numbers, or list one number for each of {states}, not {x0!r}.") from error
+    for name, value in given.items():
+        check_choice("state in x0:", name, states)
+        if not np.isfinite(value):
+            raise OptionError(f"x0 gives {name} = {value}. An initial state must be finite.")
+    return given
+
+
+def declared_state(dynamics: Dynamics, grid: Grid) -> Array:
+    """(records, nx): the declared initial states, and NaN for the others."""
+    system, first = dynamics.system, grid.records.first
+    starts = np.full((len(first), len(system.states)), np.nan)
+    for name, program in system.initial.items():
+        values = evaluate(dynamics, program, Points(starts, grid.u[first], grid.time[first]))[:, 0]
+        if not np.isfinite(values).all():
+            raise SimulationError(f"The initial value of {name} is not finite. Change the values that it depends on.")
+        starts[:, system.states.index(name)] = values
+    return starts
+
+
+def simulate(dynamics: Dynamics, record: Data, x0: Array, engine: str = "auto") -> Data:
+    """The outputs, states and named quantities at the record's times, from the full initial state (nx,)."""
+    system, grid = dynamics.system, grid_for(dynamics, [record])
+    accuracy = simulation_accuracy(dynamics)
+    stepper, run = choose_stepping(dynamics, grid, grid.records, x0[None], accuracy, engine)
+    if not (np.isfinite(run.states).all() and np.isfinite(run.outputs).all()):
+        raise SimulationError(divergence(dynamics, grid, grid.records, run))
+    if not dynamics.substeps and stepper.substeps.max() >= accuracy.most:
+        warnings.warn(
+            f"From t = {grid.time[stepper.substeps.argmax()]:g}, {accuracy.most} substeps a sample did not reach full "
+            "accuracy. Simulate on a finer time grid, or smooth the jumps in the equations.",
+            PhysidWarning,
+            stacklevel=3,
+        )
+    return as_record(dynamics, record, run.states[grid.samples[0]], run.outputs[grid.samples[0]])
+
+
+def as_record(dynamics: Dynamics, record: Data, states: Array, outputs: Array) -> Data:
+    """Outputs and states (samples, ...) by name, with the named quantities that are finite along them."""
+    system = dynamics.system
+    signals = dict(zip(system.states, states.T, strict=True)) | dict(zip(system.outputs, outputs.T, strict=True))
+    signals = {name: signals[name] for name in (*system.outputs, *system.states)}
+    points = Points(states, record.input_matrix(system.inputs), record.time)
+    for name, program in system.quantities.items():
+        if name not in signals and np.isfinite(values := evaluate(dynamics, program, points)[:, 0]).all():
+            signals[name] = values
+    return Data(signals, time=record.time, name=record.name)
