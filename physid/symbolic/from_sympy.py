@@ -110,12 +110,12 @@ class _Converter:
         whole = sympy.Tuple(*expressions)
         signals = [item for item in whole.atoms(AppliedUndef, sympy.Indexed) if self._net(item) is None]
         shifted = {_sample(item)[0] for item in signals if _sample(item)[1]}
-        varied = {v for item in whole.atoms(sympy.Derivative) if item.expr in signals for v in item.variables}
+        varied = {v for item in whole.atoms(sympy.Derivative) if item.expr in signals for v, _ in item.variable_count}
         clocks = {v for v in varied if v.is_Symbol} or shifted or {_sample(item)[0] for item in signals} - {None}
         if len(clocks) > 1:
             listed = " and ".join(sorted(map(str, clocks)))
             raise ModelError(f"The equations have several independent variables: {listed}. Use one symbol for time.")
-        self.clock = clocks.pop() if clocks else None
+        self.clock = next(iter(clocks), None)
         self.discrete = bool(shifted) and not varied
         self.taken: dict[str, str] = {}
         for item in sorted([*signals, *whole.atoms(sympy.Symbol) - {self.clock}], key=str):
@@ -181,7 +181,9 @@ class _Converter:
     def _derivative(self, item: Any) -> Expr:
         signal = self._tree(item.expr)
         if signal.kind != "name" or {v for v, _ in item.variable_count} != {self.clock}:
-            raise self._error(item, "is not the time derivative of a signal. For a net, let it stand for the slope.")
+            raise self._error(item, "is not a signal's time derivative. For a net's slope, declare another net.")
+        if not item.derivative_count.is_Integer:
+            raise self._error(item, "has a symbolic order. Give the order as a whole number.")
         return Expr("name", Reference(signal.value.name, int(item.derivative_count)))
 
     def _number(self, item: Any) -> Expr:

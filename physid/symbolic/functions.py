@@ -13,7 +13,10 @@ from physid.symbolic.graph import UNARY, Graph
 _LARGEST_PRODUCT = 16  # whole powers up to this become multiplications
 _ON_NUMBERS: dict[str, Callable[..., float]] = {
     **{op: getattr(math, op) for op in (*UNARY, "pow", "atan2") if hasattr(math, op)},
-    **{"div": operator.truediv, "abs": abs, "min": min, "max": max},
+    "div": operator.truediv,
+    "abs": abs,
+    "min": min,
+    "max": max,
 }
 
 

@@ -42,7 +42,10 @@ class Splitter:
         """[a0, a1, ..., b] such that left = right means a0 * unknown0 + a1 * unknown1 + ... = b."""
         pairs = [(self._term(left, n), self._term(right, n)) for n in range(self.count)]
         pairs.append((self._term(right, REMAINDER), self._term(left, REMAINDER)))
-        return [self.graph.add("sub", *pair) for pair in pairs]
+        # With plain signs, `v = p'` and `p' - v = 0` both give the very node of v, which shows the chain.
+        if _difference(self.graph, *pairs[0]) == self.graph.const(-1):
+            pairs = [(b, a) for a, b in pairs]
+        return [_difference(self.graph, *pair) for pair in pairs]
 
     def _of(self, node: int) -> Terms:
         return self._terms.get(node, {REMAINDER: node})
@@ -65,6 +68,11 @@ class Splitter:
             key: self.graph.add(op, *(self._term(arg, key) if n in linear else arg for n, arg in enumerate(args)))
             for key in keys
         }
+
+
+def _difference(graph: Graph, a: int, b: int) -> int:
+    op, args, _ = graph.nodes[b]
+    return graph.add("add", a, args[0]) if op == "neg" else graph.add("sub", a, b)
 
 
 def is_singular(graph: Graph, rows: Sequence[Sequence[int]]) -> bool:

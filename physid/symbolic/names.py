@@ -11,6 +11,7 @@ from physid.errors import ModelError, suggest
 from physid.symbolic import limits
 from physid.symbolic.declarations import Net
 from physid.symbolic.functions import FUNCTIONS, NUMBERS
+from physid.symbolic.parser import PRIMES_HINT
 from physid.symbolic.syntax import Equation, Expr, Reference, error_at, references, rewrite, unparse, walk
 from physid.symbolic.system import Signature
 from physid.symbolic.tokens import KEYWORDS, NAME
@@ -42,12 +43,10 @@ class Names:
 
     def undeclared(self, name: str, equation: Equation) -> ModelError:
         """The error for a name that is neither declared nor determined by an equation."""
-        if leibniz := re.search(r"\bd(?:\^?2)?\s*\(?(\w*)\)?\s*/\s*dt", equation.origin):
-            prime = f"{leibniz[1] or 'x'}'"
-            if name.startswith("d") and "dt" not in self.roles:
-                return error_at(equation.origin, f"{name!r} is not declared. Write a derivative with a prime: {prime}.")
         if name == "e":
             hint = "Write a power of e as exp(x)."
+        elif name == "k" and self.discrete:
+            hint = "The sample number is only an index: the time of the sample is t."
         elif name in FUNCTIONS:
             hint = f"Call the function as {name}(x)."
         else:
@@ -113,6 +112,12 @@ def classify(equations: Sequence[Equation], roles: Mapping[str, str]) -> Names:
             unknowns[name] = reference.plain()
         if reference.order < 0:
             lags[name] = max(lags.get(name, 0), -reference.order)
+    for reference, equation in uses:
+        if reference.name in {"dt", "dt2"} - own - roles.keys() and re.search(r"/\s*dt", equation.origin):
+            raise error_at(
+                equation.origin,
+                f"{reference.name!r} is not declared. {PRIMES_HINT} If it is the sample time, declare it in constants.",
+            )
     limits.check_limit("states", sum(lags.values()) + sum(ref.order for ref in unknowns.values()), limits.STATES)
     return Names(roles, unknowns, lags, discrete)
 
@@ -174,10 +179,11 @@ def _not_a_function(call: Expr, names: Names) -> str:
     if role in (None, INPUT) and re.fullmatch(r"k( [-+] \d+)?", arguments):
         return f"{name!r} is not a function. Write a sample with square brackets: {name}[{arguments.replace(' ', '')}]."
     if role is not None or name in names.unknowns:
-        fix = f"Write plain {name}, without (t)." if arguments == "t" else f"For a product, write {name} * (...)."
+        fixes = {"t": f"Write plain {name}, without (t).", "0": "A known start belongs in `initial`."}
+        fix = fixes.get(arguments, f"For a product, write {name} * (...).")
         return f"{name!r} is {role or 'a variable'}, not a function. {fix} An unknown function belongs in nets."
     if name in ("diff", "der", "d", "D", "Derivative"):
-        return f"Unknown function {name!r}. Write a derivative with a prime, as in x'."
+        return f"Unknown function {name!r}. {PRIMES_HINT}"
     hint = _nearest(name, [*(net for net, role in names.roles.items() if role == NET), *FUNCTIONS])
     return f"Unknown function {name!r}. {hint}".rstrip() + " If it is to be learned, declare it in nets."
 

@@ -59,10 +59,15 @@ def _match(equations: Sequence[Equation], needs: list[list[Reference]], names: N
         left = references(equation.left)
         for ref in needs[n]:
             pairs.add_edge(n, ref, weight=1 + (ref in left) + 2 * (ref.order > 0) + 4 * (ref == equation.subject))
-    matching = nx.bipartite.hopcroft_karp_matching(pairs, [n for n, refs in enumerate(needs) if refs])
+    # One component at a time, since the time grows faster than the size. networkx's bipartite matchers recurse.
+    matching = {}
+    for part in nx.connected_components(pairs):
+        component = nx.Graph()
+        component.add_edges_from(pairs.edges(sorted(n for n in part if isinstance(n, int)), data=True))
+        for a, b in nx.max_weight_matching(component, maxcardinality=True):
+            matching |= {a: b, b: a}
     if len(matching) < len(equations) + len(names.unknowns):
-        couples = nx.max_weight_matching(pairs)
-        raise _mismatch(equations, needs, names, {**dict(couples), **{b: a for a, b in couples}})
+        raise _mismatch(equations, needs, names, matching)
     return {ref: matching[ref] for ref in names.unknowns.values()}
 
 
@@ -88,8 +93,9 @@ def _mismatch(equations: Sequence[Equation], needs: list[list[Reference]], names
         other = next(equations[n] for n, refs in enumerate(needs) if unknown in refs)
         return error_at(
             list_origins(sorted([equation, other], key=lambda eq: eq.span)),
-            f"{subject.name!r} has two equations: one gives {subject}, and one holds {unknown}, which makes {subject} a "
-            f"state. Remove one, or write {unknown} out in other terms. A known start belongs in `initial`.",
+            f"{subject.name!r} has two equations: one gives {subject}, and one holds {unknown}, which makes "
+            f"{subject} a state. Remove one, or write {unknown} out in other terms. "
+            "A known start belongs in `initial`.",
         )
     if not wanted:
         return error_at(

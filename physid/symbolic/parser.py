@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from itertools import pairwise
 
 from physid.errors import ModelError
@@ -13,6 +14,7 @@ from physid.symbolic.tokens import Token, statements
 _INFIX = {"or": "or", "and": "and", "+": "sum", "-": "sum", "*": "product", "/": "product"}
 _INFIX |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), "compare")
 
+PRIMES_HINT = "Write a derivative with primes: x' for dx/dt, x'' for d²x/dt²."
 _CHOICE = "Write a choice as where(a > b, x, y)."
 _HINTS = {
     "=": "An equation has one '='. Start each on a new line, and check that the line before is complete.",
@@ -215,6 +217,8 @@ class _Parser:
         if token.kind == "end":
             return self._error(f"Something is missing after the last {before.text!r}.")
         if token.text not in _HINTS and (token.kind in ("name", "number") or token.text == "("):
+            if re.search(r"\bd(²|\^2|\s*/\s*dt\b)", self.origin) and "dt" in self.origin:
+                return self._error(f"An operator is missing before {token.text!r}. {PRIMES_HINT}")
             return self._error(
                 f"An operator is missing between {before.text!r} and {token.text!r}. Write products with '*' and "
                 "function arguments in brackets, and put units or remarks after a '#'."

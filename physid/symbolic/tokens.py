@@ -40,7 +40,7 @@ class Token(NamedTuple):
 
 def plain_characters(text: str) -> str:
     """`text` with typographic primes, dashes and operators replaced by those on a keyboard."""
-    return text.translate(str.maketrans(_PLAIN))
+    return "".join(_PLAIN.get(character, character) for character in text)
 
 
 def statements(text: str) -> Iterator[list[Token]]:
