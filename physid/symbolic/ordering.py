@@ -60,7 +60,7 @@ def _match(equations: Sequence[Equation], needs: list[list[Reference]], names: N
         for ref in needs[n]:
             pairs.add_edge(n, ref, weight=1 + (ref in left) + 2 * (ref.order > 0) + 4 * (ref == equation.subject))
     # One component at a time, since the time grows faster than the size. networkx's bipartite matchers recurse.
-    matching = {}
+    matching: dict = {}  # both ways: position -> unknown, and unknown -> position
     for part in nx.connected_components(pairs):
         component = nx.Graph()
         component.add_edges_from(pairs.edges(sorted(n for n in part if isinstance(n, int)), data=True))
