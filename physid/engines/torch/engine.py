@@ -14,8 +14,9 @@ from physid.arrays import Array, Indices
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Engine, Pullback, Trajectory
 from physid.engines.grid import Grid, Windows
+from physid.engines.torch.guards import with_guards
 from physid.engines.torch.nets import NetModule, row_jacobians, to_numpy
-from physid.engines.torch.programs import BoundProgram, with_guards
+from physid.engines.torch.programs import BoundProgram
 from physid.engines.torch.stepping import Interval, Stepper
 
 Nets = Mapping[str, Callable[[Tensor], Tensor]]

@@ -89,7 +89,7 @@ class NetModule(nn.Module):
         return self.scale * raw.exp() if self.positive else torch.addcmul(self.offset, self.scale, raw)
 
     def flatten(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """Tensors shaped like `weights`, after any leading axes, as pieces (..., n) in the order of `Network.weights`."""
+        """Tensors shaped like `weights`, after any leading axes, as pieces (..., n) of `Network.weights`."""
         if not self.built_in:
             return [
                 tensor.reshape(*tensor.shape[: tensor.ndim - weight.ndim], weight.numel())

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from physid.symbolic.graph import UNARY, Node, Program
+from physid.engines.torch.guards import SINGULAR, regular_point
+from physid.symbolic.graph import UNARY, Program
 
 Operation = Callable[..., Tensor]
 
@@ -32,55 +33,23 @@ _OPERATIONS: Mapping[str, Operation] = {
     **{op: getattr(torch, f"logical_{op}") for op in ("and", "or", "not")},
     "min": _minimum,
     "max": _maximum,
+    "sign": lambda a: torch.where(a.isnan(), a, a.sign()),
     "pow": _power,
 }
-# Where the value is finite but the slope is not.
-_SINGULAR: Mapping[str, Operation] = {
-    "sqrt": lambda a: a == 0,
-    "pow": lambda a, b: (a == 0) & (b < 1),
-    "atan2": lambda a, b: (a == 0) & (b == 0),
-    "asin": lambda a: a.abs() == 1,
-    "acos": lambda a: a.abs() == 1,
-    "acosh": lambda a: a == 1,
-}
-_CAN_FAIL = {"div", "log", "exp", "sinh", "cosh", "atanh", "net", *_SINGULAR} - {"atan2"}
-# These pass a gradient on, or not, whatever their values.
-_HARMLESS = {"add", "sub", "neg", "where", "min", "max", "result", "lt", "le", "eq", "and", "or", "not"}
 
 
 def _guarded(op: str, function: Operation, *arguments: Tensor) -> Tensor:
-    """`function`, with slope zero where it is singular or not finite. There the gradient takes a regular point's path."""
+    """`function`, with slope zero where it is singular or not finite. There autograd is shown a regular point."""
     if not torch.is_grad_enabled():
         return function(*arguments)
     with torch.no_grad():
         plain = function(*arguments).detach()
         regular = reduce(torch.logical_and, (argument.isfinite() for argument in arguments))
         regular = regular & (plain.isfinite().all(-1) if op == "net" else plain.isfinite())
-        if op in _SINGULAR:
-            regular = regular & ~_SINGULAR[op](*arguments)
-    value = function(*(torch.where(regular, argument, 2.0 if op == "acosh" else 0.5) for argument in arguments))
+        if op in SINGULAR:
+            regular = regular & ~SINGULAR[op](*arguments)
+    value = function(*(torch.where(regular, argument, regular_point(op)) for argument in arguments))
     return torch.where(regular[..., None] if op == "net" else regular, value, plain)
-
-
-def with_guards(program: Program) -> Program:
-    """Mark as "guarded" the nodes through which autograd could turn a zero gradient into NaN."""
-    nodes = program.nodes
-    optional: set[int] = set()  # in a branch that may go unused
-    for index in reversed(range(len(nodes))):
-        if index in optional or nodes[index].op in ("where", "min", "max"):
-            optional.update(nodes[index].args)
-    fallible: set[int] = set()
-    marked = []
-    for index, (op, args, value) in enumerate(nodes):
-        exponent = nodes[args[1]] if op == "pow" else None
-        polynomial = exponent is not None and exponent.op == "const" and exponent.value > 0 and exponent.value % 1 == 0
-        if (op in _CAN_FAIL and not polynomial) or fallible.intersection(args):
-            fallible.add(index)
-        guard = (op in _SINGULAR and not polynomial) or (
-            index in optional and index in fallible and op not in _HARMLESS
-        )
-        marked.append(Node("guarded", args, (op, value)) if guard else nodes[index])
-    return Program(tuple(marked), program.results)
 
 
 class BoundProgram:
