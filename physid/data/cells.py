@@ -17,6 +17,9 @@ _STAMP = re.compile(
     rf"(?:(\d{{1,4}})([-/.])(\d\d?)\2(\d{{1,4}})(?:T|,?\s+|$))?(?:{_CLOCK})?\s*(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
     re.ASCII,
 )
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAMED_MONTH = re.compile(rf"(\d\d?)[- ]({'|'.join(_MONTHS)})[a-z]*[- ](\d{{4}})", re.IGNORECASE | re.ASCII)
+_DAYS = re.compile(r"(\d{1,6}) days?,? (\d\d?)(?=:)")
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MICROSECOND = datetime.timedelta(microseconds=1)
 _BILLION = 10**9
@@ -42,7 +45,7 @@ def as_array(values: Any) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
-        return np.asarray(values.values)  # in UTC
+        return np.asarray(values, dtype=f"datetime64[{values.dtype.unit}]")  # in UTC
     return np.asarray(values)
 
 
@@ -60,8 +63,8 @@ def parse_number(text: str) -> float | None:
         return math.nan
     if text in ("true", "false"):
         return float(text == "true")
-    try:  # a typeset minus, and Fortran's exponent
-        return float(text.replace("−", "-").replace("d", "e"))
+    try:  # a typeset minus, a full-width point and Fortran's exponent
+        return float(text.replace("−", "-").replace("．", ".").replace("d", "e"))
     except ValueError:
         return None
 
@@ -83,9 +86,24 @@ def to_numbers(cells: np.ndarray) -> np.ndarray:
     return values
 
 
+def _match_stamp(text: str) -> re.Match[str] | None:
+    text = text.strip()
+    if date := _NAMED_MONTH.match(text):
+        text = f"{date[3]}-{_MONTHS.index(date[2].lower()) + 1}-{date[1]}{text[date.end() :]}"
+    elif duration := _DAYS.match(text):
+        text = f"{int(duration[1]) * 24 + int(duration[2])}{text[duration.end() :]}"
+    match = _STAMP.fullmatch(text)
+    return match if match and (match[1] or match[5]) else None
+
+
 def is_timestamp(text: str) -> bool:
-    match = _STAMP.fullmatch(text.strip())
-    return match is not None and bool(match[1] or match[5])
+    return _match_stamp(text) is not None
+
+
+def is_date_and_clock(first: object, second: object) -> bool:
+    """Whether two cells are the two halves of a timestamp."""
+    date, clock = _match_stamp(str(first).removesuffix(" 00:00:00")), _match_stamp(str(second))
+    return date is not None and clock is not None and not date[5] and not clock[1]
 
 
 def to_seconds(cells: np.ndarray, time_format: str | None = None) -> tuple[np.ndarray, bool]:
@@ -153,8 +171,7 @@ def _parse_time(cell: object, time_format: str | None, day_first: bool) -> int:
         cell = cell.replace(tzinfo=None) - _EPOCH - (cell.utcoffset() or datetime.timedelta())
     if isinstance(cell, datetime.timedelta):
         return cell // _MICROSECOND * 1000
-    match = _STAMP.fullmatch(str(cell).strip())
-    if match is None or not (match[1] or match[5]):
+    if (match := _match_stamp(str(cell))) is None:
         raise ValueError(cell)
     first, mark, second, third, hours, minutes, seconds, fraction, half, zone = match.groups()
     if not first and seconds is None and not half:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 
 from physid.errors import DataError, suggest
 
-_WITH_UNIT = re.compile(r"([^(\[]+)(?:\((.*)\)|\[(.*)\])")
+_WITH_UNIT = re.compile(r"([^(（\[]+)(?:[(（](.*)[)）]|\[(.*)\])")
 _TIME_NAMES = ("time", "timestamp", "datetime", "x_value", "x-axis")
 _SECONDS = ("s", "sec", "second", "seconds", "ms", "us", "µs", "μs", "ns", "min", "h")
 

@@ -28,7 +28,7 @@ def read_labview(text: str, source: str, decimal: str | None) -> Table:
     clock = columns[0].cells
     if clock.dtype.kind == "f" and np.isnan(clock).all():  # saved with no X column
         steps = {read_number(step.replace(",", "."), ".") for step in setting("Delta_X") if step.strip()}
-        return replace(table, columns=columns, dt=steps.pop() if len(steps) == 1 else None)
+        return replace(table, columns=columns, empty_line=None, dt=steps.pop() if len(steps) == 1 else None)
     return replace(table, columns=columns)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from physid.data import dialect, headers
-from physid.data.cells import is_timestamp
+from physid.data.cells import is_date_and_clock, is_timestamp
 from physid.data.table import MAX_COLUMNS, check_size
 from physid.errors import DataError
 
@@ -51,6 +51,11 @@ class _Row:
     @cached_property
     def text(self) -> frozenset[int]:
         return frozenset(index for index, kind in enumerate(self.kinds) if kind == "text")
+
+    @property
+    def weight(self) -> int:
+        """A short table of numbers must outweigh the names and values of a long preamble."""
+        return 1 if self.text else 30
 
     @property
     def filled(self) -> set[int]:
@@ -101,7 +106,9 @@ def _best_delimiters(lines: Sequence[str]) -> list[str]:
         split = [row for row in rows if len(row.cells) > 1 and (row.filled - {0} or " " not in row.cells[0].strip())]
         if split or delimiter == dialect.WHITESPACE:
             counted = rows if delimiter == dialect.WHITESPACE or 2 * len(split) > len(rows) else split
-            scores[delimiter] = sum(sum(map(str.isdigit, row.cells[i])) for row in counted for i in row.values)
+            scores[delimiter] = sum(
+                row.weight * sum(map(str.isdigit, row.cells[i])) for row in counted for i in row.values
+            )
     best = [delimiter for delimiter, score in scores.items() if score >= 0.9 * max(scores.values())]
     one_column = all(len(dialect.split_line(line, dialect.WHITESPACE)) == 1 for line in body)
     if one_column and best == [dialect.WHITESPACE]:
@@ -146,8 +153,7 @@ def _numeric_columns(rows: Sequence[_Row]) -> frozenset[int]:
     seen = 0
     for row in reversed(rows):
         if row.values:
-            # A short table must outweigh the names and values of a long preamble.
-            patterns[row.values] += len(row.values) * (1 if row.text else 10)
+            patterns[row.values] += row.weight * len(row.values)
             seen += 1
         if seen == 40:
             break
@@ -186,7 +192,7 @@ def _is_damaged(row: _Row, numeric: frozenset[int]) -> bool:
     """Whether a row with no header above it is data with a bad cell, and not a header or a 'name, value' line."""
     if len(row.cells) <= max(numeric):
         return False
-    if not row.text & numeric:
+    if not row.text:
         return True
     return bool(row.values & numeric) and (
         min(numeric) in row.values or (len(numeric) > 2 and not all(row.cells[i].isdigit() for i in row.values))
@@ -232,6 +238,8 @@ def _aligned(row: _Row, lines: Sequence[str], first: _Row, delimiter: str) -> _R
     """A possible header, split again where that makes it as wide as the data."""
     if len(row.cells) == len(first.cells) - 1 and lines[first.line].startswith('"') and first.cells[0] == "1":
         return _Row(row.line, ["", *row.cells])  # R leaves out the header of its row names
+    if len(row.cells) == len(first.cells) - 1 > 0 and is_date_and_clock(*first.cells[:2]):
+        return _Row(row.line, ["date", *row.cells])  # a space splits the timestamp, but not its header
     line = lines[row.line].lstrip("#%/ \t").rstrip()
     if delimiter == dialect.WHITESPACE and len(row.cells) != len(first.cells):
         return _Row(row.line, re.split(r"\s{2,}|\t|,\s*", line))

@@ -3,12 +3,12 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeGuard, cast
 
 from physid.errors import OptionError
 
 
-def is_whole(value: object) -> bool:
+def is_whole(value: object) -> TypeGuard[int]:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
@@ -16,7 +16,7 @@ def number(what: str, value: Any) -> float:
     """`value` as a finite float."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e308:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e308 < cast(float, value) < 1e308:
         raise OptionError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
 
@@ -37,7 +37,7 @@ def whole(what: str, value: Any, least: int = 0, most: float = math.inf) -> int:
 
 def name_list(what: str, value: object) -> list[str]:
     """One name or several, as a list."""
-    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else [value]
+    names: list[Any] = list(value) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else [value]
     if not all(isinstance(name, str) for name in names):
         raise OptionError(f"{what} must be the name of a signal or a list of names, not {value!r}.")
     return names

@@ -28,17 +28,23 @@ def find_wrap(values: np.ndarray) -> tuple[int, float] | None:
         return None
     known = values[rows]
     low, high = known.min(), known.max()
+    steps = np.diff(known)
     for period in (math.tau, 360.0):
-        slack = 0.03 * period
-        if not any(start - slack <= low and high <= start + period + slack for start in (0, -period / 2)):
-            continue
-        steps = np.diff(known)
+        beyond = min(max(start - low, high - start - period) for start in (0, -period / 2)) / period
         jumps = np.abs(steps) > period / 2
-        if not jumps.any():
+        if beyond > 0.03 or not jumps[1:-1].any() or jumps.all():
             continue
-        undone = np.abs(steps - period * np.round(steps / period))
-        usual = np.quantile(undone[~jumps], 0.9) if not jumps.all() else 0.0
-        if usual < period / 6 and np.mean(undone[jumps] <= min(3 * usual, period / 5)) > 0.75 and usual > 0:
+        undone = steps - period * np.round(steps / period)
+        usual = np.quantile(np.abs(undone[~jumps]), 0.9)
+        # Noise added after the wrap takes an angle beyond its interval. So it does a square wave, which never turns.
+        turns = np.mean(np.abs(known - (low + high) / 2) < period / 4) > 0.1
+        if not 1e-9 < usual / period < 1 / 6 or not (turns or beyond < 5e-4):
+            continue
+        at = np.flatnonzero(jumps[1:-1]) + 1
+        before, after = undone[at - 1], undone[at + 1]
+        small = np.abs(undone[at]) <= (3 if turns else 1.3) * np.maximum(usual, np.minimum(abs(before), abs(after)))
+        steady = np.abs(after - before) <= np.abs(after + before) / 2 + 6 * np.median(np.abs(np.diff(undone)))
+        if np.mean(small & steady) > 0.6:
             return int(rows[jumps.argmax() + 1]), period
     return None
 

@@ -4,12 +4,13 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from physid.data import headers, options, samples, selection
-from physid.data.cells import parse_number
+from physid.data.cells import is_date_and_clock, parse_number
 from physid.data.formats import FileOptions, load_tables
 from physid.data.record import Data
 from physid.data.table import Column, Table
@@ -208,7 +209,9 @@ def _time_columns(table: Table, recipe: _Recipe) -> list[Column]:
     reserved = [key for key in recipe.columns.values() if isinstance(key, str)]
     if keys == ["t"] and plain:
         reserved += [column.header for column in table.columns if column.header not in plain]  # T is not t then
-    return [table.find("`time`", key, reserved) for key in keys]
+    found = [table.find("`time`", key, reserved) for key in keys]
+    halves = [pair for pair in pairwise(table.columns) if found[0] in pair and len(found) == 1]
+    return next(([day, clock] for day, clock in halves if is_date_and_clock(day.cells[0], clock.cells[0])), found)
 
 
 def _time(table: Table, clocks: list[Column], recipe: _Recipe, gain: float) -> tuple[Any, float | None, str]:

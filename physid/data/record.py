@@ -63,8 +63,10 @@ class Data:
             raise OptionError(f"{source}: t0 = {t0:g} must not be after the first sample, which is at {times[0]:g}.")
         values, unreadable = samples.checked_signals(columns, len(times), source, origin)
         given = options.name_table("units", {} if units is None else units, '{"v": "m/s"}')
+        if not all(isinstance(unit, str) for unit in given.values()):
+            raise OptionError(f"A unit must be text, such as 'm/s', but `units` is {given!r}.")
         known = {header: unit for header in values if (unit := headers.split_unit(header)[1])}
-        known |= {headers.find(key, [*values, *unreadable], source): str(unit) for key, unit in given.items()}
+        known |= {headers.find(key, [*values, *unreadable], source): unit for key, unit in given.items()}
         rows = range(len(times)) if origin.rows is None else origin.rows
         self.__setstate__(
             {

@@ -56,12 +56,12 @@ class Table:
         """The column that the option `what` names by header or by 0-based index."""
         known = [column.header for column in self.columns]
         if options.is_whole(key):
-            if key not in range(len(known)):
+            if not 0 <= key < len(known):
                 raise DataError(
                     f"{self.source} has no column {key} for {what}. Its {len(known)} columns, counted from 0, are: "
                     f"{headers.listed(known)}."
                 )
-            return self.columns[range(len(known)).index(key)]
+            return self.columns[key]
         if not isinstance(key, str):
             raise OptionError(f"{what} must be a header or a 0-based index, not {key!r}.")
         header = key if key in known else self.origin.renamed.get(key, key)

@@ -110,6 +110,8 @@ def _decimal_marks(text: str, offset: int, head: list[str], layout: Layout, sour
     """Each column's decimal mark: the one that its own cells prove, else the one that the other columns prove."""
     width = len(layout.names)
     if text.find('"' if layout.delimiter == "," else ",", offset) < 0:
+        if layout.delimiter == ";":
+            _warn_of_thousands(head[layout.start :], source)
         return ["."] * width
     # The first rows may be whole numbers, so look at the first comma too, and all through the file.
     comma = re.compile(r'"[-+\d.]{1,30},\d' if layout.delimiter == "," else r",\d").search(text, offset)
@@ -134,6 +136,20 @@ def _decimal_marks(text: str, offset: int, head: list[str], layout: Layout, sour
                 'Give decimal = "," or decimal = ".".'
             )
     return [mark or ("," if overall == {","} else ".") for mark in proved]
+
+
+def _warn_of_thousands(lines: list[str], source: str) -> None:
+    """Where semicolons are usual, so is 1.234 for 1234."""
+    dotted = [
+        cell for line in lines for cell in line.split(";") if "." in cell and dialect.read_number(cell, ".") is not None
+    ]
+    if dotted and not any(map(dialect.decimal_mark, dotted)):
+        warnings.warn(
+            f"{source}: the point in {shown(dotted[0])} was read as a decimal mark, but it may separate thousands. "
+            'Give decimal = "." or decimal = ",".',
+            PhysidWarning,
+            stacklevel=2,
+        )
 
 
 def _plain_block(piece: str, line: int, layout: Layout, marks: list[str]) -> _Block | None:
@@ -215,7 +231,7 @@ def _joined(blocks: list[_Block], layout: Layout, source: str) -> Table:
         columns.pop()
     if short := [line for block in blocks for line in block.short_lines]:
         warnings.warn(
-            f"{source}: {len(short)} of its rows end early, first in line {short[0]}. Their last cells count as missing.",
+            f"{source}: {len(short)} of its rows end early, first in line {short[0]}. The rest counts as missing.",
             PhysidWarning,
             stacklevel=2,
         )

@@ -85,7 +85,7 @@ def _record_count(signals: dict[str, list[Entry]], asked: Sequence[str]) -> int:
     if counts := [len(signals[name]) for name in asked if _is_vector(signals[name][0])]:
         return next((count for count in counts if count > 1), 1)
     counts = [len(entries) for entries in signals.values() if _is_vector(entries[0])]
-    return Counter(counts).most_common(1)[0][0] if counts else 1
+    return max(sorted(set(counts)), key=counts.count, default=1)
 
 
 def _table(entries: dict[str, Entry], source: str, asked: Sequence[str], renamed: dict[str, str]) -> Table:
