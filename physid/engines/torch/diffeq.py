@@ -19,7 +19,8 @@ from physid.engines.torch.stepping import Interval
 from physid.errors import SimulationError
 
 ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
-FIXED_STEP = ("euler", "midpoint", "heun2", "heun3", "rk4", "explicit_adams", "implicit_adams")
+# The Adams methods are left out: their memory of past slopes is void at every sample.
+FIXED_STEP = ("euler", "midpoint", "heun2", "heun3", "rk4")
 # From the name that the user gives to torchdiffeq's, which takes a prefix where one of our schemes has it too.
 METHODS = {(f"torchdiffeq.{name}" if name in SCHEMES else name): name for name in (*ADAPTIVE, *FIXED_STEP)}
 
