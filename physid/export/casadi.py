@@ -1,0 +1,160 @@
+"""A model as CasADi functions."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+from physid.data import options
+from physid.engines.dynamics import Dynamics
+from physid.engines.network import Network
+from physid.engines.schemes import SCHEMES
+from physid.engines.torch.guards import SINGULAR, regular_point, with_guards
+from physid.errors import OptionError, check_choice, import_extra
+from physid.export.portable import require_built_in_nets
+from physid.symbolic.graph import UNARY, Program
+
+_DEFAULT_SUBSTEPS = 4
+_CASADI_NAMES = {"abs": "fabs", "pow": "power", "where": "if_else"} | {op: f"logic_{op}" for op in ("and", "or", "not")}
+_OPERATORS = {op: getattr(operator, op) for op in ("neg", "add", "sub", "mul", "lt", "le", "eq")}
+
+
+class CasadiModel:
+    """`rates(x, u)` gives x', or x[k+1] in discrete time, and `observe(x, u)` the outputs.
+
+    The vectors are in the order of `states`, `inputs` and `outputs`. If the equations use `t`, every function takes
+    it as a third argument.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        require_built_in_nets(dynamics, "CasADi functions")
+        system = dynamics.system
+        self.states, self.inputs, self.outputs = system.states, system.inputs, system.outputs
+        self._dynamics = dynamics
+        self._arguments = (
+            ["x", "u", "t"] if system.rates.uses("time") | system.observations.uses("time") else ["x", "u"]
+        )
+        x, u, t = symbols = self._symbols(_casadi().SX)
+        self.rates = self._function("rates", symbols, _printed(dynamics, system.rates, x, u, t))
+        self.observe = self._function("observe", symbols, _printed(dynamics, system.observations, x, u, t))
+
+    def discretize(self, dt: float | None = None, solver: str | None = None, substeps: int | None = None) -> Any:
+        """The function `step(x, u)` that gives the state one sample later, with the input held.
+
+        `dt`, `solver` and `substeps` default to those of the fit, and else to 4 substeps of "rk4".
+        """
+        casadi, dynamics = _casadi(), self._dynamics
+        dt = dynamics.dt if dt is None else options.positive("dt", dt)
+        if dynamics.system.discrete:
+            if dt and dynamics.dt and not math.isclose(dt, dynamics.dt, rel_tol=1e-3):
+                raise OptionError(f"This discrete-time model steps by {dynamics.dt:g}, not by {dt:g}. Leave dt out.")
+            return self.rates
+        if dt is None:
+            raise OptionError("This model has not been fitted, so it has no sample time. Give dt.")
+        if solver is None:
+            solver = "rk4" if dynamics.solver == "auto" else dynamics.solver
+        check_choice("solver", solver, SCHEMES)
+        scheme = SCHEMES[solver]
+        count = options.whole("substeps", (dynamics.substeps or _DEFAULT_SUBSTEPS) if substeps is None else substeps, 1)
+        h = dt / count
+
+        x, u, t = self._symbols(casadi.SX)
+        slope = _printed(dynamics, scheme.rates(dynamics.system), x, u, t, h)
+        rates = casadi.Function("rates", [x, u, t], [slope])
+        if scheme.implicit:
+            base, gain = casadi.SX.sym("base", x.shape[0]), casadi.SX.sym("gain")
+            residual = casadi.Function("residual", [x, base, gain, u, t], [x - base - gain * slope])
+            solve = casadi.rootfinder("stage", "newton", residual, {"line_search": False})
+
+        x, u, t = symbols = self._symbols(casadi.MX if scheme.implicit else casadi.SX)
+        for substep in range(count):
+            slopes: list[Any] = []
+            root = x
+            for (*row, diagonal), c in zip(scheme.a, scheme.c, strict=True):
+                base, time = _combine(x, h, row, slopes), t + (substep + c) * h
+                if diagonal:
+                    root = solve(root, base, diagonal * h, u, time)
+                slopes.append((root - base) / (diagonal * h) if diagonal else rates(base, u, time))
+            x = _combine(x, h, list(scheme.b), slopes)
+        return self._function("step", symbols, x)
+
+    def _symbols(self, kind: Any) -> list[Any]:
+        time = kind.sym("t")
+        return [kind.sym("x", len(self.states)), kind.sym("u", len(self.inputs)), time]
+
+    def _function(self, name: str, symbols: list[Any], result: Any) -> Any:
+        casadi = _casadi()
+        if "t" not in self._arguments:
+            result = casadi.substitute(result, symbols[2], type(symbols[2])(0))
+        return casadi.Function(name, symbols[: len(self._arguments)], [result], self._arguments, ["result"])
+
+
+def to_casadi(dynamics: Dynamics) -> CasadiModel:
+    """The model, with its parameters and nets, as functions for CasADi's optimisers and integrators."""
+    return CasadiModel(dynamics)
+
+
+def _casadi() -> Any:
+    return import_extra("casadi", "casadi")
+
+
+def _combine(x: Any, h: float, weights: list[float], slopes: list[Any]) -> Any:
+    return sum((h * weight * slope for weight, slope in zip(weights, slopes, strict=True) if weight), x)
+
+
+def _printed(dynamics: Dynamics, program: Program, x: Any, u: Any, t: Any, step: float = 0.0) -> Any:
+    casadi, theta = _casadi(), dynamics.theta
+    choose = casadi.if_else
+
+    def finite(value: Any) -> Any:
+        return reduce(casadi.logic_and, casadi.vertsplit(casadi.fabs(value) < math.inf))
+
+    def guarded(inner: tuple[str, Any], *arguments: Any) -> Any:
+        """The operation, with slope zero where it is singular or not finite. `sign` has no slope to spoil."""
+        op, name = inner
+        function: Callable[..., Any] = (lambda *args: table["net"](name, *args)) if op == "net" else table[op]
+        plain = function(*arguments)
+        regular, otherwise = finite(plain), casadi.sign(plain) * math.inf
+        if op in SINGULAR:
+            singular = SINGULAR[op](*arguments)
+            regular = casadi.logic_and(regular, casadi.logic_not(singular))
+            otherwise = choose(singular, function(*map(casadi.sign, arguments)), otherwise)
+        return choose(regular, function(*(choose(regular, a, regular_point(op)) for a in arguments)), otherwise)
+
+    named = (*UNARY, *_CASADI_NAMES, "atan2")
+    table = {op: getattr(casadi, _CASADI_NAMES.get(op, op)) for op in named if op not in _OPERATORS} | _OPERATORS
+    table |= {
+        "const": casadi.SX,
+        "state": lambda i: x[i],
+        "input": lambda i: u[i],
+        "param": lambda i: casadi.SX(theta[i]),
+        "time": lambda: t,
+        "step": lambda: casadi.SX(step),
+        "div": operator.truediv,
+        # fmin and fmax would hide a NaN.
+        "min": lambda a, b: choose(a <= b, a, choose(b < a, b, math.nan)),
+        "max": lambda a, b: choose(a >= b, a, choose(b > a, b, math.nan)),
+        "net": lambda name, *arguments: _net(dynamics.networks[name], casadi.vertcat(*arguments)),
+        "result": lambda j, outputs: outputs[j],
+        "guarded": guarded,
+    }
+    return casadi.vertcat(*with_guards(program).run(table))
+
+
+def _net(network: Network, arguments: Any) -> Any:
+    casadi = _casadi()
+    activate = {
+        "tanh": casadi.tanh,
+        "relu": lambda x: (x > 0) * x,
+        "sigmoid": lambda x: 0.5 + 0.5 * casadi.tanh(x / 2),
+        "softplus": lambda x: (x + casadi.fabs(x)) / 2 + casadi.log1p(casadi.exp(-casadi.fabs(x))),
+        "silu": lambda x: x * (0.5 + 0.5 * casadi.tanh(x / 2)),
+    }[network.net.activation]
+    signal = (arguments - casadi.DM(network.center)) / casadi.DM(network.spread)
+    for depth, (matrix, bias) in enumerate(network.layers):
+        signal = casadi.mtimes(casadi.DM(matrix.copy()), activate(signal) if depth else signal) + casadi.DM(bias.copy())
+    scale = casadi.DM(network.scale)
+    return scale * casadi.exp(signal) if network.net.positive else casadi.DM(network.offset) + scale * signal
