@@ -1,0 +1,74 @@
+"""Physics-informed system identification: write the physics you know, leave the rest to nets, and fit both."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from physid.errors import (
+    DataError,
+    FitError,
+    FormatError,
+    MissingExtraError,
+    ModelError,
+    OptionError,
+    PhysidError,
+    PhysidWarning,
+    SimulationError,
+)
+
+if TYPE_CHECKING:
+    from physid import structures
+    from physid.data.read import read
+    from physid.data.record import Data
+    from physid.data.signals import excitation
+    from physid.estimation import fit
+    from physid.model import Model, load
+    from physid.result import Result
+    from physid.symbolic.declarations import Net, Param
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Data",
+    "DataError",
+    "FitError",
+    "FormatError",
+    "MissingExtraError",
+    "Model",
+    "ModelError",
+    "Net",
+    "OptionError",
+    "Param",
+    "PhysidError",
+    "PhysidWarning",
+    "Result",
+    "SimulationError",
+    "excitation",
+    "fit",
+    "load",
+    "read",
+    "structures",
+]
+
+# Each name loads its module when first used, so that the command line starts at once.
+_MODULES = {
+    "Data": "data.record",
+    "Model": "model",
+    "Net": "symbolic.declarations",
+    "Param": "symbolic.declarations",
+    "Result": "result",
+    "excitation": "data.signals",
+    "fit": "estimation",
+    "load": "model",
+    "read": "data.read",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'physid' has no attribute {name!r}")
+    module = importlib.import_module(f"physid.{_MODULES.get(name, name)}")
+    return getattr(module, name) if name in _MODULES else module
+
+
+def __dir__() -> list[str]:
+    return __all__

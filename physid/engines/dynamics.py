@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from physid.arrays import Array
+from physid.arrays import Array, Mask
 from physid.engines.network import Network
 from physid.symbolic.declarations import Net, Param
 from physid.symbolic.system import System
@@ -27,6 +27,7 @@ class Dynamics:
     dt: float | None = None  # the sample time in training, to which a discrete-time model is tied
     solver: str = "auto"  # or a name in SCHEMES
     substeps: int | None = None  # per sample; None chooses them for each sample by step doubling
+    horizon: int | None = None  # for an unstable or chaotic system, the samples over which a simulation holds
 
     @classmethod
     def start(cls, system: System, params: Mapping[str, Param], nets: Mapping[str, Net]) -> Dynamics:
@@ -43,6 +44,25 @@ class Dynamics:
         return np.concatenate([values, *(network.weights for network in self.networks.values())])
 
     @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The lowest and the highest θ."""
+        limits = np.tile([[-np.inf], [np.inf]], len(self.theta))
+        for i, param in enumerate(self.params.values()):
+            limits[:, i] = param.min, param.max
+        return limits[0], limits[1]
+
+    @property
+    def trainable(self) -> Mask:
+        """The entries of θ that a fit may change."""
+        mask = np.ones(len(self.theta), bool)
+        mask[: len(self.params)] = [not param.fixed for param in self.params.values()]
+        return mask
+
+    @property
+    def fitted(self) -> bool:
+        return self.noise is not None
+
+    @property
     def weight_slices(self) -> dict[str, slice]:
         """Where each net's weights lie in θ."""
         slices, start = {}, len(self.params)
@@ -56,5 +76,7 @@ class Dynamics:
 
     def with_theta(self, theta: Array) -> Dynamics:
         params = {name: replace(param, value=float(theta[i])) for i, (name, param) in enumerate(self.params.items())}
-        networks = {name: replace(self.networks[name], weights=theta[at].copy()) for name, at in self.weight_slices.items()}
+        networks = {
+            name: replace(self.networks[name], weights=theta[at].copy()) for name, at in self.weight_slices.items()
+        }
         return replace(self, params=params, networks=networks)

@@ -51,6 +51,9 @@ class Engine(ABC):
     scaling.
     """
 
+    # Whether calls from several threads run at the same time. If not, few large calls are best.
+    threads = False
+
     def __init__(self, dynamics: Dynamics, grid: Grid, solver: str) -> None:
         self.dynamics, self.grid, self.solver = dynamics, grid, solver
         self.scheme = SCHEMES["euler" if dynamics.system.discrete else solver]

@@ -46,7 +46,8 @@ class Grid:
             if system.discrete:
                 record.require_uniform()
             time = record.time
-            held = hold_polynomials(time, record.input_matrix(system.inputs), "zero" if system.discrete else record.hold)
+            samples = record.input_matrix(system.inputs, beside=system.outputs)
+            held = hold_polynomials(time, samples, "zero" if system.discrete else record.hold)
             if record.t0 is not None and record.t0 < time[0]:
                 lead = round((time[0] - record.t0) / record.dt) if system.discrete else 1
                 before = np.zeros((lead, *held.shape[1:]))
@@ -61,8 +62,8 @@ class Grid:
         for end, held in zip(stop, polynomials, strict=True):
             inputs[end - len(held) : end, : held.shape[1]] = held
         step = np.concatenate([np.diff(time, append=time[-1]) for time in times])
-        samples = tuple(slice(int(end) - len(record), int(end)) for end, record in zip(stop, records, strict=True))
-        return cls(np.concatenate(times), step, inputs, Windows(stop - count, count), samples)
+        rows = tuple(slice(int(end) - len(record), int(end)) for end, record in zip(stop, records, strict=True))
+        return cls(np.concatenate(times), step, inputs, Windows(stop - count, count), rows)
 
     def __len__(self) -> int:
         return len(self.time)

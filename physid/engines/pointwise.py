@@ -47,7 +47,9 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def run_program(program: Program, points: Points, params: Array, call: Callable[[str, Array], Any] | None = None) -> list[Any]:
+def run_program(
+    program: Program, points: Points, params: Array, call: Callable[[str, Array], Any] | None = None
+) -> list[Any]:
     """Each result, as an array (N,) or a scalar. `call(name, arguments (N, n))` returns a net's outputs first."""
 
     def net(name: str, *arguments: Array) -> Any:
@@ -75,9 +77,10 @@ def as_columns(values: list[Any], rows: int) -> Array:
     return table
 
 
-def evaluate(dynamics: Dynamics, program: Program, points: Points) -> Array:
-    """(N, results)."""
-    values = run_program(program, points, dynamics.theta, lambda name, args: (dynamics.networks[name](args),))
+def evaluate(dynamics: Dynamics, program: Program, points: Points, params: Array | None = None) -> Array:
+    """(N, results). `params` stand in for the parameter values of `dynamics`."""
+    params = dynamics.theta if params is None else params
+    values = run_program(program, points, params, lambda name, args: (dynamics.networks[name](args),))
     return as_columns(values, len(points.time))
 
 
@@ -99,10 +102,11 @@ def net_arguments(dynamics: Dynamics, points: Points) -> dict[str, Array]:
     return {name: np.concatenate(seen[name]) for name in system.nets}
 
 
-def jacobians(dynamics: Dynamics, program: Program, points: Points) -> Jacobians:
+def jacobians(dynamics: Dynamics, program: Program, points: Points, params: Array | None = None) -> Jacobians:
+    params = dynamics.theta if params is None else params
     linear = linearise(program, ("state", "input", "param"))
     values = run_program(
-        linear.program, points, dynamics.theta, lambda name, args: (*dynamics.networks[name].with_slopes(args), name)
+        linear.program, points, params, lambda name, args: (*dynamics.networks[name].with_slopes(args), name)
     )
     system, rows = dynamics.system, len(points.time)
     sizes = {"state": len(system.states), "input": len(system.inputs), "param": len(system.params)}
@@ -120,7 +124,8 @@ def jacobians(dynamics: Dynamics, program: Program, points: Points) -> Jacobians
         if isinstance(step, Sum):
             factors = np.nan_to_num(as_columns([values[at] for _, at in step.terms], rows), posinf=0, neginf=0)
             tangents["sum", index] = sum(
-                (factors[:, [term]] * tangent(variable) for term, (variable, _) in enumerate(step.terms)), tangents[None]
+                (factors[:, [term]] * tangent(variable) for term, (variable, _) in enumerate(step.terms)),
+                tangents[None],
             )
         else:
             _, slopes, name = values[step.position]
@@ -131,6 +136,6 @@ def jacobians(dynamics: Dynamics, program: Program, points: Points) -> Jacobians
     table = np.zeros((rows, len(linear.results), width))
     for row, variable in enumerate(linear.results):
         table[:, row] = tangent(variable)
-    states, inputs, params, *nets = np.split(table, list(starts.values())[1:], axis=2)
+    states, inputs, of_params, *nets = np.split(table, list(starts.values())[1:], axis=2)
     results = as_columns(values[: len(linear.results)], rows)
-    return Jacobians(results, states, inputs, params, dict(zip(system.nets, nets, strict=True)))
+    return Jacobians(results, states, inputs, of_params, dict(zip(system.nets, nets, strict=True)))

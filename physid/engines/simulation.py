@@ -103,7 +103,7 @@ def grid_for(dynamics: Dynamics, records: list[Data]) -> Grid:
 
 
 def given_state(dynamics: Dynamics, x0: Any) -> dict[str, float]:
-    """The user's initial state by name: from a mapping, which may leave states out, or from a full sequence."""
+    """The user's initial state by name: from a mapping, which may leave states out, a sequence, or one number."""
     states = dynamics.system.states
     if x0 is None:
         return {}
@@ -111,9 +111,14 @@ def given_state(dynamics: Dynamics, x0: Any) -> dict[str, float]:
         if isinstance(x0, Mapping):
             given = {name: float(value) for name, value in x0.items()}
         else:
-            given = dict(zip(states, np.asarray(x0, dtype=float).ravel().tolist(), strict=True))
+            values = np.asarray(x0, dtype=float)
+            given = dict(
+                zip(states, values.ravel().tolist() if values.ndim else [float(values)] * len(states), strict=True)
+            )
     except (TypeError, ValueError) as error:
-        raise OptionError(f"x0 must map states to numbers, or list one number for each of {states}, not {x0!r}.") from error
+        raise OptionError(
+            f"x0 must map states to numbers, or list one number for each of {states}, not {x0!r}."
+        ) from error
     for name, value in given.items():
         check_choice("state in x0:", name, states)
         if not np.isfinite(value):
@@ -155,7 +160,7 @@ def as_record(dynamics: Dynamics, record: Data, states: Array, outputs: Array) -
     system = dynamics.system
     signals = dict(zip(system.states, states.T, strict=True)) | dict(zip(system.outputs, outputs.T, strict=True))
     signals = {name: signals[name] for name in (*system.outputs, *system.states)}
-    points = Points(states, record.input_matrix(system.inputs), record.time)
+    points = Points(states, record.input_matrix(system.inputs, beside=system.outputs), record.time)
     for name, program in system.quantities.items():
         if name not in signals and np.isfinite(values := evaluate(dynamics, program, points)[:, 0]).all():
             signals[name] = values

@@ -62,6 +62,10 @@ class Program:
         """The `value`s of all nodes of one operation, such as the indices of the states that are read."""
         return {node.value for node in self.nodes if node.op == op}
 
+    def with_leaves(self, replacements: Mapping[Node, Node]) -> Program:
+        """The same program, reading other leaves."""
+        return Program(tuple(replacements.get(node, node) for node in self.nodes), self.results, self.labels)
+
     def select(self, positions: Iterable[int]) -> Program:
         """The program that computes only some of the results."""
         graph = Graph()

@@ -27,12 +27,16 @@ def _machine_code(rates: Program, observations: Program, layout: Layout, kind: K
 class CompiledEngine(Engine):
     """Its methods release the interpreter lock, and may be called from several threads at once."""
 
+    threads = True
+
     def __init__(self, dynamics: Dynamics, grid: Grid, solver: str) -> None:
         super().__init__(dynamics, grid, solver)
         system, theta = dynamics.system, len(dynamics.theta)
         nets, scaling = [], np.empty(0)
         for (name, network), at in zip(dynamics.networks.items(), dynamics.weight_slices.values(), strict=True):
-            shape = NetShape(network.sizes, network.net.activation, network.net.positive, at.start, theta + len(scaling))
+            shape = NetShape(
+                network.sizes, network.net.activation, network.net.positive, at.start, theta + len(scaling)
+            )
             nets.append((name, shape))
             scaling = np.concatenate([scaling, network.center, 1 / network.spread, network.offset, network.scale])
         self._scaling = scaling
@@ -84,7 +88,13 @@ class CompiledEngine(Engine):
         outputs = np.empty((rows, len(self.dynamics.system.outputs) * width))
         tolerance, scale, relative, most, rough, budget = accuracy or Accuracy(0, np.zeros(nx), 0, 0)
         doubling = loops.Doubling(
-            float(tolerance), np.array(scale, float), float(relative), most, float(rough), float(budget), *np.empty((2, nx))
+            float(tolerance),
+            np.array(scale, float),
+            float(relative),
+            most,
+            float(rough),
+            float(budget),
+            *np.empty((2, nx)),
         )
         room = np.empty((2 + len(self.scheme.b), nx * width))
         first, count = map(np.ascontiguousarray, windows)
@@ -109,7 +119,9 @@ class CompiledEngine(Engine):
             room = np.empty((stages, max(nx, run.outputs.shape[1])))
             first, count, states_bar, outputs_bar = map(np.ascontiguousarray, (*windows, bar.states, bar.outputs))
             functions = functions._replace(rates_work=gradient)
-            loops.backward(functions, stepping, newton, first, count, run.states, tape, states_bar, outputs_bar, carried, room)
+            loops.backward(
+                functions, stepping, newton, first, count, run.states, tape, states_bar, outputs_bar, carried, room
+            )
             return gradient, carried
 
         return run, pullback

@@ -120,7 +120,9 @@ def _solve_shifted(newton: Newton, shift: float, transpose: bool, right: Array, 
 
 
 @_inner
-def _implicit_stage(functions: Functions, newton: Newton, shift: float, stage: Array, slopes: Array, start: int) -> None:
+def _implicit_stage(
+    functions: Functions, newton: Newton, shift: float, stage: Array, slopes: Array, start: int
+) -> None:
     """Solve z = stage + shift · f(z), from the guess in the seed. Leave z in `stage` and f(z) in `slopes`."""
     n = len(newton.change)
     width, settled = len(stage) // n, False
@@ -172,7 +174,15 @@ def _advance(
                         stage[i] += factor * room[2 + r, i]
             if newton is None:
                 argument = stage if s else state
-                _call(functions.rates, argument, functions.point, functions.numbers, room, (2 + s) * size, functions.rates_work)
+                _call(
+                    functions.rates,
+                    argument,
+                    functions.point,
+                    functions.numbers,
+                    room,
+                    (2 + s) * size,
+                    functions.rates_work,
+                )
             else:
                 argument = stage
                 if not s:
@@ -239,7 +249,15 @@ def forward(
                 states[packed, i] = state[i]
             _move_point(functions.point, stepping, row, 0.0)
             start = packed * outputs.shape[1]
-            _call(functions.observations, state, functions.point, functions.numbers, outputs, start, functions.observations_work)
+            _call(
+                functions.observations,
+                state,
+                functions.point,
+                functions.numbers,
+                outputs,
+                start,
+                functions.observations_work,
+            )
             packed += 1
             substeps, previous_error = stepping.substeps[row], math.inf
             searching = doubling.tolerance > 0 and substeps > 0

@@ -54,7 +54,10 @@ def print_module(programs: dict[str, Program], layout: Layout, kind: Kind) -> st
             linear = linearise(program, ("state",) if kind == "state_tangent" else ("state", "param"))
             values = _values(code, linear.program, layout, layout.width(kind))
             factors = {
-                at: code.finite_or_zero(values[at]) for step in linear.steps if isinstance(step, Sum) for _, at in step.terms
+                at: code.finite_or_zero(values[at])
+                for step in linear.steps
+                if isinstance(step, Sum)
+                for _, at in step.terms
             }
             if kind == "pullback":
                 _pullback(code, linear, values, factors, layout)
@@ -132,7 +135,9 @@ def _tangent(
             columns(column, lanes, head=start == 0)
 
 
-def _pullback(code: Code, linear: Linearisation, values: list[Value], factors: dict[int, Value], layout: Layout) -> None:
+def _pullback(
+    code: Code, linear: Linearisation, values: list[Value], factors: dict[int, Value], layout: Layout
+) -> None:
     _, _, _, out, gradient = code.pointers
     cotangents: dict[Variable | None, list[Value]] = defaultdict(list)
     for row, variable in enumerate(linear.results):

@@ -1,0 +1,72 @@
+"""How well simulated signals match measured ones."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import norm
+
+from physid.arrays import Array
+from physid.data.record import Data
+from physid.engines.dynamics import Dynamics
+from physid.engines.simulation import simulate
+from physid.errors import DataError, PhysidWarning
+from physid.fitting.warmup import initial_state, predict
+
+
+@dataclass(frozen=True)
+class Score:
+    """With e the error and ȳ the mean of the measured y: r2 = 1 − Σe² / Σ(y − ȳ)², and fit = 100 (1 − √(1 − r2))."""
+
+    r2: float
+    rmse: float
+    fit: float
+    samples: int
+    horizon: int | None = None  # the samples simulated from each estimated state; None for one free run
+
+
+def scores_of(names: Sequence[str], measured: Array, simulated: Array, horizon: int | None = None) -> dict[str, Score]:
+    """The score of each column, over the rows where neither is NaN. A column without such rows is left out."""
+    scores = {}
+    for name, y, model in zip(names, measured.T, simulated.T, strict=True):
+        both = ~np.isnan(y) & ~np.isnan(model)
+        if not both.any():
+            continue
+        rmse, spread = float(norm(model[both] - y[both])) / math.sqrt(both.sum()), float(y[both].std())
+        if np.ptp(y[both]) == 0:
+            warnings.warn(
+                f"{name!r} is constant where it is scored, so its r2 and fit are NaN.", PhysidWarning, stacklevel=2
+            )
+            spread = math.nan
+        ratio = rmse / spread
+        scores[name] = Score(1 - ratio * ratio, rmse, 100 * (1 - ratio), int(both.sum()), horizon)
+    if not scores:
+        raise DataError("No measured sample is left to score after the warm-up. Shorten `warmup`, or give x0.")
+    return scores
+
+
+def scored_outputs(dynamics: Dynamics, record: Data, x0: Any, warmup: int | None, horizon: int | None) -> Array:
+    """(N, ny): the outputs that `score` compares with the record, and NaN in the rows that it does not."""
+    if horizon is not None:
+        return predict(dynamics, record, horizon, warmup)
+    start, skipped = initial_state(dynamics, record, x0, warmup)
+    run = simulate(dynamics, record, start)
+    outputs = np.column_stack([run[name] for name in dynamics.system.outputs])
+    outputs[:skipped] = np.nan
+    return outputs
+
+
+def score(
+    dynamics: Dynamics, records: list[Data], x0: Any, warmup: int | None, horizon: int | None
+) -> dict[str, Score]:
+    """Scores pooled over the records. Without `x0`, the horizon is by default the one at which the model holds."""
+    system = dynamics.system
+    horizon = dynamics.horizon if horizon is None and x0 is None else horizon
+    measured = np.concatenate([record.output_matrix(system.outputs, beside=system.inputs) for record in records])
+    simulated = np.concatenate([scored_outputs(dynamics, record, x0, warmup, horizon) for record in records])
+    return scores_of(system.outputs, measured, simulated, horizon)

@@ -1,0 +1,32 @@
+"""`physid.fit`."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from physid.data.record import Data, as_records
+from physid.errors import OptionError
+from physid.fitting.options import Options
+from physid.fitting.run import run_fit
+from physid.model import Model
+from physid.result import Result, result_of
+
+
+def fit(
+    model: Model,
+    data: Data | list[Data],
+    *,
+    validation: Data | list[Data] | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> Result:
+    """Fit the parameters, nets and initial states of `model` to one record or several."""
+    if not isinstance(model, Model):
+        raise OptionError(
+            f"fit takes a physid.Model and then the data, but its first argument is {type(model).__name__}."
+        )
+    options, records = Options.of(settings), as_records(data)
+    began = time.perf_counter()
+    found = run_fit(model.dynamics, records, options, [] if validation is None else as_records(validation), progress)
+    return result_of(found, records, time.perf_counter() - began - found.compile_seconds)

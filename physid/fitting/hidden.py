@@ -1,0 +1,184 @@
+"""A first estimate of every state at every sample."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from physid.arrays import Array, Mask
+from physid.data.differentiation import derivative
+from physid.engines.dynamics import Dynamics
+from physid.engines.engine import Accuracy
+from physid.engines.pointwise import evaluate, jacobians
+from physid.engines.simulation import choose_stepping, declared_state
+from physid.fitting.measurements import Measurements, spread_of
+from physid.fitting.subspace import subspace_states
+from physid.symbolic.graph import Node, Program
+from physid.symbolic.system import System
+
+
+def measured_states(system: System) -> dict[int, int]:
+    """State -> the output that is that very state."""
+    nodes = [system.observations.nodes[result] for result in system.observations.results]
+    return {node.value: j for j, node in enumerate(nodes) if node.op == "state"}
+
+
+class StateEstimate:
+    """`states` (N, nx), and which of them are `known` from the data rather than from simulating the first guess."""
+
+    def __init__(self, dynamics: Dynamics, data: Measurements) -> None:
+        self._dynamics, self._data, self._system = dynamics, data, dynamics.system
+        self.states = np.tile(dynamics.state_center, (len(data.grid), 1))
+        self.known: Mask = np.zeros(len(dynamics.state_center), bool)
+
+    def from_samples(self, outputs: Array) -> StateEstimate:
+        """Take the states that are outputs (N, ny), or past values of outputs, inputs or such states."""
+        system = self._system
+        for i, j in measured_states(system).items():
+            self._set(i, outputs[:, j])
+        signals = dict(zip((*system.inputs, *system.outputs), (*self._data.grid.u.T, *outputs.T), strict=True))
+        signals |= {system.states[i]: self.states[:, i] for i in np.flatnonzero(self.known)}
+        first = np.repeat(*self._data.grid.records)
+        for state, (signal, lag) in system.lags.items():
+            if signal in signals:
+                self._set(system.states.index(state), signals[signal][np.maximum(np.arange(len(first)) - lag, first)])
+        return self
+
+    def complete(self, engine: str, revive: bool) -> StateEstimate:
+        """Estimate all states, each from the best source that has it."""
+        system, data = self._system, self._data
+        # A discrete-time system may truly jump from one sample to the next, so its measurements are not smoothed.
+        outputs = np.where(data.seen, data.outputs, data.smoothed) if system.discrete else data.smoothed
+        self.from_samples(outputs)
+        for j in range(len(system.outputs)):
+            self._invert(system.observations.select([j]), outputs[:, j])
+        self._follow_chains()
+        if not self.known.all():
+            simulated = self._simulate_others(engine)
+            if revive:
+                self._revive(simulated, engine)
+        return self
+
+    def _set(self, i: int, values: Array) -> None:
+        self.states[:, i], self.known[i] = values, True
+
+    def _rate(self, i: int) -> Array:
+        """What the equation of state i should give."""
+        time, values = self._data.grid.time, self.states[:, i]
+        if self._system.discrete:
+            return values[np.arange(len(values)) + (self._data.grid.step > 0)]
+        return np.concatenate([derivative(time[rows], values[rows]) for rows in self._data.record_rows])
+
+    def _follow_chains(self) -> None:
+        for chain in self._system.chains:
+            for lower, upper in pairwise(map(self._system.states.index, chain)):
+                if self.known[lower] and not self.known[upper]:
+                    self._set(upper, self._rate(lower))
+
+    def _invert(self, program: Program, target: Array) -> None:
+        """If the program reads one unknown state, solve program = target for it at every row, by Newton's method."""
+        unknown = [i for i in program.uses("state") if not self.known[i]]
+        if len(unknown) != 1 or program.uses("net"):
+            return
+        (i,), size = unknown, spread_of(target[:, None])[0]
+        for start in (target, 1.0, 0.0):
+            states = self.states.copy()
+            states[:, i] = start
+            for _ in range(12):
+                found = jacobians(self._dynamics, program, self._data.points(states))
+                error, slope = found.values[:, 0] - target, found.states[:, 0, i]
+                solved = np.abs(error) < 1e-3 * size
+                if solved.all():
+                    break
+                states[:, i] -= np.where(slope != 0, error / slope, 0)
+            # Noise may put a few samples where the program never goes, as above a saturation.
+            if solved.mean() > 0.8 and (slope[solved] != 0).any() and slope[solved].min() * slope[solved].max() >= 0:
+                rows = np.arange(len(solved))
+                self._set(i, np.interp(rows, rows[solved], states[solved, i]))
+                return
+
+    def _simulate_others(self, engine: str) -> bool:
+        """Simulate the unknown states with the known ones as inputs, which holds an unstable system on course."""
+        dynamics, system, grid = self._dynamics, self._system, self._data.grid
+        known, others = np.flatnonzero(self.known), np.flatnonzero(~self.known)
+        leaves = {Node("state", (), int(i)): Node("input", (), len(system.inputs) + n) for n, i in enumerate(known)}
+        leaves |= {Node("state", (), int(i)): Node("state", (), n) for n, i in enumerate(others)}
+        names = tuple(system.states[i] for i in others)
+        driven = replace(
+            system,
+            states=names,
+            inputs=(*system.inputs, *(system.states[i] for i in known)),
+            outputs=names[:1],
+            rates=system.rates.select(others).with_leaves(leaves),
+            observations=Program((Node("state", (), 0),), (0,)),
+            chains=(),
+        )
+        inputs = np.zeros((len(grid), max(grid.inputs.shape[1], 2), len(driven.inputs)))
+        inputs[:, : grid.inputs.shape[1], : len(system.inputs)] = grid.inputs
+        inputs[:, 0, len(system.inputs) :] = self.states[:, known]
+        inputs[:-1, 1, len(system.inputs) :] = np.diff(self.states[:, known], axis=0) * (not system.discrete)
+        spread = dynamics.state_spread[others]
+        part = replace(dynamics, system=driven, state_center=dynamics.state_center[others], state_spread=spread)
+        declared = declared_state(dynamics, grid)[:, others]
+        accuracy = Accuracy(1e-3, spread, relative=1, most=256, rough_tolerance=0.1)
+
+        def run(start: Array | float) -> Array:
+            starts = np.where(np.isnan(declared), start, declared)
+            return choose_stepping(part, replace(grid, inputs=inputs), grid.records, starts, accuracy, engine)[1].states
+
+        for start in (part.state_center, *self._data.smoothed.mean(axis=0), 1.0):
+            states = run(start)
+            if np.isfinite(states).all():
+                # Starting from where the states soon go removes most of the transient of an arbitrary start.
+                settled = np.array(
+                    [
+                        np.median(states[rows][: max((rows.stop - rows.start) // 4, 2)], axis=0)
+                        for rows in self._data.record_rows
+                    ]
+                )
+                again = states if dynamics.fitted or not np.isnan(declared).any() else run(settled)
+                calmer = np.isfinite(again).all() and (again.std(axis=0) <= 1.2 * states.std(axis=0)).all()
+                self.states[:, others] = again if calmer else states
+                if np.abs(self.states[:, others]).max() < 1e12 * max(np.abs(self._data.smoothed).max(), 1):
+                    return True
+        self.states[:, others] = np.repeat(
+            np.where(np.isnan(declared), part.state_center, declared), grid.records.count, axis=0
+        )
+        return False
+
+    def _revive(self, simulated: bool, engine: str) -> None:
+        """Replace simulated states that are far out of scale, or that stand still because their net is still zero."""
+        system, before = self._system, self.known.sum()
+        for i in np.flatnonzero(self.known):
+            program, target = system.rates.select([i]), self._rate(i)
+            given = evaluate(self._dynamics, program, self._data.points(self.states))[:, 0]
+            base = self.states[:, i] * system.discrete
+            if not (simulated and 0.02 < np.std(given - base) / np.std(target - base) < 50):
+                self._invert(program, target)
+        moving = np.array(
+            [
+                any(
+                    np.ptp(self.states[rows][1:, i]) > 0
+                    for rows in self._data.record_rows
+                    if rows.stop > rows.start + 1
+                )
+                for i in range(len(self.known))
+            ]
+        )
+        uppers = {state for chain in system.chains for state in chain[1:]}
+        black = [
+            i
+            for i in np.flatnonzero(~self.known & ~moving)
+            if system.states[i] not in uppers
+            and (system.states[i] in {chain[0] for chain in system.chains} or system.rates.select([i]).uses("net"))
+        ]
+        if black:
+            for i, values in zip(
+                black, subspace_states(self._data, self.states[:, self.known], len(black)).T, strict=True
+            ):
+                self._set(i, values)
+        self._follow_chains()
+        if before < self.known.sum() < len(self.known):
+            self._simulate_others(engine)

@@ -1,0 +1,91 @@
+"""The records of a fit on one grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from physid.arrays import Array, Indices, Mask
+from physid.data.differentiation import smooth
+from physid.data.record import Data
+from physid.engines.dynamics import Dynamics
+from physid.engines.grid import Grid, Windows
+from physid.engines.pointwise import Points
+from physid.engines.simulation import grid_for
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    grid: Grid
+    outputs: Array  # (N, ny), NaN where nothing was measured
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, records: list[Data]) -> Measurements:
+        grid = grid_for(dynamics, records)
+        outputs = np.full((len(grid), len(dynamics.system.outputs)), np.nan)
+        for record, rows in zip(records, grid.samples, strict=True):
+            outputs[rows] = record.output_matrix(dynamics.system.outputs, beside=dynamics.system.inputs)
+        return cls(grid, outputs)
+
+    @cached_property
+    def seen(self) -> Mask:
+        return ~np.isnan(self.outputs)
+
+    @cached_property
+    def output_spread(self) -> Array:
+        return spread_of(self.outputs)
+
+    @cached_property
+    def smoothed(self) -> Array:
+        """(N, ny): the outputs without their noise and their gaps. An output that a record lacks is its mean there."""
+        mean = np.nansum(self.outputs, axis=0) / np.maximum(self.seen.sum(axis=0), 1)
+        values = np.tile(mean, (len(self.grid), 1))
+        for rows in self.record_rows:
+            for j in np.flatnonzero(self.seen[rows].any(axis=0)):
+                values[rows, j] = smooth(self.grid.time[rows], self.outputs[rows, j])
+        return values
+
+    @property
+    def longest(self) -> int:
+        """The rows of the longest record."""
+        return int(self.grid.records.count.max())
+
+    @property
+    def record_rows(self) -> list[slice]:
+        return [slice(int(first), int(first + count)) for first, count in zip(*self.grid.records, strict=True)]
+
+    def points(self, states: Array, rows: Indices | slice = slice(None)) -> Points:
+        """The chosen rows of a trajectory (N, nx), with their inputs and times."""
+        return Points(states[rows], self.grid.u[rows], self.grid.time[rows])
+
+    def tile(self, horizon: int) -> Windows:
+        """Each record cut into equal windows of at most `horizon` rows, give or take one."""
+        return split(self.grid.records, horizon)[0]
+
+
+def split(windows: Windows, longest: int) -> tuple[Windows, Indices]:
+    """Each window cut into the fewest near-equal pieces of at most `longest` rows, and the window of each piece."""
+    pieces = -(-windows.count // longest)
+    owner = np.repeat(np.arange(len(pieces)), pieces)
+    place = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]
+    size, longer = np.divmod(windows.count[owner], pieces[owner])
+    return Windows(windows.first[owner] + place * size + np.minimum(place, longer), size + (place < longer)), owner
+
+
+def spread_of(values: Array) -> Array:
+    """A positive size for each column: its standard deviation, or its level if it is constant, or else 1."""
+    finite = np.isfinite(values)
+    count = np.maximum(finite.sum(axis=0), 1)
+    mean = np.where(finite, values, 0).sum(axis=0) / count
+    deviation = np.sqrt((np.where(finite, values - mean, 0) ** 2).sum(axis=0) / count)
+    return np.where(deviation > 1e-9 * np.abs(mean), deviation, np.where(mean != 0, np.abs(mean), 1.0))
+
+
+def thin(rows: Indices, most: int) -> Indices:
+    """At most `most` of the rows, spread over all of them with no period that a signal could share."""
+    if len(rows) <= most:
+        return rows
+    dither = (np.arange(most) * (np.sqrt(5) - 1) / 2) % 1
+    return rows[np.unique(((np.arange(most) + dither) * len(rows) / most).astype(np.int64))]

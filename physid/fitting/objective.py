@@ -1,0 +1,148 @@
+"""The weighted sum of squares that a fit minimises, over windows of the records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array, Indices, Mask
+from physid.engines.engine import Engine, Trajectory
+from physid.engines.grid import Windows
+from physid.engines.pointwise import Points, evaluate, jacobians
+from physid.engines.threads import in_threads
+from physid.fitting.measurements import Measurements
+
+# Below this many rows, waking a second thread costs more than it saves.
+_ROWS_FOR_THREADS = 6000
+
+# From simulated and measured outputs (n, ny), a cost and its gradient with respect to the simulated ones.
+OutputLoss = Callable[[Array, Array], tuple[float, Array]]
+
+
+class Guess(NamedTuple):
+    theta: Array
+    starts: Array  # (W, nx)
+
+
+class Evaluation(NamedTuple):
+    guess: Guess
+    run: Trajectory
+    residuals: Array  # (n, ny): simulated less measured, and 0 where nothing was measured
+    gaps: Array  # (W, nx)
+
+
+@dataclass(eq=False)
+class Objective:
+    """cost = Σ (weights · residuals)² + Σ (gap_weights · gaps)² + Σ decay · θ² + Σ (prior_weights · (starts − prior))²
+
+    A window's gap runs from its end to the next window's start, or to `end_targets` if those are given.
+    """
+
+    engine: Engine
+    windows: Windows
+    measured: Array  # (n, ny), packed, NaN where there is no residual
+    movable: Mask  # (θ,)
+    free: Mask  # (W, nx): the starts that are unknowns
+    gap_weights: Array  # (W, nx), 0 for a window without a gap
+    # The windows that begin a record, and so take the declared initial states.
+    opening: Indices = field(default_factory=lambda: np.empty(0, np.int64))
+    end_targets: Array | None = None
+    prior: Array | float = 0.0
+    prior_weights: Array | float = 0.0
+
+    def __post_init__(self) -> None:
+        self.seen = ~np.isnan(self.measured)
+        self.weights = self.seen.astype(float)
+        self.decay = np.zeros(len(self.movable))
+        self._filled = np.nan_to_num(self.measured)
+
+    @classmethod
+    def over(cls, engine: Engine, data: Measurements, windows: Windows, movable: Mask) -> Objective:
+        """Windows whose starts are free, but for declared initial states and past inputs. No gap has weight yet."""
+        system = engine.dynamics.system
+        record_first = data.grid.records.first
+        into_record = windows.first - record_first[np.searchsorted(record_first, windows.first, "right") - 1]
+        free = np.ones((len(windows.first), len(system.states)), bool)
+        for i, state in enumerate(system.states):
+            signal, lag = system.lags.get(state, ("", 0))
+            free[:, i] = (into_record < lag) if signal in system.inputs else True
+            free[into_record == 0, i] &= state not in system.initial
+        opening = np.flatnonzero(into_record == 0)
+        return cls(engine, windows, data.outputs[windows.rows], movable, free, np.zeros(free.shape), opening)
+
+    @cached_property
+    def continues(self) -> Mask:
+        """(W,): whether the next window goes on where this one ends."""
+        ends = self.windows.first + self.windows.count
+        return np.append(ends[:-1] == self.windows.first[1:], False) & (self.engine.grid.step[ends - 1] > 0)
+
+    def _opening_points(self, starts: Array) -> Points:
+        rows = self.windows.first[self.opening]
+        return Points(starts[self.opening], self.engine.grid.u[rows], self.engine.grid.time[rows])
+
+    def declare(self, guess: Guess) -> Guess:
+        """The guess with the declared initial states put in."""
+        system = self.engine.dynamics.system
+        if not system.initial or not len(self.opening):
+            return guess
+        starts, points = guess.starts.copy(), self._opening_points(guess.starts)
+        for name, program in system.initial.items():
+            values = evaluate(self.engine.dynamics, program, points, guess.theta)
+            starts[self.opening, system.states.index(name)] = values[:, 0]
+        return Guess(guess.theta, starts)
+
+    def declared_slopes(self, guess: Guess) -> Array:
+        """(opening, nx, params): how the declared initial states depend on the parameters."""
+        dynamics = self.engine.dynamics
+        system = dynamics.system
+        slopes = np.zeros((len(self.opening), len(system.states), len(system.params)))
+        for name, program in system.initial.items():
+            if program.uses("param"):
+                found = jacobians(dynamics, program, self._opening_points(guess.starts), guess.theta)
+                slopes[:, system.states.index(name)] = found.params[:, 0]
+        return slopes
+
+    def evaluate(self, guess: Guess) -> Evaluation:
+        guess = self.declare(guess)
+        count = len(guess.starts)
+        parts = min(count, len(self.measured) // _ROWS_FOR_THREADS + 1, 8) // 2 * 2
+        if parts and self.engine.threads:
+            shares = [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+            runs = in_threads(
+                lambda at: self.engine.simulate(guess.theta, self.windows.part(at), guess.starts[at]), shares
+            )
+            return self._compare(guess, Trajectory(*map(np.concatenate, zip(*runs, strict=True))))
+        return self._compare(guess, self.engine.simulate(guess.theta, self.windows, guess.starts))
+
+    def _compare(self, guess: Guess, run: Trajectory) -> Evaluation:
+        targets = np.roll(guess.starts, -1, axis=0) if self.end_targets is None else self.end_targets
+        return Evaluation(guess, run, (run.outputs - self._filled) * self.seen, run.ends - targets)
+
+    def cost(self, at: Evaluation) -> float:
+        """Infinite if a window diverged."""
+        theta, starts = at.guess
+        terms = (self.weights * at.residuals, self.gap_weights * at.gaps, self.prior_weights * (starts - self.prior))
+        cost = float(sum(np.vdot(term, term) for term in terms) + self.decay @ theta**2)
+        return cost if np.isfinite(cost) else np.inf
+
+    def gradient(self, guess: Guess, loss: OutputLoss | None = None) -> tuple[Evaluation, float, Guess]:
+        """The cost and its gradient, by a reverse sweep. A `loss` takes the place of the residuals' sum of squares."""
+        guess = self.declare(guess)
+        run, pullback = self.engine.simulate_with_pullback(guess.theta, self.windows, guess.starts)
+        at = self._compare(guess, run)
+        cost = self.cost(at)
+        outputs_bar, ends_bar = 2 * self.weights**2 * at.residuals, 2 * self.gap_weights**2 * at.gaps
+        if loss is not None:
+            own, outputs_bar = loss(run.outputs, self.measured)
+            cost += own - np.sum((self.weights * at.residuals) ** 2)
+        theta_bar, starts_bar = pullback(Trajectory(np.zeros_like(run.states), outputs_bar, ends_bar))
+        slopes = self.declared_slopes(guess)
+        theta_bar[: slopes.shape[2]] += np.einsum("wi,wip->p", starts_bar[self.opening], slopes)
+        starts_bar += 2 * np.square(self.prior_weights) * (guess.starts - self.prior)
+        if self.end_targets is None:
+            starts_bar[1:] -= ends_bar[:-1]
+        return at, cost, Guess((theta_bar + 2 * self.decay * guess.theta) * self.movable, starts_bar * self.free)

@@ -1,0 +1,173 @@
+"""One fit from start to end."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from physid.arrays import Array
+from physid.data.record import Data
+from physid.engines.dynamics import Dynamics
+from physid.engines.simulation import make_engine, simulate, with_solver
+from physid.errors import DataError, SimulationError
+from physid.fitting.measurements import Measurements, spread_of
+from physid.fitting.monitor import Halt, Iteration, Monitor
+from physid.fitting.multistep import fit_fixed_windows, fit_multistep
+from physid.fitting.one_step import fit_one_step, sampled_states
+from physid.fitting.options import Options
+from physid.fitting.scaling import note_trained_ranges
+from physid.fitting.session import Session
+from physid.fitting.shooting import Stage, finish, first_horizon, first_stage, open_stage, shoot
+from physid.fitting.start import new_session, start_session
+from physid.fitting.warmup import initial_state, predict
+
+_PATIENCE = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    dynamics: Dynamics
+    data: Measurements
+    # The last windows, which tile the records, at the fitted θ. Its objective has the final weights and decay.
+    stage: Stage
+    status: str
+    reason: str
+    history: tuple[Iteration, ...]
+    compile_seconds: float
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def run_fit(
+    dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
+) -> Fit:
+    dynamics = replace(with_solver(dynamics, options.solver, options.substeps), horizon=None)
+    if dynamics.system.discrete:
+        dynamics = replace(dynamics, dt=dynamics.dt or records[0].dt)
+    data = Measurements.of(dynamics, records)
+    _check_enough(dynamics, data)
+    needs_samples = options.criterion == "one_step" or options.windows_from == "measured"
+    what = '"one_step"' if options.criterion == "one_step" else 'windows_from = "measured"'
+    sampled = sampled_states(dynamics, data, what) if needs_samples else None
+
+    began = time.perf_counter()
+    engine = make_engine(dynamics, data.grid, "rk4" if dynamics.solver == "auto" else dynamics.solver, options.engine)
+    engine.prepare(reverse=options.optimizer_for(int(dynamics.trainable.sum())) != "lm")
+    compile_seconds = time.perf_counter() - began
+
+    monitor, rng = Monitor(dynamics.theta, progress), np.random.default_rng(options.seed)
+    # Our own threads fill the cores, and a diverging trial is an ordinary event.
+    with _blas().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        try:
+            session = start_session(dynamics, data, options, monitor, rng)
+            monitor.theta = session.theta
+            if validation:
+                monitor.stop_early(
+                    lambda theta: _validation_error(session, theta, validation), options.patience or _PATIENCE
+                )
+            stage, status, reason = _minimise(session, sampled, rng)
+        finally:
+            monitor.close()
+        if stage is None:
+            stage = _follow(session, monitor.theta)
+        dynamics = _fitted_dynamics(session, stage)
+    if dynamics.horizon:
+        reason += f"; windows stopped growing at {dynamics.horizon} samples"
+        if options.horizon is None or dynamics.horizon < options.horizon / 2:
+            reason += ", because longer simulations are unstable or chaotic"
+    return Fit(dynamics, data, stage, status, reason, tuple(monitor.history), compile_seconds)
+
+
+def _check_enough(dynamics: Dynamics, data: Measurements) -> None:
+    for name, seen in zip(dynamics.system.outputs, data.seen.T, strict=True):
+        if not seen.any():
+            raise DataError(
+                f"The output {name!r} has no sample in the training data. Measure it, or drop it from outputs."
+            )
+    if data.longest < 2:
+        raise DataError("A fit needs a record of two samples or more.")
+
+
+def _minimise(session: Session, sampled: Array | None, rng: np.random.Generator) -> tuple[Stage | None, str, str]:
+    """Apply the criterion. The stage is None unless it ended on windows that tile the records, at the best θ."""
+    options, data, stage = session.options, session.data, None
+    try:
+        if sampled is not None and options.criterion == "one_step":
+            fit_one_step(session, sampled)
+        elif options.criterion == "multistep" and session.optimizer == "adam":
+            fit_multistep(session, sampled, rng)
+        elif options.criterion == "multistep":
+            fit_fixed_windows(session, sampled)
+        elif options.criterion == "simulation":
+            stage = finish(session, first_stage(session, data.longest, shortest=data.longest))
+        else:
+            longest = min(options.horizon or data.longest, data.longest)
+            stage = shoot(session, first_stage(session, min(first_horizon(session), longest)), longest)
+    except Halt as halt:
+        return None, halt.status, halt.reason
+    except KeyboardInterrupt:
+        return (
+            None,
+            "interrupted",
+            f"interrupted after {session.monitor.iterations} iterations; this is the best model so far",
+        )
+    if not session.monitor.validates:
+        session.monitor.theta = session.theta
+    elif not np.array_equal(session.monitor.theta, session.theta):
+        stage = None
+    if session.exhausted:
+        return stage, "max_iterations", f"the cost was still falling after {session.monitor.iterations} iterations"
+    return stage, "converged", f"the cost stopped falling after {session.monitor.iterations} iterations"
+
+
+def _follow(session: Session, theta: Array) -> Stage:
+    """With θ held, fit the states alone, over windows as long as the model can be simulated."""
+    dynamics, data = session.dynamics.with_theta(theta), session.data
+    options = Options(weights=session.options.weights, engine=session.options.engine, iterations=40)
+    follower = new_session(
+        dynamics, data, options, Monitor(theta, False), session.states, np.zeros_like(session.movable)
+    )
+    stage = shoot(follower, first_stage(follower, first_horizon(follower)), data.longest)
+    stage.objective.movable = session.movable
+    stage.objective.decay = session.decay.precisions * session.noise.redundancy
+    return stage
+
+
+def _fitted_dynamics(session: Session, stage: Stage) -> Dynamics:
+    data, states = session.data, stage.at.run.states
+    dynamics = note_trained_ranges(session.dynamics.with_theta(stage.at.guess.theta), data.points(states))
+    noise = np.sqrt((stage.at.residuals**2).sum(axis=0) / data.seen.sum(axis=0))
+    return replace(
+        dynamics,
+        state_center=states.mean(axis=0),
+        state_spread=spread_of(states),
+        noise=np.maximum(noise, 1e-12 * data.output_spread),
+        horizon=stage.horizon if stage.horizon < data.longest else None,
+    )
+
+
+def _validation_error(session: Session, theta: Array, records: list[Data]) -> float:
+    """The relative error of a free run, or of windows if the fit is limited to a `horizon`; infinite if it diverges."""
+    noise = np.where(np.isfinite(session.noise.sigma), session.noise.sigma, session.data.output_spread)
+    dynamics, system = replace(session.dynamics.with_theta(theta), noise=noise), session.dynamics.system
+    residuals = []
+    for record in records:
+        try:
+            if session.options.criterion == "shooting" and session.options.horizon:
+                outputs, skipped = predict(dynamics, record, session.options.horizon), 0
+            else:
+                x0, skipped = initial_state(dynamics, record)
+                outputs = simulate(dynamics, record, x0).output_matrix(system.outputs)
+        except SimulationError:
+            return math.inf
+        residuals.append((outputs - record.output_matrix(system.outputs, beside=system.inputs))[skipped:])
+    stacked = np.concatenate(residuals)
+    return session.error(np.nan_to_num(stacked), ~np.isnan(stacked))

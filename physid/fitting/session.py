@@ -1,0 +1,131 @@
+"""The state of one fit, and minimising one objective with it."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from physid.arrays import Array, Mask
+from physid.engines.dynamics import Dynamics
+from physid.engines.engine import Accuracy, Engine
+from physid.engines.grid import Windows
+from physid.engines.simulation import choose_stepping
+from physid.engines.diagnosis import divergence
+from physid.errors import FitError
+from physid.fitting import descent
+from physid.fitting.marquardt import marquardt
+from physid.fitting.measurements import Measurements
+from physid.fitting.monitor import Monitor
+from physid.fitting.objective import Evaluation, Guess, Objective, OutputLoss
+from physid.fitting.options import Options
+from physid.fitting.weighting import X, Decay, Noise, redundancy
+
+_ITERATIONS = {"lm": 300, "lbfgs": 3000, "adam": 10_000}
+# A net that leaves less than this share of the outputs' spread has nothing left to learn.
+_EXACT = 2e-4
+
+
+@dataclass(eq=False)
+class Session:
+    dynamics: Dynamics  # scaled; its θ is where the fit began
+    data: Measurements
+    options: Options
+    movable: Mask
+    theta: Array
+    states: Array  # (N, nx): the latest estimate
+    noise: Noise
+    decay: Decay
+    monitor: Monitor
+    optimizer: str
+    damping: float = 1e-2
+    # The local integration error that is allowed, as a fraction of the noise.
+    sloppiness: float = 0.01
+    exhausted: bool = False
+
+    @property
+    def current(self) -> Dynamics:
+        return self.dynamics.with_theta(self.theta)
+
+    @property
+    def budget(self) -> int:
+        """The iterations that are left."""
+        total = _ITERATIONS[self.optimizer] if self.options.iterations is None else self.options.iterations
+        return max(total - self.monitor.iterations, 0)
+
+    @property
+    def learns_nets(self) -> bool:
+        return self.decay.applies(self.movable)
+
+    @property
+    def own_loss(self) -> OutputLoss | None:
+        if not callable(self.options.loss):
+            return None
+        from physid.fitting.custom import output_loss
+
+        return output_loss(self.options.loss)
+
+    def engine_for(self, windows: Windows, starts: Array) -> Engine:
+        """An engine that steps these windows finely enough for the noise."""
+        tolerance = float(np.clip(self.sloppiness / self.noise.signal_to_noise, 1e-10, 1e-3))
+        accuracy = Accuracy(tolerance, self.dynamics.state_spread, relative=0, most=1024, rough_tolerance=1e-2)
+        return choose_stepping(self.current, self.data.grid, windows, starts, accuracy, self.options.engine)[0]
+
+    def begin(self, objective: Objective, guess: Guess) -> Evaluation:
+        """The evaluation at a start that has to be finite."""
+        at = objective.evaluate(guess)
+        if np.isinf(objective.cost(at)):
+            reason = divergence(self.current, self.data.grid, objective.windows, at.run)
+            raise FitError(f"The fit cannot start from these values. {reason}")
+        return at
+
+    def error(self, residuals: Array, seen: Array) -> float:
+        """The root mean square of residuals (n, ny), relative to the outputs' spread."""
+        return float(np.sqrt(np.einsum("nj,nj->j", residuals, residuals) @ self.noise.spread**-2 / max(seen.sum(), 1)))
+
+    def reweigh(self, objective: Objective, at: Evaluation) -> None:
+        self.noise.update(objective, at)
+        self.noise.redundancy = redundancy(at.residuals, objective.seen) if self.learns_nets else 1.0
+        objective.decay = self.decay.precisions * self.noise.redundancy ** X("RP", 1)
+
+    def minimise(self, objective: Objective, at: Evaluation, final: bool, most: int | None = None) -> Evaluation:
+        """Minimise roughly, or to the end if this is the `final` objective. Leaves the result in `theta` too."""
+        most = self.budget if most is None else min(most, self.budget)
+        horizon = int(objective.windows.count.max())
+        self.reweigh(objective, at)
+
+        def record(at: Evaluation, iterations: int = 1) -> None:
+            self.theta = at.guess.theta
+            self.monitor.record(self.theta, horizon, self.error(at.residuals, objective.seen), iterations, final)
+
+        if self.optimizer == "lm":
+            at, converged = self._marquardt(objective, at, final, most, record)
+        else:
+            minimiser = descent.adam if self.optimizer == "adam" else descent.lbfgs
+            at, converged = minimiser(objective, at, descent.Plan(most, final, self.options.lr, self.own_loss, record))
+            self.noise.update(objective, at)
+        self.theta, self.exhausted = at.guess.theta, not converged
+        return at
+
+    def _marquardt(self, objective, at, final, most, record) -> tuple[Evaluation, bool]:
+        gains: list[float] = []
+        count = int(objective.seen.sum())
+        for step in itertools.islice(marquardt(objective, at, min(self.damping, 1.0)), most):
+            at, self.damping = step.at, step.damping
+            record(at)
+            gains.append(np.inf if step.cut_short else step.gain)
+            if self.learns_nets:
+                self.decay.update(objective, at.guess.theta, step.hessian, self.noise)
+            self.reweigh(objective, at)
+            if not self.learns_nets:
+                done = gains[-1] < (1e-4 if final else 3e-3 * count) and (
+                    step.damping < 1e-3 or len(gains) > 3 and max(gains[-3:]) < (1e-4 if final else 3e-3 * count)
+                )
+            elif final:
+                done = len(gains) >= 4 and np.mean(gains[-4:]) < X("FT", 0.5) * self.noise.redundancy
+            else:
+                done = len(gains) >= 3 and np.mean(gains[-3:]) < X("ST", 2e-3) * count
+            if done or self.monitor.history[-1].error < (_EXACT if self.learns_nets else 1e-11):
+                return at, True
+        return at, len(gains) < most

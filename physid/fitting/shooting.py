@@ -1,0 +1,162 @@
+"""Multiple shooting with windows that grow to the whole record."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.engines.diagnosis import divergence
+from physid.errors import FitError
+from physid.fitting.normal import Lineariser
+from physid.fitting.objective import Evaluation, Guess, Objective
+from physid.fitting.session import Session
+from physid.fitting.subspace import swing_rows
+from physid.fitting.weighting import X
+
+# A system counts as unstable if it magnifies an error by e^9 over a record. Chains of integrators do not.
+_UNSTABLE_GROWTH = 9.0
+# Its windows then end where an error has grown by e^3.
+_WINDOW_GROWTH = 3.0
+
+
+class Stage(NamedTuple):
+    objective: Objective
+    at: Evaluation
+
+    @property
+    def horizon(self) -> int:
+        return int(self.objective.windows.count.max())
+
+
+def open_stage(session: Session, horizon: int) -> Stage:
+    """Windows of `horizon` rows, started from the latest states. The stage may have diverged."""
+    data = session.data
+    windows = data.tile(horizon)
+    starts = session.states[windows.first]
+    objective = Objective.over(session.engine_for(windows, starts), data, windows, session.movable)
+    # A gap counts about as much as the same error would in all the samples of a window.
+    samples = windows.count.mean() * data.seen.mean()
+    balance = (1 - session.options.alpha) / session.options.alpha * X("GAP", 1)
+    weight = math.sqrt(balance * samples) * session.noise.signal_to_noise / session.dynamics.state_spread
+    objective.gap_weights = objective.continues[:, None] * weight
+    session.noise.weigh(objective)
+    return Stage(objective, objective.evaluate(Guess(session.theta, starts)))
+
+
+def first_horizon(session: Session) -> int:
+    """Rows enough for the fastest state to swing, and to hold a few measurements for each unknown start."""
+    data = session.data
+    informative = 3 * session.states.shape[1] / data.seen.sum(axis=1).mean()
+    swing = X("H0", 2) * swing_rows(data, data.smoothed)
+    return int(min(max(min(swing, data.longest / 8), informative, 2), data.longest))
+
+
+def first_stage(session: Session, horizon: int, shortest: int = 2) -> Stage:
+    """The longest windows from `shortest` to `horizon` rows in which the start can be simulated, and stays near the data."""
+    while True:
+        stage = open_stage(session, horizon)
+        lost = ~np.isfinite(stage.at.run.ends).all(axis=1)
+        for _ in range(6 if 0 < lost.mean() < 0.5 else 0):
+            # Noise may have put a start outside the equations' domain, as below an empty tank.
+            rows = stage.objective.windows.first[lost]
+            session.states[rows] += 0.1 * (session.dynamics.state_center - session.states[rows])
+            stage = open_stage(session, horizon)
+            if not (lost := ~np.isfinite(stage.at.run.ends).all(axis=1)).any():
+                break
+        error = session.error(stage.at.residuals, stage.objective.seen)
+        if horizon <= shortest or (error < 100 and math.isfinite(stage.objective.cost(stage.at))):
+            return Stage(stage.objective, session.begin(stage.objective, stage.at.guess))
+        horizon = max(horizon // 2, shortest)
+
+
+def settle(session: Session, stage: Stage, final: bool, most: int | None = None) -> Stage:
+    at = session.minimise(*stage, final, most)
+    session.states = at.run.states
+    return Stage(stage.objective, at)
+
+
+def shoot(session: Session, stage: Stage, longest: int) -> Stage:
+    """Fit on ever longer windows, up to `longest` rows or as far as the system's stability allows."""
+    first = True
+    while stage.horizon < longest and len(stage.at.gaps) > len(session.data.record_rows):
+        stage = settle(session, stage, final=False, most=session.budget // (2 if first else 4))
+        longer, first = _longer_stage(session, stage, longest), False
+        if longer is None:
+            break
+        stage = longer
+    return finish(session, stage)
+
+
+def finish(session: Session, stage: Stage) -> Stage:
+    """Minimise to the end, and again if the substeps prove too coarse for where that led."""
+    for _ in range(4):
+        stage = settle(session, stage, final=True)
+        if session.exhausted or _accurate(session, stage):
+            break
+        finer = open_stage(session, stage.horizon)
+        if finer.objective.engine.substeps.sum() <= stage.objective.engine.substeps.sum():
+            session.sloppiness /= 30
+            finer = open_stage(session, stage.horizon)
+        same = np.array_equal(finer.objective.engine.substeps, stage.objective.engine.substeps)
+        if same or math.isinf(finer.objective.cost(finer.at)):
+            break
+        stage = finer
+    return stage
+
+
+def _accurate(session: Session, stage: Stage) -> bool:
+    """Whether halving every substep would change the outputs by far less than the noise."""
+    objective, dynamics = stage.objective, session.dynamics
+    if dynamics.system.discrete or dynamics.substeps:
+        return True
+    objective.engine.substeps *= 2
+    change = objective.evaluate(stage.at.guess).residuals - stage.at.residuals
+    objective.engine.substeps //= 2
+    tolerance = 2e-3 if session.learns_nets else 1e-4
+    return bool(np.sum((objective.weights * change) ** 2) < tolerance * objective.seen.sum())
+
+
+def _longer_stage(session: Session, stage: Stage, longest: int) -> Stage | None:
+    """The next windows: all the way if that costs little more, or else a few times longer."""
+    cost = stage.objective.cost(stage.at)
+    if longest > 4 * stage.horizon:
+        whole = open_stage(session, longest)
+        if _residual_cost(whole) < X("JUMP", 2) * _residual_cost(stage):
+            return whole
+    growth = _growth_per_row(stage)
+    if growth * longest > _UNSTABLE_GROWTH:
+        longest = min(longest, int(_WINDOW_GROWTH / growth))
+    for factor in (4, 2):
+        horizon = min(factor * stage.horizon, longest)
+        if len(session.data.tile(horizon).first) >= len(stage.at.gaps):
+            return None
+        longer = open_stage(session, horizon)
+        if _residual_cost(longer) < (100 if factor > 2 else 1e6) * cost:
+            return longer
+    return None
+
+
+def _residual_cost(stage: Stage) -> float:
+    return stage.objective.cost(stage.at)
+
+
+def _growth_per_row(stage: Stage) -> float:
+    """The largest Lyapunov exponent along the fitted states, per row, of the record where it is largest."""
+    objective, engine = stage.objective, stage.objective.engine
+    state = engine.seed(stage.at.guess.starts, with_theta=False)
+    engine.sensitivities(stage.at.guess.theta, objective.windows, state, with_theta=False)
+    spread = engine.dynamics.state_spread
+    transitions = np.nan_to_num(state[:, :, 1 : 1 + len(spread)] * spread / spread[:, None])
+    rates = []
+    for windows in np.split(np.arange(len(state)), np.flatnonzero(~objective.continues)[:-1] + 1):
+        product, logarithm = transitions[windows], 0.0
+        while len(product) > 1:
+            norms = np.maximum(np.abs(product).max(axis=(1, 2)), 1e-300)
+            product, logarithm = product / norms[:, None, None], logarithm + np.log(norms).sum()
+            paired = len(product) // 2 * 2
+            product = np.concatenate([product[1:paired:2] @ product[:paired:2], product[paired:]])
+        radius = max(np.abs(np.linalg.eigvals(product[0])).max(), 1e-300)
+        rates.append((logarithm + math.log(radius)) / objective.windows.count[windows].sum())
+    return max(rates)

@@ -1,0 +1,80 @@
+"""The equation error: how far the equations miss the slopes of the estimated states.
+
+Noise biases it, but it needs no simulation and has few false minima, so it makes a good start.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from physid.arrays import Array, Mask
+from physid.engines.dynamics import Dynamics
+from physid.engines.grid import Grid, Windows
+from physid.engines.pointwise import Points, evaluate
+from physid.engines.simulation import make_engine
+from physid.fitting.measurements import Measurements, spread_of, thin
+from physid.fitting.objective import Objective
+
+_MOST_POINTS = 1000
+# The errors are taken to be about a tenth of what they explain, which sets them against the weight decay.
+_WEIGHT = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    points: Points  # between two samples, or at a sample in discrete time
+    step: Array  # (n,) the time between those samples; 1 in discrete time
+    targets: Array  # (n, nx + ny): what the rates and then the observations should be
+    sizes: Array  # (nx + ny,): the spread of the changes that each has to explain
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, data: Measurements, states: Array) -> Slopes:
+        grid = data.grid
+        rows = thin(np.flatnonzero(grid.step > 0), _MOST_POINTS)
+        change = states[rows + 1] - states[rows]
+        if dynamics.system.discrete:
+            outputs = np.where(data.seen, data.outputs, data.smoothed)[rows]
+            targets, sizes = np.hstack([states[rows + 1], outputs]), np.append(spread_of(change), data.output_spread)
+            return cls(data.points(states, rows), np.ones(len(rows)), targets, sizes)
+        step = grid.step[rows]
+        inputs = 0.5 ** np.arange(grid.inputs.shape[1]) @ grid.inputs[rows]
+        targets = np.hstack([change / step[:, None], (data.smoothed[rows] + data.smoothed[rows + 1]) / 2])
+        return cls(
+            Points(states[rows] + change / 2, inputs, grid.time[rows] + step / 2), step, targets, spread_of(targets)
+        )
+
+    def thinned(self, most: int) -> Slopes:
+        return self.part(thin(np.arange(len(self.step)), most))
+
+    def part(self, rows: Array) -> Slopes:
+        return replace(self, points=self.points.part(rows), step=self.step[rows], targets=self.targets[rows])
+
+    def errors(self, dynamics: Dynamics) -> Array:
+        """(n, nx + ny), in units of `sizes`."""
+        values = [
+            evaluate(dynamics, program, self.points)
+            for program in (dynamics.system.rates, dynamics.system.observations)
+        ]
+        return (np.hstack(values) - self.targets) / self.sizes
+
+    def objective(self, dynamics: Dynamics, movable: Mask, engine: str) -> Objective:
+        """One Euler step from each point: its gap is the error of the rates. The starts are `points.states`."""
+        states, inputs, time = self.points
+        rows, nx = states.shape
+        windows = Windows(np.arange(rows), np.ones(rows, np.int64))
+        grid = Grid(time, self.step, np.ascontiguousarray(inputs[:, None]), windows, ())
+        changes = self.targets[:, :nx] * self.step[:, None]
+        discrete = dynamics.system.discrete
+        objective = Objective(
+            make_engine(dynamics, grid, "euler", engine),
+            windows,
+            self.targets[:, nx:],
+            movable,
+            free=np.zeros(states.shape, bool),
+            gap_weights=np.tile(_WEIGHT / (self.sizes[:nx] if discrete else spread_of(changes)), (rows, 1)),
+            end_targets=changes if discrete else states + changes,
+        )
+        objective.weights *= _WEIGHT / self.sizes[nx:]
+        return objective

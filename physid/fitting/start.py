@@ -1,0 +1,113 @@
+"""From a declaration and records to a session that is ready to minimise."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from physid.arrays import Array, Mask
+from physid.engines.dynamics import Dynamics
+from physid.fitting.hidden import StateEstimate
+from physid.fitting.marquardt import marquardt
+from physid.fitting.measurements import Measurements, spread_of
+from physid.fitting.monitor import Monitor
+from physid.fitting.objective import Guess
+from physid.fitting.options import Options
+from physid.fitting.scaling import lift_from_zero, reseed, scale_nets, scale_outputs, untrained
+from physid.fitting.session import Session
+from physid.fitting.slopes import Slopes
+from physid.fitting.weighting import X, Decay, Noise
+
+
+def start_session(
+    dynamics: Dynamics,
+    data: Measurements,
+    options: Options,
+    monitor: Monitor,
+    rng: np.random.Generator,
+    match: bool = True,
+) -> Session:
+    dynamics = reseed(dynamics, rng)
+    outputs = data.smoothed
+    rough = StateEstimate(dynamics, data).from_samples(outputs)
+    rough.states[:, ~rough.known] += 1
+    slopes = Slopes.of(dynamics, data, rough.states).thinned(200)
+    dynamics = _away_from_singularities(lift_from_zero(dynamics, slopes), slopes, rng)
+    estimate = StateEstimate(dynamics, data).complete(options.engine, revive=not dynamics.fitted)
+    slopes = Slopes.of(dynamics, data, estimate.states)
+    dynamics = scale_nets(dynamics, slopes)
+    if match and not dynamics.fitted and options.iterations != 0 and (estimate.known.all() or X("MATCH", 0)):
+        dynamics = _match_slopes(dynamics, slopes, options)
+    return new_session(dynamics, data, options, monitor, estimate.states, dynamics.trainable)
+
+
+def new_session(
+    dynamics: Dynamics, data: Measurements, options: Options, monitor: Monitor, states: Array, movable: Mask
+) -> Session:
+    dynamics = replace(dynamics, state_center=states.mean(axis=0), state_spread=spread_of(states))
+    loss = options.loss if isinstance(options.loss, str) else "squared"
+    spread, count = data.output_spread, data.seen.sum(axis=0)
+    noise = Noise(spread, spread, options.output_weights(dynamics.system.outputs), loss)
+    roughness = np.sqrt(np.nansum((data.outputs - data.smoothed) ** 2, axis=0) / np.maximum(count, 1))
+    noise.settle(np.clip(roughness, X("NF", 0.02) * spread, spread), count)
+    optimizer = options.optimizer_for(int(movable.sum()))
+    return Session(
+        dynamics,
+        data,
+        options,
+        movable,
+        dynamics.theta,
+        states,
+        noise,
+        Decay(dynamics, options.weight_decay),
+        monitor,
+        optimizer,
+    )
+
+
+def _away_from_singularities(dynamics: Dynamics, slopes: Slopes, rng: np.random.Generator) -> Dynamics:
+    """If the equations are mostly undefined at the start values, nearby values at which they are not."""
+    theta, (low, high) = dynamics.theta, dynamics.bounds
+    physical = dynamics.trainable & (np.arange(len(theta)) < len(dynamics.params))
+    if not physical.any() or np.isfinite(slopes.errors(dynamics)).all(axis=1).mean() > 0.5:
+        return dynamics
+    for reach in np.linspace(0.1, 3, 60):
+        moved = np.where(theta == 0, 1, theta) * 10 ** rng.uniform(-reach, reach, len(theta))
+        moved *= np.where(rng.uniform(size=len(theta)) < (reach > 1.5) / 4, -1, 1)
+        trial = dynamics.with_theta(np.where(physical, np.clip(moved, low, high), theta))
+        if np.isfinite(slopes.errors(trial)).all(axis=1).mean() > 0.9:
+            return trial
+    return dynamics
+
+
+def _match_slopes(dynamics: Dynamics, slopes: Slopes, options: Options) -> Dynamics:
+    """Lower the equation error: first by the physics and the nets' affine parts, and then by the whole nets."""
+    slopes = slopes.part(np.flatnonzero(np.isfinite(slopes.errors(dynamics)).all(axis=1)))
+    if not len(slopes.step):
+        return dynamics
+    affine = dynamics.trainable.copy()
+    for name, at in dynamics.weight_slices.items():
+        affine[at] = dynamics.networks[name].affine_weights
+    dynamics = _descend(dynamics, slopes, affine, options, 30)
+    curved = [name for name in untrained(dynamics) if not dynamics.networks[name].affine_weights.all()]
+    if not curved:
+        return dynamics
+    dynamics = scale_outputs(dynamics, slopes, [name for name in curved if dynamics.networks[name].net.module is None])
+    if dynamics.trainable.sum() > 1500:
+        return dynamics
+    return _descend(dynamics, slopes, dynamics.trainable, options, int(X("MI", 4)))
+
+
+def _descend(dynamics: Dynamics, slopes: Slopes, movable: Mask, options: Options, most: int) -> Dynamics:
+    if not movable.any():
+        return dynamics
+    objective = slopes.objective(dynamics, movable, options.engine)
+    objective.decay = Decay(dynamics, None).precisions * X("MD", 10)
+    at = objective.evaluate(Guess(dynamics.theta, slopes.points.states))
+    for step in itertools.islice(marquardt(objective, at, 1e-3), most):
+        at = step.at
+        if step.gain < 0.01 * objective.cost(at) and not step.cut_short:
+            break
+    return dynamics.with_theta(at.guess.theta)

@@ -1,0 +1,127 @@
+"""A model's state from a few samples, and predictions from such states."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.data.record import Data
+from physid.engines.diagnosis import divergence
+from physid.engines.dynamics import Dynamics
+from physid.engines.grid import Windows
+from physid.engines.simulation import choose_stepping, declared_state, given_state, grid_for, simulation_accuracy
+from physid.errors import DataError, OptionError, SimulationError
+from physid.fitting.hidden import StateEstimate
+from physid.fitting.marquardt import marquardt
+from physid.fitting.measurements import Measurements, spread_of
+from physid.fitting.objective import Evaluation, Guess, Objective
+from physid.symbolic.graph import Node, Program
+
+_WARMUP = 50
+_MOST_PREDICTIONS = 1000
+
+
+def warmup_for(dynamics: Dynamics, record: Data, warmup: int | None, needed: bool) -> int:
+    """The caller's warm-up, or the record's, or else up to 50 samples if some state is `needed` from them."""
+    warmup = record.warmup if warmup is None else warmup
+    if warmup is None:
+        return min(max(min(_WARMUP, len(record) // 5), len(dynamics.system.states) + 1), len(record) - 1) * needed
+    if isinstance(warmup, bool) or not isinstance(warmup, Integral) or not 0 <= warmup <= len(record):
+        raise OptionError(
+            f"warmup must be a whole number from 0 to the record's {len(record)} samples, not {warmup!r}."
+        )
+    return int(warmup)
+
+
+def initial_state(dynamics: Dynamics, record: Data, x0: Any = None, warmup: int | None = None) -> tuple[Array, int]:
+    """The full initial state (nx,), and how many first samples must not be scored.
+
+    Each state is as given in `x0`, or as declared, or else estimated from the warm-up.
+    """
+    system, given = dynamics.system, given_state(dynamics, x0)
+    constants = {name: Program((Node("const", (), value),), (0,)) for name, value in given.items()}
+    dynamics = replace(dynamics, system=replace(system, initial={**system.initial, **constants}))
+    unknown = [name for name in system.states if name not in dynamics.system.initial]
+    past_inputs = {name: system.lags[name][0] for name in unknown if system.lags.get(name, ("",))[0] in system.inputs}
+    warmup = warmup_for(dynamics, record, warmup, needed=len(unknown) > len(past_inputs))
+    head = record[: max(warmup, 1)]
+    if len(unknown) == len(past_inputs):
+        grid = grid_for(dynamics, [record[:2]])
+        state = declared_state(dynamics, grid)[0]
+        for name, signal in past_inputs.items():
+            state[system.states.index(name)] = grid.u[0, system.inputs.index(signal)]
+        return state, warmup
+    head = head.with_signals({name: np.nan for name in system.outputs if name not in record})
+    data = Measurements.of(dynamics, [head])
+    if not data.seen.any():
+        raise DataError(
+            f"The initial values of {', '.join(unknown)} are unknown, and the first {len(head)} samples of "
+            f"{record.name or 'the record'} hold no output to estimate them from. Give x0, such as "
+            f"x0={{{unknown[0]!r}: 0}} or x0=0 for all, or a `warmup` that covers some of {', '.join(system.outputs)}."
+        )
+    return estimate_starts(dynamics, data, data.grid.records).guess.starts[0], warmup
+
+
+def estimate_starts(dynamics: Dynamics, data: Measurements, windows: Windows) -> Evaluation:
+    """The start of each window that explains its own outputs best, with θ held.
+
+    What they leave open stays near the first estimate, by a prior as wide as the states' spread in training.
+    """
+    states = StateEstimate(dynamics, data).complete("auto", revive=False).states
+    starts, noise = states[windows.first], dynamics.noise
+    spread = dynamics.state_spread if dynamics.fitted else spread_of(states)
+    for pull in (0, 0.1, 0.5, 1):
+        # Noise may have put the estimate outside the equations' domain.
+        starts = starts + pull * (dynamics.state_center - starts)
+        engine, _ = choose_stepping(
+            dynamics, data.grid, windows, starts, simulation_accuracy(dynamics)._replace(scale=spread)
+        )
+        objective = Objective.over(engine, data, windows, np.zeros(len(dynamics.theta), bool))
+        objective.weights /= 1e-3 * data.output_spread if noise is None else noise
+        objective.prior, objective.prior_weights = starts, dynamics.fitted / spread
+        at = objective.evaluate(Guess(dynamics.theta, starts))
+        if np.isfinite(objective.cost(at)):
+            break
+    else:
+        raise SimulationError(
+            f"No initial state was found; give x0. {divergence(dynamics, data.grid, windows, at.run)}"
+        )
+    for step in itertools.islice(marquardt(objective, at, 1e-6), 50):
+        at = step.at
+        if step.gain < 1e-6 * objective.cost(at):
+            break
+    return at
+
+
+def predict(dynamics: Dynamics, record: Data, horizon: int, warmup: int | None = None) -> Array:
+    """(N, ny): outputs predicted 1 to `horizon` samples ahead, and NaN where none was.
+
+    After the warm-up, the record is cut into windows of `horizon` samples; of very many, 1000 are taken. Each is
+    simulated from the state that the `warmup` samples before it lead to, so that it sees no output of its own.
+    """
+    if isinstance(horizon, bool) or not isinstance(horizon, Integral) or horizon < 1:
+        raise OptionError(f"horizon must be a whole number of samples, 1 or more, not {horizon!r}.")
+    warmup = warmup_for(dynamics, record, warmup, needed=True) or warmup_for(
+        dynamics, record[:], len(record) // 5, True
+    )
+    if dynamics.horizon:
+        warmup = min(warmup, dynamics.horizon)
+    data = Measurements.of(dynamics, [record])
+    rows = data.grid.samples[0]
+    first = np.arange(rows.start + max(warmup, 1), rows.stop, horizon)
+    first = first[:: -(-len(first) // _MOST_PREDICTIONS) or 1]
+    outputs = np.full(data.outputs.shape, np.nan)
+    if len(first):
+        past = Windows(first - max(warmup, 1), np.full(len(first), max(warmup, 1)))
+        starts = estimate_starts(dynamics, data, past).run.ends
+        windows = Windows(first, np.minimum(horizon, rows.stop - first))
+        _, run = choose_stepping(dynamics, data.grid, windows, starts, simulation_accuracy(dynamics))
+        if not np.isfinite(run.outputs).all():
+            raise SimulationError(divergence(dynamics, data.grid, windows, run))
+        outputs[windows.rows] = run.outputs
+    return outputs[rows]

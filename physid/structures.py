@@ -1,0 +1,250 @@
+"""Ready-made model structures, from black box to mechanics. Each returns an ordinary `Model`.
+
+All but `mechanical` are in discrete time, at the sample time of the data. `states` is their number; `hidden` and
+`activation` are those of every net.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from physid.errors import ModelError, PhysidWarning
+from physid.model import Model
+from physid.symbolic import limits
+from physid.symbolic.declarations import Net, Param, as_names
+
+Names = Sequence[str]
+Hidden = Sequence[int] | int
+
+
+def state_space(
+    inputs: Names = (), outputs: Names = (), states: int | None = None, hidden: Hidden = (16,), activation: str = "tanh"
+) -> Model:
+    """x[k+1] = f(x, u), y = g(x)."""
+    s = _Signals(inputs, outputs, states)
+    f, g = s.fresh("f"), s.fresh("g")
+    lines = s.each("{name}[k+1] = {call}", s.x, f, s.x + s.u) + s.each("{name} = {call}", s.y, g, s.x)
+    return s.model(lines, dict.fromkeys((f, g), _net(hidden, activation)))
+
+
+def integral(
+    inputs: Names = (), outputs: Names = (), states: int | None = None, hidden: Hidden = (16,), activation: str = "tanh"
+) -> Model:
+    """x[k+1] = x + f(x, u), y = g(x, u): Euler's step of an unknown continuous-time system."""
+    s = _Signals(inputs, outputs, states)
+    f, g = s.fresh("f"), s.fresh("g")
+    lines = s.each("{name}[k+1] = {name} + {call}", s.x, f, s.x + s.u) + s.each("{name} = {call}", s.y, g, s.x + s.u)
+    return s.model(lines, dict.fromkeys((f, g), _net(hidden, activation)))
+
+
+def fully_observed(
+    inputs: Names = (),
+    outputs: Names = (),
+    states: int | None = None,
+    hidden: Hidden = (16,),
+    activation: str = "tanh",
+    increment: bool = True,
+) -> Model:
+    """y[k+1] = y + f(y, u), or without `increment` y[k+1] = f(y, u). The outputs are the states."""
+    s = _Signals(inputs, outputs, states, per_output=1)
+    f, right = s.fresh("f"), "{name} + {call}" if increment else "{call}"
+    return s.model(s.each("{name}[k+1] = " + right, s.y, f, s.y + s.u), {f: _net(hidden, activation)})
+
+
+def mechanical(
+    inputs: Names = (),
+    outputs: Names = (),
+    states: int | None = None,
+    hidden: Hidden = (16,),
+    activation: str = "tanh",
+    shared: bool = True,
+) -> Model:
+    """q'' = acc(q, q', u) for the measured positions q: one net for all, or without `shared` one for each."""
+    s = _Signals(inputs, outputs, states, per_output=2)
+    arguments = [name + prime for name in s.y for prime in ("", "'")] + s.u
+    groups = {s.fresh("acc"): s.y} if shared else {s.fresh(f"acc_{name}"): [name] for name in s.y}
+    lines = [line for net, names in groups.items() for line in s.each("{name}'' = {call}", names, net, arguments)]
+    return s.model(lines, dict.fromkeys(groups, _net(hidden, activation)))
+
+
+def input_output(
+    inputs: Names = (),
+    outputs: Names = (),
+    states: int | None = None,
+    hidden: Hidden = (16,),
+    activation: str = "tanh",
+    na: int | Sequence[int] | None = None,
+    nb: int | Sequence[int] | None = None,
+    nk: int | Sequence[int] = 1,
+) -> Model:
+    """y[k] = g(y[k-1], ..., y[k-na], u[k-nk], ..., u[k-nk-nb+1]).
+
+    Each order is one number, or one for each output (na) or input (nb, nk). na and nb default to `states`, or to 2.
+    """
+    s = _Signals(inputs, outputs, states or 2)
+    past = [
+        (name, 1, count) for name, count in zip(s.y, _orders("na", len(s.x) if na is None else na, s.y), strict=True)
+    ]
+    past += zip(s.u, _orders("nk", nk, s.u), _orders("nb", len(s.x) if nb is None else nb, s.u), strict=True)
+    arguments = [
+        f"{name}[k-{lag}]" if lag else f"{name}[k]"
+        for name, first, count in past
+        for lag in range(first, first + count)
+    ]
+    if not any("-" in argument for argument in arguments):
+        raise ModelError("With these na, nb and nk the model has no past sample to look at. Raise na or nb.")
+    g = s.fresh("g")
+    return s.model(s.each("{name}[k] = {call}", s.y, g, arguments), {g: _net(hidden, activation)})
+
+
+def linear(
+    inputs: Names = (),
+    outputs: Names = (),
+    states: int | None = None,
+    hidden: Hidden = (),
+    activation: str = "tanh",
+    feedthrough: bool = False,
+) -> Model:
+    """x[k+1] = A x + B u + a, y = C x + c, plus D u with `feedthrough`.
+
+    Both maps are nets without hidden layers, and `model.linearize()` gives their matrices. A fit starts from a
+    subspace estimate.
+    """
+    if _net(hidden, activation).hidden:
+        warnings.warn("A linear model has no hidden layers, so `hidden` has no effect.", PhysidWarning, stacklevel=2)
+    s = _Signals(inputs, outputs, states)
+    f, g = s.fresh("AB"), s.fresh("CD" if feedthrough else "C")
+    lines = s.each("{name}[k+1] = {call}", s.x, f, s.x + s.u) + s.each(
+        "{name} = {call}", s.y, g, s.x + s.u * feedthrough
+    )
+    return s.model(lines, dict.fromkeys((f, g), Net(hidden=())))
+
+
+def residual(
+    inputs: Names = (),
+    outputs: Names = (),
+    states: int | None = None,
+    hidden: Hidden = (16,),
+    activation: str = "tanh",
+    A: Any = None,
+    B: Any = None,
+    C: Any = None,
+    system: Any = None,
+    trainable: bool | None = None,
+) -> Model:
+    """x[k+1] = A x + B u + f(x, u), y = C x + g(x, u).
+
+    Give A, B and C, or a python-control `system`; a continuous-time one gives x' = A x + B u + f(x, u). They stay as
+    given unless `trainable`. Without them, the linear part is estimated from the data first, and then fitted too.
+    """
+    given, dt = _given_matrices(A, B, C, system)
+    s = _Signals(inputs, outputs, len(given["A"]) if given and states is None else states)
+    f, g = s.fresh("f"), s.fresh("g")
+    nets, params = dict.fromkeys((f, g), _net(hidden, activation)), {}
+    if given:
+        parts, params = _matrix_products(s, given, fixed=not trainable)
+    elif trainable is False:
+        raise ModelError("A linear part that is not given has to be fitted. Give A, B and C, or leave `trainable` out.")
+    else:
+        ab, c = s.fresh("AB"), s.fresh("C")
+        parts = s.each("{call}", s.x, ab, s.x + s.u) + s.each("{call}", s.y, c, s.x)
+        nets |= dict.fromkeys((ab, c), Net(hidden=()))
+    lefts = [name + ("'" if dt == 0 else "[k+1]") for name in s.x] + s.y
+    calls = s.each("{call}", s.x, f, s.x + s.u) + s.each("{call}", s.y, g, s.x + s.u)
+    lines = [f"{left} = {part} + {call}" for left, part, call in zip(lefts, parts, calls, strict=True)]
+    return Model.of(replace(s.model(lines, nets, params).dynamics, dt=dt or None))
+
+
+STRUCTURES: Mapping[str, Callable[..., Model]] = {
+    structure.__name__: structure
+    for structure in (linear, state_space, residual, integral, fully_observed, mechanical, input_output)
+}
+
+
+class _Signals:
+    """The names u, y and x of a structure. Its own names keep clear of the user's."""
+
+    def __init__(self, inputs: Names, outputs: Names, states: int | None, per_output: int | None = None) -> None:
+        self.u, self.y = list(as_names(inputs, "inputs")), list(as_names(outputs, "outputs"))
+        if not self.y:
+            raise ModelError('A structure needs outputs, such as outputs = ["y"].')
+        if odd := [name for name in self.u + self.y if not name.isidentifier()]:
+            raise ModelError(
+                f"{odd[0]!r} cannot name a signal. Use a plain name, and map it to the header in `columns`."
+            )
+        if per_output and states not in (None, per_output * len(self.y)):
+            raise ModelError(
+                f"This structure has {per_output * len(self.y)} states for these outputs, not {states!r}. "
+                "Leave `states` out, or choose `integral`, which takes any number."
+            )
+        (count,) = _orders("states", max(2, len(self.y)) if states is None else states, ["x"], least=1)
+        self.x = [self.fresh(f"x{i + 1}") for i in range(count)]
+
+    def fresh(self, name: str) -> str:
+        return self.fresh(name + "_") if name in self.u + self.y else name
+
+    def each(self, template: str, names: list[str], net: str, arguments: list[str]) -> list[str]:
+        """The template for each name, with its output of the net as `call`."""
+        call = f"{net}({', '.join(arguments)})"
+        return [template.format(name=name, call=call + f"[{j}]" * (len(names) > 1)) for j, name in enumerate(names)]
+
+    def model(self, lines: list[str], nets: Mapping[str, Net], params: Mapping[str, Param] | None = None) -> Model:
+        return Model(lines, inputs=self.u, outputs=self.y, nets=nets, params=params)
+
+
+def _net(hidden: Any, activation: str) -> Net:
+    return Net(hidden=hidden, activation=activation)
+
+
+def _orders(key: str, value: Any, names: list[str], least: int = 0) -> list[int]:
+    orders = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value] * len(names)
+    if len(orders) != len(names) or any(
+        isinstance(n, bool) or not isinstance(n, Integral) or n < least for n in orders
+    ):
+        each = f", or one for each of {', '.join(names)}" * (len(names) > 1)
+        raise ModelError(f"{key} must be a whole number of {least} or more{each}, not {value!r}.")
+    limits.check_limit("states", sum(orders), limits.STATES)
+    return [int(n) for n in orders]
+
+
+def _given_matrices(A: Any, B: Any, C: Any, system: Any) -> tuple[dict[str, np.ndarray], float | None]:
+    """The matrices by letter, and the sample time: 0 in continuous time, None if it is that of the data."""
+    matrices, dt = {letter: m for letter, m in zip("ABC", (A, B, C), strict=True) if m is not None}, None
+    if system is not None:
+        system = system.to_ss() if hasattr(system, "num") and hasattr(system, "to_ss") else system
+        if matrices or not all(hasattr(system, letter) for letter in ("A", "B", "C", "D", "dt")):
+            raise ModelError("Give either A, B and C, or `system` as a python-control system.")
+        matrices = {letter: getattr(system, letter) for letter in "ABCD"}
+        dt = None if system.dt is True else float(system.dt or 0)
+    if matrices and not {"A", "C"} <= set(matrices):
+        raise ModelError("Give A, B and C together, or none of them to have them estimated.")
+    try:
+        return {letter: np.atleast_1d(np.asarray(m, dtype=float)) for letter, m in matrices.items()}, dt
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"A, B and C must be tables of numbers: {error}.") from error
+
+
+def _matrix_products(s: _Signals, given: dict[str, np.ndarray], fixed: bool) -> tuple[list[str], dict[str, Param]]:
+    """The rows of A x + B u and then of C x + D u as text, and the entries as parameters."""
+    terms: dict[str, list[str]] = {name: [] for name in s.x + s.y}
+    params = {}
+    for letter, rows, columns in (("A", s.x, s.x), ("B", s.x, s.u), ("C", s.y, s.x), ("D", s.y, s.u)):
+        matrix, shape = given.get(letter, np.empty(0)), (len(rows), len(columns))
+        if letter == "D" and not matrix.any():
+            continue
+        if matrix.shape != shape and not (matrix.ndim == 1 and min(shape) <= 1 and matrix.size == shape[0] * shape[1]):
+            raise ModelError(
+                f"{letter} must be {shape[0]} by {shape[1]} for these signals, but its shape is {matrix.shape}."
+            )
+        for (i, j), value in np.ndenumerate(matrix.reshape(shape)):
+            if value or not fixed:
+                name = s.fresh(f"{letter}{i + 1}_{j + 1}")
+                params[name] = Param(float(value), fixed=fixed)
+                terms[rows[i]].append(f"{name}*{columns[j]}")
+    return [" + ".join(row) or "0" for row in terms.values()], params
