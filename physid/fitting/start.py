@@ -111,3 +111,11 @@ def _descend(dynamics: Dynamics, slopes: Slopes, movable: Mask, options: Options
         if step.gain < 0.01 * objective.cost(at) and not step.cut_short:
             break
     return dynamics.with_theta(at.guess.theta)
+
+
+def scattered(dynamics: Dynamics, seed: int) -> Dynamics:
+    """Another start: each free parameter is moved by a random factor of up to 3, within its bounds."""
+    theta, (low, high) = dynamics.theta, dynamics.bounds
+    physical = dynamics.trainable & (np.arange(len(theta)) < len(dynamics.params))
+    moved = theta * 3 ** np.random.default_rng(seed).uniform(-1, 1, len(theta))
+    return dynamics.with_theta(np.where(physical, np.clip(moved, (low + theta) / 2, (high + theta) / 2), theta))
