@@ -1,0 +1,126 @@
+"""`physid simulate`."""
+
+import re
+import sys
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from physid.analysis.scores import scores_of
+from physid.data.read import read
+from physid.data.record import Data, as_records
+from physid.data.write import write_csv
+from physid.engines.simulation import simulate
+from physid.errors import OptionError
+from physid.fitting.warmup import initial_state
+from physid.model import Model, load
+
+_FILE_OPTIONS = ("time", "dt", "columns", "rows", "hold")
+
+
+def run(arguments: Namespace) -> int:
+    model, x0 = load(arguments.model), _x0(arguments.x0)
+    is_scenario = arguments.data.suffix.lower() == ".toml"
+    records = _from_scenario(arguments, model) if is_scenario else _from_file(arguments)
+    for (record, known), target in zip(records, _targets(arguments, len(records)), strict=True):
+        start, skipped = initial_state(model.dynamics, record, known if x0 is None else x0, arguments.warmup)
+        inputs = record.input_matrix(model.inputs, beside=model.outputs)
+        simulated = simulate(model.dynamics, record, start).with_signals(dict(zip(model.inputs, inputs.T, strict=True)))
+        _write(simulated, target)
+        for line in _score_lines(model, record, simulated, skipped):
+            print(line, file=sys.stderr if target is None else sys.stdout)
+    return 0
+
+
+def _from_scenario(arguments: Namespace, model: Model) -> list[tuple[Data, Any]]:
+    from physid.scenario.file import load_scenario
+
+    if given := [key for key in _FILE_OPTIONS if getattr(arguments, key) is not None]:
+        raise OptionError(f"--{given[0]} is for a data file. Set it in the scenario's [data] table instead.")
+    scenario = load_scenario(arguments.data, data_dir=arguments.data_dir, only=())
+    role = arguments.records or list(scenario.records)[-1]
+    if role not in scenario.records:
+        raise OptionError(f"{scenario.path} has no {role} record.")
+    known = [
+        {name: value for name, value in x0.items() if name in model.states} if isinstance(x0, dict) else x0
+        for x0 in scenario.x0[role]
+    ]
+    return list(zip(scenario.records[role], known, strict=True))
+
+
+def _from_file(arguments: Namespace) -> list[tuple[Data, Any]]:
+    if arguments.records or arguments.data_dir:
+        raise OptionError("--records and --data-dir are for a scenario, whose name ends in .toml.")
+    columns = {name: _column(text) for name, text in _pairs("--columns", arguments.columns or []).items()}
+    found = read(
+        arguments.data,
+        time=arguments.time and _column(arguments.time),
+        dt=arguments.dt,
+        columns=columns,
+        rows=arguments.rows,
+        hold=arguments.hold or "zero",
+    )
+    return [(record, None) for record in as_records(found)]
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _pairs(option: str, texts: list[str]) -> dict[str, str]:
+    """From "a=1,b=2". A comma that no "name=" follows belongs to the value."""
+    items = [item for text in texts for item in re.split(r",(?=[^,=]+=)", text)]
+    if odd := [item for item in items if "=" not in item]:
+        raise OptionError(f"{option} takes NAME=VALUE, not {odd[0]!r}.")
+    return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}
+
+
+def _x0(texts: list[str] | None) -> float | dict[str, float] | None:
+    if texts is None:
+        return None
+    try:
+        if len(texts) == 1 and "=" not in texts[0]:
+            return float(texts[0])
+        return {name: float(value) for name, value in _pairs("--x0", texts).items()}
+    except ValueError:
+        raise OptionError(f"--x0 takes numbers, as in v=0,i=1.5, or one for all, not {' '.join(texts)!r}.") from None
+
+
+def _targets(arguments: Namespace, count: int) -> list[Path | None]:
+    if arguments.out is None:
+        if count > 1:
+            raise OptionError(f"There are {count} records. Give --out FILE, which is numbered for each.")
+        return [None]
+    out = arguments.out.expanduser()
+    if out.is_dir():
+        raise OptionError(f"--out must name a file, but {out} is a folder.")
+    targets = [out] if count == 1 else [out.with_name(f"{out.stem}-{n + 1}{out.suffix}") for n in range(count)]
+    for target in targets:
+        if target.exists() and any(
+            target.samefile(source.expanduser()) for source in (arguments.model, arguments.data)
+        ):
+            raise OptionError(f"Writing {target} would replace the file that is being read. Choose another --out.")
+    return targets
+
+
+def _write(simulated: Data, target: Path | None) -> None:
+    if target is not None:
+        write_csv(simulated, target)
+        print(f"Wrote {target}.", file=sys.stderr)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        write_csv(simulated, draft := Path(folder, "simulated.csv"))
+        sys.stdout.write(draft.read_text("utf-8"))
+
+
+def _score_lines(model: Model, record: Data, simulated: Data, skipped: int) -> list[str]:
+    names = [name for name in model.outputs if name in record]
+    measured = record.output_matrix(names, beside=model.inputs)[skipped:]
+    if np.isnan(measured).all():
+        return []
+    scores = scores_of(names, measured, simulated.output_matrix(names)[skipped:])
+    title = record.name + f", after a warm-up of {skipped} samples" * (skipped > 0)
+    return [title, *(f"  {name}: R² {s.r2:.5f}, RMSE {s.rmse:.4g}, fit {s.fit:.2f} %" for name, s in scores.items())]

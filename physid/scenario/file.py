@@ -1,0 +1,114 @@
+"""A whole scenario file."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from physid.comparison.candidates import Candidate
+from physid.data.record import Data
+from physid.engines.simulation import given_state
+from physid.errors import OptionError, check_choice
+from physid.fitting.options import Options
+from physid.model import Model
+from physid.scenario.models import build_model, expand
+from physid.scenario.names import file_stems
+from physid.scenario.records import Record, Sources, read_records
+from physid.scenario.sources import model_from
+from physid.scenario.tables import Table, as_table, check_keys, read_toml, within
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`records` and `x0` have the keys "train", and "validation" and "test" if the file does."""
+
+    path: Path
+    title: str
+    records: dict[str, list[Data]]
+    x0: dict[str, list[Any]]  # for each record, its known initial state or None
+    candidates: dict[str, Candidate]  # each with all its fit settings
+    stems: dict[str, str]  # of each candidate's file
+
+
+def load_scenario(
+    path: str | os.PathLike[str],
+    *,
+    data_dir: str | os.PathLike[str] | None = None,
+    only: Sequence[str] | None = None,
+    seed: int | None = None,
+) -> Scenario:
+    """Read a scenario with its records and models. It runs the Python files that the scenario names.
+
+    `data_dir` replaces the scenario's folder as the base of data files. `only` names the models or candidates to
+    build. `seed` replaces the seed of every fit, and leaves simulated records and added noise as they are.
+    """
+    path = Path(path).expanduser()
+    document = read_toml(path)
+    if data_dir is not None and not Path(data_dir).expanduser().is_dir():
+        raise OptionError(f"The data folder {data_dir} does not exist.")
+    with within(str(path)):
+        check_keys(document, ("title", "data", "models", "fit"))
+        if not isinstance(title := document.get("title", path.stem), str):
+            raise OptionError(f"title must be text, not {title!r}.")
+        tables = as_table("[models]", document.get("models", {}))
+        if not tables and (only is None or only):
+            raise OptionError("There is no model. Add a table such as [models.grey].")
+        shared = as_table("[fit]", document.get("fit", {}))
+        with within("[fit]"):
+            Options.of(shared)
+
+        expanded, candidates = _expanded(tables), {}
+        for name in only or ():
+            check_choice("model", name, tables | expanded)
+        for name, (parent, table) in expanded.items():
+            if only is None or name in only or parent in only:
+                with within(f"[models.{parent}]"):
+                    settings = shared | as_table("fit", table.get("fit", {})) | ({} if seed is None else {"seed": seed})
+                    Options.of(settings)
+                    candidates[name] = Candidate(build_model(table, path.parent), settings)
+
+        def plant(source: Any) -> Model:
+            if isinstance(source, str) and source in expanded:
+                with within(f"[models.{expanded[source][0]}]"):
+                    return build_model(expanded[source][1], path.parent)
+            if ":" not in str(source) and not str(source).lower().endswith(".physid"):
+                check_choice("model to simulate", source, [*expanded, "file.py:name"])
+            return model_from(source, path.parent)
+
+        folder = path.parent if data_dir is None else Path(data_dir).expanduser()
+        records = read_records(as_table("[data]", document.get("data", {})), Sources(folder, plant))
+        models, x0 = [candidate.model for candidate in candidates.values()], {}
+        for role, each in records.items():
+            with within(f"[data] {role}"):
+                x0[role] = [_known_state(record, models, len(candidates) == len(expanded)) for record in each]
+    data = {role: [record.data for record in each] for role, each in records.items()}
+    return Scenario(path, title, data, x0, candidates, file_stems(expanded))
+
+
+def _expanded(tables: Table) -> dict[str, tuple[str, Table]]:
+    """For each candidate, the name of its model and its own table."""
+    expanded: dict[str, tuple[str, Table]] = {}
+    for parent, table in tables.items():
+        if not isinstance(table, dict) or not parent.strip():
+            raise OptionError(f"Each model is a table with a name, such as [models.grey], but {parent!r} is not.")
+        with within(f"[models.{parent}]"):
+            for name, chosen in expand(parent, table):
+                if name in expanded or (name != parent and name in tables):
+                    raise OptionError(f"Two candidates are named {name!r}. Rename a model, or list each value once.")
+                expanded[name] = parent, chosen
+    return expanded
+
+
+def _known_state(record: Record, models: list[Model], all_built: bool) -> Any:
+    """A record's x0, without the states of models that are not being fitted."""
+    if not models:
+        return record.x0
+    if not isinstance(record.x0, dict):
+        for model in models:
+            given_state(model.dynamics, record.x0)
+        return record.x0
+    states = [state for model in models for state in model.states]
+    for name in record.x0 if all_built and not record.simulated else ():
+        check_choice("state in x0:", name, dict.fromkeys(states))
+    return {name: value for name, value in record.x0.items() if name in states}

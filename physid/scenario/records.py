@@ -1,0 +1,136 @@
+"""The [data] table: records read from files, or simulated from a model."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physid.data import options
+from physid.data.read import read
+from physid.data.record import Data, as_records
+from physid.data.signals import excitation
+from physid.engines.simulation import given_state
+from physid.errors import OptionError, check_choice
+from physid.model import Model
+from physid.scenario.tables import Table, as_path, as_table, check_keys, within
+
+ROLES = ("train", "validation", "test")
+_READ_KEYS = tuple(inspect.signature(read).parameters)
+_COMMON_KEYS = ("noise", "seed", "x0")
+_FILE_KEYS = (*_READ_KEYS, *_COMMON_KEYS)
+_SIMULATED_KEYS = ("simulate", "params", "samples", "dt", "input", "hold", "warmup", "units", *_COMMON_KEYS)
+# In a record's table, each of a pair displaces the other from [data].
+_RIVALS = (("time", "dt"), ("file", "simulate"))
+_MERGED = ("columns", "gain", "units")
+_MOST_SAMPLES = 10_000_000
+
+
+class Record(NamedTuple):
+    data: Data
+    x0: Any  # what the scenario says of its initial state, or None
+    simulated: bool
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Where records come from."""
+
+    folder: Path  # of data files
+    model: Callable[[Any], Model]  # the model that `simulate` names
+
+
+def read_records(table: Table, sources: Sources) -> dict[str, list[Record]]:
+    """The records of each role that the table has."""
+    with within("[data]"):
+        check_keys(table, [*ROLES, *_FILE_KEYS, *_SIMULATED_KEYS])
+        if "train" not in table:
+            raise OptionError('There is no training record. Add one, such as train = "bench.csv".')
+        if empty := [role for role in ROLES if table.get(role) == []]:
+            raise OptionError(f"{empty[0]} is an empty list. Give it a record, or leave it out.")
+    shared = {key: value for key, value in table.items() if key not in ROLES}
+    records: dict[str, list[Record]] = {}
+    for role in (role for role in ROLES if role in table):
+        items = table[role] if isinstance(table[role], list) else [table[role]]
+        for index, item in enumerate(items):
+            label = role if len(items) == 1 else f"{role} {index + 1}"
+            with within(f"[data] {label}"):
+                if not isinstance(item, str | dict):
+                    raise OptionError(f"A record is a path or a table, not {item!r}.")
+                own = {"file": item} if isinstance(item, str) else item
+                if role == "train" and "x0" in own and "simulate" not in _merged(shared, own):
+                    raise OptionError("A fit takes known initial states from the model's `initial`. Move x0 there.")
+                records.setdefault(role, []).extend(_records(shared, own, (ROLES.index(role), index), label, sources))
+    return records
+
+
+def _merged(shared: Table, own: Table) -> Table:
+    displaced = [rival for pair in _RIVALS for key, rival in (pair, pair[::-1]) if key in own]
+    keys = {key: value for key, value in shared.items() if key not in displaced} | own
+    for key in _MERGED:
+        if key in shared and key in own:
+            keys[key] = as_table(key, shared[key]) | as_table(key, own[key])
+    return keys
+
+
+def _records(shared: Table, own: Table, position: tuple[int, int], label: str, sources: Sources) -> list[Record]:
+    keys = _merged(shared, own)
+    if ("file" in keys) == ("simulate" in keys):
+        check_keys(own, [*_FILE_KEYS, *_SIMULATED_KEYS])
+        raise OptionError("A record needs either `file`, or `simulate` with the model that makes it.")
+    check_keys(own, _FILE_KEYS if "file" in keys else _SIMULATED_KEYS)
+    seed = options.whole("seed", keys.get("seed", 0))
+    # Records that share a seed from [data] must not share their input or their noise.
+    rng = np.random.default_rng(seed if "seed" in own else np.random.SeedSequence(seed, spawn_key=position))
+    noise = as_table("noise", keys.get("noise", {}))
+    if "file" in keys:
+        reading = {key: keys[key] for key in _READ_KEYS if key in keys and key != "file"}
+        found = as_records(read(as_path("file", keys["file"], sources.folder), **reading))
+        return [Record(_noisy(data, noise, rng), keys.get("x0"), simulated=False) for data in found]
+    model = sources.model(keys["simulate"]).with_params(as_table("params", keys.get("params", {})))
+    x0 = given_state(model.dynamics, keys.get("x0"))
+    data = _simulated(model, x0, keys, rng, f"simulated {label}")
+    return [Record(_noisy(data, noise, rng), x0 or None, simulated=True)]
+
+
+def _simulated(model: Model, x0: dict[str, float], keys: Table, rng: np.random.Generator, name: str) -> Data:
+    """The inputs and outputs of a run from x0, or else from the declared state, or else from zero."""
+    if missing := [key for key in ("samples", "dt") if key not in keys]:
+        raise OptionError(f"A simulated record needs `{missing[0]}`.")
+    dt = options.positive("dt", keys["dt"])
+    time = dt * np.arange(options.whole("samples", keys["samples"], 2, _MOST_SAMPLES))
+    declared = as_table("input", keys.get("input", {}))
+    for signal in declared:
+        check_choice("input", signal, model.inputs)
+    inputs = {}
+    for signal in model.inputs:
+        if signal not in declared:
+            raise OptionError(f'{signal!r} needs a signal, such as input = {{ {signal} = {{ kind = "noise" }} }}.')
+        with within(f"input {signal}"):
+            settings = dict(as_table("A signal", declared[signal]))
+            if reserved := settings.keys() & {"time", "rng"}:
+                raise OptionError(f"{reserved.pop()!r} is no setting of a signal.")
+            inputs[signal] = excitation(settings.pop("kind", "noise"), time, rng, **settings)
+    start = {state: 0.0 for state in model.states if state not in model.dynamics.system.initial}
+    run = model.simulate(Data(inputs, time=time, hold=keys.get("hold", "zero")), start | x0)
+    measured = {signal: run[signal] for signal in (*model.outputs, *keys.get("noise", {})) if signal not in inputs}
+    units = dict(as_table("units", keys.get("units", {})))
+    time_unit, hold, warmup = units.pop("time", ""), keys.get("hold", "zero"), keys.get("warmup")
+    return Data(inputs | measured, dt, hold=hold, warmup=warmup, units=units, time_unit=time_unit, name=name)
+
+
+def _noisy(record: Data, noise: Table, rng: np.random.Generator) -> Data:
+    """With white Gaussian noise of these standard deviations."""
+    for name, deviation in noise.items():
+        if options.number(f"The noise of {name!r}", deviation) < 0:
+            raise OptionError(f"The noise of {name!r} is a standard deviation, so it cannot be {deviation}.")
+        noisy = record[name] + deviation * rng.standard_normal(len(record))
+        record = record.with_signals({header_of(record, name): noisy})
+    return record
+
+
+def header_of(record: Data, name: str) -> str:
+    """The one of `record.names` that `name` finds."""
+    return next(header for header in record.names if record[header] is record[name])
