@@ -1,0 +1,87 @@
+"""One model's line in a comparison: its fit, and its scores on every record."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from physid.analysis.scores import Score, scores_of
+from physid.arrays import Array
+from physid.comparison.jobs import describe
+from physid.comparison.splits import Split, measured
+from physid.data.record import Data
+from physid.model import Model
+from physid.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """`scores`, `record_scores` and `simulations` are keyed by "train", "validation" and "test"."""
+
+    name: str
+    model: Model  # as declared; the fitted one is `result.model`
+    settings: Mapping[str, Any]  # with the seed of the start that was kept
+    result: Result | None = None
+    error: str | None = None  # why there is no result, or why a record could not be simulated with it
+    ranking_error: float | None = None  # see `Comparison`; None if the entry was not ranked
+    scores: dict[str, dict[str, Score]] = field(default_factory=dict)  # pooled over the records
+    record_scores: dict[str, list[dict[str, Score]]] = field(default_factory=dict)  # empty for a failed simulation
+    simulations: dict[str, list[Data | None]] = field(default_factory=dict)  # the scored outputs; NaN in a warm-up
+
+    @property
+    def status(self) -> str:
+        return self.result.status if self.result else "failed"
+
+    @property
+    def unknowns(self) -> int:
+        """The parameters and net weights that are fitted."""
+        return int(self.model.dynamics.trainable.sum())
+
+
+def scored_entry(
+    name: str,
+    model: Model,
+    settings: Mapping[str, Any],
+    result: Result,
+    ranking_error: float | None,
+    splits: Mapping[str, Split],
+) -> Entry:
+    """The scores are those of `result.model.score`. A record that cannot be simulated costs only its own."""
+    horizon, failures = result.model.dynamics.horizon, []
+    scores, simulations = {"train": result.scores}, dict[str, list[Data | None]](train=list(result.trajectories))
+    record_scores = {
+        "train": [
+            _scores(model, measured(model, record), np.column_stack([run[y] for y in model.outputs]), horizon)
+            for record, run in zip(result.records, result.trajectories, strict=True)
+        ]
+        if len(result.records) > 1
+        else [result.scores]
+    }
+    for kind, split in splits.items():
+        record_scores[kind], simulations[kind], pairs, horizons = [], [], [], set()
+        for index, record in enumerate(split.records):
+            steps = horizon if split.start_of(model, index) is None else None
+            try:
+                outputs = split.outputs(result, index, steps)
+            except Exception as error:
+                which = f"{kind} record {index + 1}" if len(split.records) > 1 else f"The {kind} record"
+                failures.append(f"{which.capitalize()} could not be simulated. {describe(error)}")
+                record_scores[kind].append({})
+                simulations[kind].append(None)
+                continue
+            pairs.append((measured(model, record), outputs))
+            horizons.add(steps)
+            record_scores[kind].append(_scores(model, *pairs[-1], steps))
+            simulations[kind].append(Data(dict(zip(model.outputs, outputs.T, strict=True)), time=record.time))
+        if len(pairs) == len(split.records):
+            all_measured, all_outputs = map(np.concatenate, zip(*pairs, strict=True))
+            scores[kind] = _scores(model, all_measured, all_outputs, horizon if horizon in horizons else None)
+    failure = " ".join(failures) or None
+    return Entry(name, model, settings, result, failure, ranking_error, scores, record_scores, simulations)
+
+
+def _scores(model: Model, measurements: Array, outputs: Array, horizon: int | None) -> dict[str, Score]:
+    return {} if np.isnan(measurements - outputs).all() else scores_of(model.outputs, measurements, outputs, horizon)

@@ -1,0 +1,115 @@
+"""The outcome of a comparison, as an object, as text and as a DataFrame."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from physid.analysis.scores import Score
+from physid.comparison.entries import Entry
+from physid.data.record import Data
+from physid.errors import FitError, check_choice, import_extra
+
+_BASES = {
+    "validation": "the validation data",
+    "held back": "the last quarter of the training data, held back from a trial fit",
+    "train": "the training data",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Entries in rank order, which is by `ranking_error`: the root mean square over the outputs of
+    rmse / (standard deviation in training). Those that could not be ranked follow, and failed fits come last."""
+
+    entries: dict[str, Entry]
+    records: dict[str, list[Data]]  # "train", and "validation" and "test" if they were given
+    ranked_on: str | None  # "validation", "held back" or "train"; None if there was nothing to choose between
+    notes: list[str]  # in plain words, what to know when reading the ranking
+    interrupted: bool = False
+
+    def __getitem__(self, name: str) -> Entry:
+        check_choice("model", name, self.entries)
+        return self.entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    @property
+    def best(self) -> Entry:
+        first = next(iter(self.entries.values()))
+        if first.result is None:
+            raise FitError(f"No model was fitted. {first.name}: {first.error}")
+        return first
+
+    @property
+    def basis(self) -> str:
+        """A sentence on what decided the order, or nothing if nothing did."""
+        if self.ranked_on is None:
+            return ""
+        return f"Ranked by the error on {_BASES[self.ranked_on]}, in % of each output's standard deviation."
+
+    @property
+    def score_columns(self) -> list[tuple[str, str]]:
+        """Each split and output."""
+        outputs = dict.fromkeys(name for entry in self.entries.values() for name in entry.model.outputs)
+        return [(split, name) for split in self.records for name in outputs]
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each model, and columns such as `test_v_r2`."""
+        pandas = import_extra("pandas", "pandas")
+        rows = []
+        for place, entry in enumerate(self.entries.values(), start=1):
+            result, ranked = entry.result, entry.ranking_error is not None
+            row: dict[str, Any] = {"rank": place if ranked else math.nan, "status": entry.status}
+            row |= {"ranking_error": entry.ranking_error if ranked else math.nan, "unknowns": entry.unknowns}
+            for split, name in self.score_columns:
+                score = entry.scores.get(split, {}).get(name)
+                row |= {f"{split}_{name}_{key}": getattr(score, key, math.nan) for key in ("r2", "rmse", "fit")}
+            row |= {key: getattr(result, key, None) for key in ("aic", "bic", "seconds")}
+            rows.append(row | {"horizon": result and result.model.dynamics.horizon, "error": entry.error})
+        return pandas.DataFrame(rows, index=pandas.Index(list(self.entries), name="model"))
+
+    def __str__(self) -> str:
+        columns, entries = self.score_columns, list(self.entries.values())
+        splits = [split if n == 0 or columns[n - 1][0] != split else "" for n, (split, _) in enumerate(columns)]
+        rows = [
+            ["", "", "", *splits, "", "", ""],
+            ["#", "model", "error", *(f"R² {name}" for _, name in columns), "unknowns", "seconds", "status"],
+        ]
+        for place, entry in enumerate(entries, start=1):
+            scores = [r2_text(entry.scores.get(split, {}).get(name)) for split, name in columns]
+            seconds = f"{entry.result.seconds:.1f}" if entry.result else "-"
+            number = "" if entry.ranking_error is None else str(place)
+            error = error_text(entry.ranking_error)
+            rows.append([number, entry.name, error, *scores, str(entry.unknowns), seconds, entry.status])
+        kept = [cells for n, cells in enumerate(zip(*rows, strict=True)) if self.ranked_on or n not in (0, 2)]
+        aligned = [
+            [(cell.ljust if cells[1] in ("model", "status") else cell.rjust)(max(map(len, cells))) for cell in cells]
+            for cells in kept
+        ]
+        remarks = [self.basis, *self.notes, *(f"{entry.name}: {entry.error}" for entry in entries if entry.error)]
+        if any(score.horizon for entry in entries for split in entry.scores.values() for score in split.values()):
+            remarks.insert(1, "@n marks a score of predictions over n samples, not of a free run.")
+        lines = ["  ".join(cells).rstrip() for cells in zip(*aligned, strict=True)]
+        return "\n".join(lines + [textwrap.fill(text, 120, subsequent_indent="  ") for text in remarks if text])
+
+    __repr__ = __str__
+
+
+def r2_text(score: Score | None) -> str:
+    if score is None or math.isnan(score.r2):
+        return "-"
+    return format(score.r2, ".4f" if score.r2 > -10 else ".3g") + (f" @{score.horizon}" if score.horizon else "")
+
+
+def error_text(error: float | None) -> str:
+    if error is None:
+        return "-"
+    return "diverged" if math.isinf(error) else f"{100 * error:{'.0f' if 1 <= error < 1e3 else '#.3g'}} %"
