@@ -89,7 +89,7 @@ class KalmanFilter:
         system = dynamics.system
         self._dynamics, self.time = dynamics, options.number("time", time)
         if dt is None and dynamics.dt is None and not system.discrete:
-            raise OptionError("This model has not been fitted, so it has no sample time. Give dt.")
+            raise OptionError("This model has no sample time of its own. Give dt.")
         self.dt = (dynamics.dt or 1.0) if dt is None else options.positive("dt", dt)
         self._check_step(self.dt, dynamics.dt or self.dt)
         self._measurement = _covariance("measurement_noise", measurement_noise, system.outputs, dynamics.noise)
@@ -108,8 +108,6 @@ class KalmanFilter:
         }
         sizes = self._sizes(probe)
         self.covariance = _covariance("initial_uncertainty", initial_uncertainty, system.states, _INITIAL * sizes)
-        if initial_uncertainty is not None:
-            self._unseen = {}
         # A state that only remembers another value has no disturbance of its own.
         copies = [system.discrete and system.rates.nodes[at].op in ("state", "input") for at in system.rates.results]
         disturbance = np.where(copies, 0, _PROCESS * sizes)

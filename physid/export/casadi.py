@@ -44,7 +44,7 @@ class CasadiModel:
     def discretize(self, dt: float | None = None, solver: str | None = None, substeps: int | None = None) -> Any:
         """The function `step(x, u)` that gives the state one sample later, with the input held.
 
-        `dt`, `solver` and `substeps` default to those of the fit, and else to 4 substeps of "rk4".
+        A continuous-time model needs `dt`. `solver` and `substeps` default to the model's, or else to 4 of "rk4".
         """
         casadi, dynamics = _casadi(), self._dynamics
         dt = dynamics.dt if dt is None else options.positive("dt", dt)
@@ -53,7 +53,7 @@ class CasadiModel:
                 raise OptionError(f"This discrete-time model steps by {dynamics.dt:g}, not by {dt:g}. Leave dt out.")
             return self.rates
         if dt is None:
-            raise OptionError("This model has not been fitted, so it has no sample time. Give dt.")
+            raise OptionError("This model has no sample time of its own. Give dt.")
         if solver is None:
             solver = "rk4" if dynamics.solver == "auto" else dynamics.solver
         check_choice("solver", solver, SCHEMES)
