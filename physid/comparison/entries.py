@@ -19,11 +19,12 @@ from physid.result import Result
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """`scores`, `record_scores` and `simulations` are keyed by "train", "validation" and "test"."""
+    """`records`, `scores`, `record_scores` and `simulations` are keyed by "train", "validation" and "test"."""
 
     name: str
     model: Model  # as declared; the fitted one is `result.model`
     settings: Mapping[str, Any]  # with the seed of the start that was kept
+    records: dict[str, list[Data]]
     result: Result | None = None
     error: str | None = None  # why there is no result, or why a record could not be simulated with it
     ranking_error: float | None = None  # see `Comparison`; None if the entry was not ranked
@@ -39,6 +40,10 @@ class Entry:
     def unknowns(self) -> int:
         """The parameters and net weights that are fitted."""
         return int(self.model.dynamics.trainable.sum())
+
+
+def records_by_split(train: list[Data], splits: Mapping[str, Split]) -> dict[str, list[Data]]:
+    return {"train": train} | {kind: split.records for kind, split in splits.items()}
 
 
 def scored_entry(
@@ -80,7 +85,8 @@ def scored_entry(
             all_measured, all_outputs = map(np.concatenate, zip(*pairs, strict=True))
             scores[kind] = _scores(model, all_measured, all_outputs, horizon if horizon in horizons else None)
     failure = " ".join(failures) or None
-    return Entry(name, model, settings, result, failure, ranking_error, scores, record_scores, simulations)
+    records = records_by_split(result.records, splits)
+    return Entry(name, model, settings, records, result, failure, ranking_error, scores, record_scores, simulations)
 
 
 def _scores(model: Model, measurements: Array, outputs: Array, horizon: int | None) -> dict[str, Score]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from physid.comparison.candidates import Candidate, as_candidates
-from physid.comparison.entries import Entry, scored_entry
+from physid.comparison.entries import Entry, records_by_split, scored_entry
 from physid.comparison.jobs import Job, Outcome
 from physid.comparison.ranking import Ranking, rank, rank_on_training
 from physid.comparison.runner import Runner
@@ -95,12 +95,12 @@ def compare(
         while not runner.interrupted and (missing := _missing_finals(starts.values(), runner.outcomes)):
             runner.run(missing)
 
-    entries, notes = [], list(ranking.notes)
+    entries, notes, by_split = [], list(ranking.notes), records_by_split(records, splits)
     for name, candidate in candidates.items():
         start = _kept(starts[name], runner.outcomes)
         outcome = runner.outcomes.get(start.final, "The run was interrupted before this fit finished.")
         if isinstance(outcome, str):
-            entries.append(Entry(name, candidate.model, start.final.settings, error=outcome))
+            entries.append(Entry(name, candidate.model, start.final.settings, by_split, error=outcome))
             continue
         error_there = ranking.errors.get(start)
         entries.append(scored_entry(name, candidate.model, start.final.settings, outcome, error_there, splits))
@@ -109,8 +109,7 @@ def compare(
     entries.sort(key=lambda entry: (entry.result is None, _place(entry.ranking_error)))
     notes += _tie(entries) + ["The run was interrupted. This is what had been fitted by then."] * runner.interrupted
     ranked_on = None if not contest else "validation" if "validation" in splits else "held back" if judge else "train"
-    by_split = {"train": records} | {kind: split.records for kind, split in splits.items()}
-    return Comparison({entry.name: entry for entry in entries}, by_split, ranked_on, notes, runner.interrupted)
+    return Comparison({entry.name: entry for entry in entries}, ranked_on, notes, runner.interrupted)
 
 
 def _check(candidate: Candidate, train: list[Data], splits: Mapping[str, Split]) -> None:

@@ -15,7 +15,7 @@ from physid.errors import FitError, check_choice, import_extra
 
 _BASES = {
     "validation": "the validation data",
-    "held back": "the last quarter of the training data, held back from a trial fit",
+    "held back": "the held-back last quarter of the training data",
     "train": "the training data",
 }
 
@@ -26,7 +26,6 @@ class Comparison:
     rmse / (standard deviation in training). Those that could not be ranked follow, and failed fits come last."""
 
     entries: dict[str, Entry]
-    records: dict[str, list[Data]]  # "train", and "validation" and "test" if they were given
     ranked_on: str | None  # "validation", "held back" or "train"; None if there was nothing to choose between
     notes: list[str]  # in plain words, what to know when reading the ranking
     interrupted: bool = False
@@ -40,6 +39,11 @@ class Comparison:
 
     def __len__(self) -> int:
         return len(self.entries)
+
+    @property
+    def records(self) -> dict[str, list[Data]]:
+        """Those of "train", and of "validation" and "test" if they were given."""
+        return next(iter(self.entries.values())).records
 
     @property
     def best(self) -> Entry:

@@ -1,0 +1,101 @@
+"""What all plots share: colours, axes, labels and thinning."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from physid.arrays import Array, Indices
+from physid.data.record import Data
+
+MEASURED, MODEL, RESIDUAL, SHADE = "#9aa3ad", "#1763b8", "#c2562b", "#e6e9ed"
+WIDTH = 10.0  # inches
+
+_BUCKETS = 500
+_MOST_DOTS = 200
+
+
+def canvas(figure: Figure | None, height: float, width: float = WIDTH) -> Figure:
+    """The given figure at this size in inches, or a new one that pyplot shows."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set_size_inches(width, height)
+    return figure
+
+
+def margins(figure: Figure, top: float = 0.35, left: float = 0.85, right: float = 0.2) -> dict[str, Any]:
+    """Margins in inches as a grid's keywords. A layout engine would double the time that a figure takes."""
+    width, height = figure.get_size_inches()
+    return {"left": left / width, "right": 1 - right / width, "top": 1 - top / height, "bottom": 0.5 / height}
+
+
+def literal(text: str, most: int = 40) -> str:
+    """The user's text on one line, cut to length, and safe from being read as mathematics."""
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return (text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}").replace("$", r"\$")
+
+
+def signal_label(name: str, record: Data) -> str:
+    unit = record.units.get(name)
+    return "\n".join(map(literal, textwrap.wrap(f"{name} ({unit})" if unit else name, 20)[:2]))
+
+
+def time_label(record: Data) -> str:
+    return literal(f"time ({record.time_unit})" if record.time_unit else "time")
+
+
+def tidy(axes: Axes, xlabel: str | None, ylabel: str = "", title: str = "", ticks: tuple[int, int] = (8, 4)) -> None:
+    """Finish axes that have been drawn on. Without `xlabel`, the numbers along x are left to the axes below."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(MEASURED)
+    axes.tick_params(labelsize=8, color=MEASURED, length=3, labelbottom=xlabel is not None)
+    axes.set_xlabel(xlabel or "", fontsize=9)
+    axes.set_ylabel(ylabel, fontsize=9)
+    # With `y` given, matplotlib does not measure the axes to place the title.
+    axes.set_title(title, fontsize=9, loc="left", y=1, pad=4)
+    for axis, most in zip((axes.xaxis, axes.yaxis), ticks, strict=True):
+        number_ticks(axis, most)
+
+
+def number_ticks(axis: Axis, most: int) -> None:
+    """A few round numbers, with an SI prefix where they would otherwise be long."""
+    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
+    axis.get_offset_text().set_fontsize(8)
+    low, high = axis.axes.get_xlim() if axis is axis.axes.xaxis else axis.axes.get_ylim()
+    size = max(abs(low), abs(high))
+    if (1e-15 < size < 0.02 or 1e5 <= size < 1e15) and high - low > 1e-3 * size:
+        axis.set_major_formatter(EngFormatter(sep=""))
+
+
+def draw_signal(axes: Axes, time: Array, values: Array, colour: str, width: float, dots: bool = False) -> None:
+    """A line with its gaps left open. With `dots`, few samples are drawn one by one."""
+    seen = np.flatnonzero(~np.isnan(values))
+    if dots and len(seen) <= _MOST_DOTS:
+        axes.plot(time[seen], values[seen], "o", color=colour, markersize=3.5, markeredgewidth=0)
+        return
+    rows = seen[peak_rows(time[seen], values[seen])]
+    shown_time, shown = time[rows], values[rows]
+    if len(rows) > 1:
+        step = np.diff(shown_time)
+        lacking = np.diff(rows) > np.diff(np.searchsorted(seen, rows))
+        wide = step > max(3 * (time[-1] - time[0]) / _BUCKETS, 5 * np.median(np.diff(time[seen])))
+        gaps = np.flatnonzero(lacking & wide) + 1
+        shown_time, shown = np.insert(shown_time, gaps, np.nan), np.insert(shown, gaps, np.nan)
+    axes.plot(shown_time, shown, color=colour, linewidth=width, solid_joinstyle="round")
+
+
+def peak_rows(time: Array, values: Array) -> Indices:
+    """The first and last row, and those of the lowest and highest value in each of 500 equal spans of time."""
+    if len(time) <= 2 * _BUCKETS:
+        return np.arange(len(time))
+    edges = np.unique(np.searchsorted(time, np.linspace(time[0], time[-1], _BUCKETS, endpoint=False)))
+    spans = zip(edges, np.split(values, edges[1:]), strict=True)
+    return np.unique([0, len(time) - 1, *(at + row for at, span in spans for row in (span.argmin(), span.argmax()))])

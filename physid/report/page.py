@@ -1,0 +1,146 @@
+"""`report.html`: one page with everything in it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from physid import __version__
+from physid.comparison.entries import Entry, scored_entry
+from physid.comparison.table import Comparison, error_text, r2_text
+from physid.data.record import Data
+from physid.errors import OptionError
+from physid.files import write_atomically
+from physid.report import images, nets, signals
+from physid.report.numbers import number, with_error
+from physid.report.verdicts import plot_ranking, plot_residuals
+from physid.result import Result
+
+# Beyond this many, a model gets its numbers and equations but no pictures, which keeps a sweep's page small.
+_MOST_PICTURED = 8
+_MOST_NETS = 8
+_SPLIT_TITLES = {"train": "Training data", "validation": "Validation data", "test": "Test data"}
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    image: str
+
+
+def write_report(source: Comparison | Result, path: str | os.PathLike[str], title: str | None = None) -> None:
+    """Write the page for a comparison or for one fit. It needs no other file and no network."""
+    if isinstance(source, Result):
+        source = Comparison({"model": scored_entry("model", source.model, {}, source, None, {})}, None, [])
+    if not isinstance(source, Comparison):
+        raise OptionError(f"A report is of what physid.fit or physid.compare returns, not a {type(source).__name__}.")
+    entries = list(source.entries.values())
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("physid.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number, "r2": r2_text, "error": error_text, "setting": _setting}
+    environment.globals |= {"with_error": with_error, "describe_record": _describe_record, "zip": zip}
+    with images.page_style():
+        page = environment.get_template("page.html").render(
+            title=title or "Identification report",
+            version=__version__,
+            comparison=source,
+            entries=entries,
+            split_titles=_SPLIT_TITLES,
+            ranking=images.figure_image(plot_ranking(source, figure=Figure())) if _has_rivals(entries) else None,
+            inputs=list(_input_pictures(source)),
+            equations=[images.typeset(entry.model) for entry in entries],
+            pictures=[list(_pictures(entry)) if n < _MOST_PICTURED else [] for n, entry in enumerate(entries)],
+        )
+    write_atomically(path, page)
+
+
+def _has_rivals(entries: list[Entry]) -> bool:
+    return len(entries) > 1 and entries[0].result is not None
+
+
+def _setting(value: Any) -> str:
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else str(value)
+
+
+def _describe_record(record: Data, comparison: Comparison) -> dict[str, str]:
+    unit, outputs = f" {record.time_unit}".rstrip(), dict.fromkeys(name for _, name in comparison.score_columns)
+    missing = {name: int(np.isnan(record[name]).sum()) for name in outputs if name in record}
+    return {
+        "step": number(record.dt) + unit + ", uneven" * (record.jitter > 0.1),
+        "span": number(float(np.ptp(record.time))) + unit,
+        "missing": ", ".join(f"{count} of {name}" for name, count in missing.items() if count) or "none",
+    }
+
+
+def _input_pictures(comparison: Comparison) -> Iterator[Picture]:
+    inputs = dict.fromkeys(name for entry in comparison.entries.values() for name in entry.model.inputs)
+    for split, (record, *others) in comparison.records.items():
+        varying = [name for name in inputs if name in record and np.ptp(record[name])][: signals.MOST_SIGNALS]
+        if varying:
+            figure = signals.plot_inputs(record, varying, figure=Figure())
+            title = f"{_SPLIT_TITLES[split]}: inputs" + " of the first record" * bool(others)
+            yield Picture(title, "", images.figure_image(figure))
+
+
+def _pictures(entry: Entry) -> Iterator[Picture]:
+    if (result := entry.result) is None:
+        return
+    model = result.model
+    for name in nets.curved_nets(model)[:_MOST_NETS]:
+        figure = nets.plot_net(result, name, figure=Figure())
+        yield Picture(f"What the net {name} learned", _net_caption(result, name), images.figure_image(figure))
+    for split in entry.records:
+        if shown := signals.shown_records(entry, split):
+            figure = signals.plot_fit(entry, split, figure=Figure())
+            yield Picture(_SPLIT_TITLES[split], _fit_caption(entry, split, shown), images.figure_image(figure))
+    if hidden := signals.hidden_states(model):
+        caption = "Not measured, but estimated along the " + "first " * (len(result.records) > 1) + "training record."
+        caption += _first(signals.MOST_SIGNALS, len(hidden), "states")
+        yield Picture("Hidden states", caption, images.figure_image(signals.plot_states(result, figure=Figure())))
+    if result.residuals:
+        caption = (
+            "Chance keeps 95 % of the values in the grey band. Residuals that follow their own past are coloured "
+            "noise or missing dynamics; residuals that follow an input are an effect that the model lacks."
+        )
+        yield Picture("What is left over", caption, images.figure_image(plot_residuals(result, figure=Figure())))
+
+
+def _first(most: int, count: int, what: str) -> str:
+    return f" These are the first {most} of {count} {what}." if count > most else ""
+
+
+def _net_caption(result: Result, name: str) -> str:
+    arguments, outputs = result.model.dynamics.system.nets[name]
+    if len(arguments) == 1:
+        caption = "Over the range of the training data, whose samples the grey histogram counts."
+        caption += " The band is the 95 % interval." * (result.net_band(name, np.zeros((1, 1))) is not None)
+    else:
+        caption = (
+            "Each curve is the mean effect of one argument, where the training data went. The grey band is how much "
+            "that depends on the other arguments."
+        )
+        caption += " The map is the net's value, left blank far from the data." * (len(arguments) == 2)
+        if len(arguments) > nets.MOST_ARGUMENTS:
+            caption += f" These are the {nets.MOST_ARGUMENTS} strongest of {len(arguments)} arguments."
+    return caption + _first(nets.MOST_OUTPUTS, outputs, "outputs")
+
+
+def _fit_caption(entry: Entry, split: str, shown: list[int]) -> str:
+    horizons = [score.horizon for n in shown for score in entry.record_scores[split][n].values() if score.horizon]
+    if horizons:
+        caption = f"Simulated for up to {max(horizons)} samples at a time, each time from an estimated state."
+    else:
+        caption = "A free run: from its initial state on, the model sees no measured output."
+    if len(shown) < (count := len(entry.records[split])):
+        caption += f" These are {len(shown)} of {count} records, among them the best and the worst fitted."
+    return caption + _first(signals.MOST_SIGNALS, len(entry.model.outputs), "outputs")
