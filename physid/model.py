@@ -8,7 +8,9 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
-from physid.analysis import scores
+from physid.analysis import filtering, linearisation, scores
+from physid.analysis.filtering import FilteredStates, KalmanFilter, Noise
+from physid.analysis.linearisation import Equilibrium, LinearModel, Values
 from physid.data.record import Data, as_records
 from physid.engines import simulation
 from physid.engines.dynamics import Dynamics
@@ -129,6 +131,58 @@ class Model:
             raise OptionError("With `horizon`, every start is estimated from the data. Leave `x0` out.")
         return scores.score(self.dynamics, as_records(data), x0, warmup, horizon)
 
+    def equilibrium(
+        self,
+        inputs: Values | None = None,
+        guess: Mapping[str, float] | None = None,
+        fixed: Values | None = None,
+        outputs: Values | None = None,
+        time: float = 0.0,
+    ) -> Equilibrium:
+        """A steady state with these `inputs`, `fixed` states and `outputs`. The rest is solved for, from `guess`."""
+        return linearisation.equilibrium(self.dynamics, inputs, guess, fixed, outputs, time)
+
+    def linearize(self, x: Values | None = None, u: Values | None = None, time: float = 0.0) -> LinearModel:
+        """The exact matrices A, B, C and D at the states `x` and inputs `u`. A linear model needs neither."""
+        return linearisation.linearize(self.dynamics, x, u, time)
+
+    def filter(
+        self,
+        data: Data,
+        x0: Values | None = None,
+        *,
+        smooth: bool = False,
+        measurement_noise: Noise = None,
+        process_noise: Noise = None,
+        initial_uncertainty: Noise = None,
+    ) -> FilteredStates:
+        """The states along a record by an extended Kalman filter, or with `smooth` by its smoother."""
+        noises = measurement_noise, process_noise, initial_uncertainty
+        return filtering.filter_record(self.dynamics, data, x0, noises, smooth)
+
+    def kalman_filter(
+        self,
+        x0: Values | None = None,
+        *,
+        dt: float | None = None,
+        measurement_noise: Noise = None,
+        process_noise: Noise = None,
+        initial_uncertainty: Noise = None,
+        time: float = 0.0,
+        u0: Values | None = None,
+    ) -> KalmanFilter:
+        """An extended Kalman filter that takes one sample at a time."""
+        return KalmanFilter(
+            self.dynamics,
+            x0,
+            dt=dt,
+            measurement_noise=measurement_noise,
+            process_noise=process_noise,
+            initial_uncertainty=initial_uncertainty,
+            time=time,
+            u0=u0,
+        )
+
     def save(self, path: str | os.PathLike[str]) -> None:
         from physid.export.saved import save
 
@@ -139,6 +193,24 @@ class Model:
         from physid.engines.torch.module import TorchModel
 
         return TorchModel(self.dynamics)
+
+    def to_control(self) -> Any:
+        """A python-control `NonlinearIOSystem` with the model's signal names."""
+        from physid.export.control import to_control
+
+        return to_control(self.dynamics)
+
+    def to_casadi(self) -> Any:
+        """CasADi functions `rates` and `observe`, and `discretize(dt)` for a step."""
+        from physid.export.casadi import to_casadi
+
+        return to_casadi(self.dynamics)
+
+    def to_c(self, name: str = "model", *, solver: str | None = None, substeps: int | None = None) -> dict[str, str]:
+        """A C99 header and source file: file name -> text."""
+        from physid.export.c import to_c
+
+        return to_c(self.dynamics, name, solver, substeps)
 
     def __str__(self) -> str:
         return self.equations

@@ -10,7 +10,6 @@ import control
 import numpy as np
 
 import physid
-from physid.analysis.filtering import KalmanFilter
 
 CARTPOLE = runpy.run_path(str(Path(__file__).resolve().parents[1] / "models" / "cartpole.py"))
 DT = 0.01
@@ -37,7 +36,7 @@ def design(model):
 def balance(plant, model, rng):
     """The true states over 8 s of closed loop, from a tilt of 0.2 rad."""
     target, gain = design(model)
-    kalman = KalmanFilter(model.dynamics, dt=DT, initial_uncertainty=0.1, process_noise=[0, 5e-4, 0, 1e-3])
+    kalman = model.kalman_filter(dt=DT, initial_uncertainty=0.1, process_noise=[0, 5e-4, 0, 1e-3])
     states = [{"p": 0.3, "p'": 0.0, "a": 0.2, "a'": 0.0}]
     for _ in range(800):
         estimate = kalman.update({name: states[-1][name] + noise * rng.normal() for name, noise in NOISE.items()})

@@ -203,7 +203,7 @@ class KalmanFilter:
 
 
 @dataclass(frozen=True, eq=False)
-class StateEstimate:
+class FilteredStates:
     """`estimate[name]` is an output, a state or a named quantity along the record."""
 
     data: Data
@@ -221,34 +221,8 @@ class StateEstimate:
 
 
 def filter_record(
-    dynamics: Dynamics,
-    data: Data,
-    x0: Values | None = None,
-    *,
-    measurement_noise: Noise = None,
-    process_noise: Noise = None,
-    initial_uncertainty: Noise = None,
-) -> StateEstimate:
-    """The state at each sample, from the measurements up to it. The options are those of `KalmanFilter`."""
-    return _estimate(dynamics, data, x0, (measurement_noise, process_noise, initial_uncertainty), smooth=False)
-
-
-def smooth_record(
-    dynamics: Dynamics,
-    data: Data,
-    x0: Values | None = None,
-    *,
-    measurement_noise: Noise = None,
-    process_noise: Noise = None,
-    initial_uncertainty: Noise = None,
-) -> StateEstimate:
-    """The state at each sample, from all the measurements. The options are those of `KalmanFilter`."""
-    return _estimate(dynamics, data, x0, (measurement_noise, process_noise, initial_uncertainty), smooth=True)
-
-
-def _estimate(
     dynamics: Dynamics, data: Data, x0: Values | None, noises: tuple[Noise, ...], smooth: bool
-) -> StateEstimate:
+) -> FilteredStates:
     if not isinstance(data, Data):
         raise DataError(f"States are estimated along one physid.Data at a time, not along a {type(data).__name__}.")
     system, grid = dynamics.system, grid_for(dynamics, [data])
@@ -281,7 +255,7 @@ def _estimate(
         states[row] += gain @ (states[row + 1] - predicted)
         covariances[row] += gain @ (covariances[row + 1] - uncertainty) @ gain.T
     outputs = evaluate(dynamics, system.observations, Points(states[samples], grid.u[samples], data.time))
-    return StateEstimate(as_record(dynamics, data, states[samples], outputs), system.states, covariances[samples])
+    return FilteredStates(as_record(dynamics, data, states[samples], outputs), system.states, covariances[samples])
 
 
 def _inverse(covariance: Array) -> Array:

@@ -13,6 +13,7 @@ from physid.data.options import name_table, number
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points, jacobians
 from physid.errors import OptionError, check_choice, import_extra
+from physid.symbolic.derivatives import Sum, linearise
 
 # Numbers by name, or in the model's order.
 Values = Mapping[str, float] | Sequence[float] | Array | float
@@ -95,9 +96,11 @@ def _equation(dynamics: Dynamics, row: int) -> str:
     return f"the equation for {name!r} ({system.origins[name]})" if name in system.origins else repr(name)
 
 
-def linearize(dynamics: Dynamics, x: Values, u: Values | None = None, time: float = 0.0) -> LinearModel:
+def linearize(dynamics: Dynamics, x: Values | None, u: Values | None = None, time: float = 0.0) -> LinearModel:
     """The exact first-order model around the states `x` and inputs `u`, which need not be an equilibrium."""
     system, nx = dynamics.system, len(dynamics.system.states)
+    if x is None and u is None and _is_affine(dynamics):
+        x, u = np.zeros(nx), np.zeros(len(system.inputs))
     point = np.concatenate([by_name("x", x, system.states), by_name("u", u, system.inputs)])
     values, slopes = _expand(dynamics, point, number("time", time))
     if not np.isfinite(values).all():
@@ -106,6 +109,16 @@ def linearize(dynamics: Dynamics, x: Values, u: Values | None = None, time: floa
     matrices = slopes[:nx, :nx], slopes[:nx, nx:], slopes[nx:, :nx], slopes[nx:, nx:]
     dt = dynamics.dt if system.discrete else None
     return LinearModel(*matrices, system.states, system.inputs, system.outputs, system.discrete, dt)
+
+
+def _is_affine(dynamics: Dynamics) -> bool:
+    """Whether the matrices are the same at every point."""
+    for program in (dynamics.system.rates, dynamics.system.observations):
+        linear = linearise(program, ("state", "input"))
+        factors = linear.program.select(at for step in linear.steps if isinstance(step, Sum) for _, at in step.terms)
+        if factors.uses("state") or factors.uses("input"):
+            return False
+    return all(network.affine_weights.all() and not network.net.positive for network in dynamics.networks.values())
 
 
 def equilibrium(

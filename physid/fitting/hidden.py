@@ -32,6 +32,8 @@ class StateEstimate:
         self._dynamics, self._data, self._system = dynamics, data, dynamics.system
         self.states = np.tile(dynamics.state_center, (len(data.grid), 1))
         self.known: Mask = np.zeros(len(dynamics.state_center), bool)
+        # The states that need no guess of the parameters: outputs, their past values and their derivatives.
+        self.direct = self.known.copy()
 
     def from_samples(self, outputs: Array) -> StateEstimate:
         """Take the states that are outputs (N, ny), or past values of outputs, inputs or such states."""
@@ -46,8 +48,12 @@ class StateEstimate:
                 self._set(system.states.index(state), signals[signal][np.maximum(np.arange(len(first)) - lag, first)])
         return self
 
-    def complete(self, engine: str, revive: bool) -> StateEstimate:
-        """Estimate all states, each from the best source that has it."""
+    def complete(self, engine: str, invert: bool = False, revive: bool = False) -> StateEstimate:
+        """Estimate all states: from the outputs, down their chains, and the rest by simulation.
+
+        With `invert`, a state is first solved for from the equation of a known one, where it can be. With `revive`,
+        a simulation that gives nothing useful is replaced.
+        """
         system, data = self._system, self._data
         # A discrete-time system may truly jump from one sample to the next, so its measurements are not smoothed.
         outputs = np.where(data.seen, data.outputs, data.smoothed) if system.discrete else data.smoothed
@@ -55,6 +61,10 @@ class StateEstimate:
         for j in range(len(system.outputs)):
             self._invert(system.observations.select([j]), outputs[:, j])
         self._follow_chains()
+        self.direct = self.known.copy()
+        for i in np.flatnonzero(self.direct) if invert else ():
+            self._invert(system.rates.select([i]), self._rate(i))
+            self._follow_chains()
         if not self.known.all():
             simulated = self._simulate_others(engine)
             if revive:

@@ -15,7 +15,7 @@ from physid.fitting.weighting import X
 
 _MOST_DAMPING = 1e10
 # In one step a parameter grows, or closes in on a bound or on zero, by at most this factor.
-_MOST_CHANGE = 10.0
+_MOST_CHANGE = X("MC", 10)
 
 
 class Step(NamedTuple):
@@ -36,7 +36,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float) -> Iterator[
             return
         cost, theta, decay = objective.cost(at), at.guess.theta[movable], objective.decay[movable]
         curvature = np.diag(normal.gram)[1:] + decay
-        metric, (low, high) = limits.metric(curvature), limits.box(theta, curvature)
+        metric, (low, high) = limits.metric(theta, curvature), limits.box(theta, curvature)
         growth = 2.0
         while True:
             reduced = normal.reduce(damping * X("SD", 1))
@@ -97,9 +97,14 @@ class _Limits:
         self._nets = [place[at][movable[at]] for at in dynamics.weight_slices.values() if movable[at].any()]
         self._pressed = np.zeros(len(self._low), bool)
 
-    def metric(self, curvature: Array) -> Array:
+    def metric(self, theta: Array, curvature: Array) -> Array:
         """The diagonal that damping multiplies. A net's weights are already alike in scale, and share one value."""
         metric = curvature.copy()
+        sized = self._size > 0
+        if sized.any():
+            size = np.maximum(np.abs(theta), X("SF", 0.1) * self._size)[sized]
+            relative = curvature[sized] * size**2
+            metric[sized] = np.maximum(relative, X("LV", 0.1) * relative.max()) / size**2
         for weights in self._nets:
             metric[weights] = curvature[weights].mean() * (1 - X("MQ", 0)) + X("MQ", 0) * curvature[weights]
         return np.where(metric > 0, metric, 1.0)
@@ -113,7 +118,7 @@ class _Limits:
             distance = np.where(before_zero, np.abs(theta), sign * (bound - theta))
             negligible = distance**2 * np.maximum(curvature, 1e-300) < 10
             staged = theta + sign * distance * (1 - 1 / _MOST_CHANGE)
-            wall = np.where(self._pressed & (negligible | before_zero), bound, staged)
+            wall = np.where(self._pressed & negligible, bound, staged)
             walls.append(np.clip(wall, -reach, reach))
         return walls[0], walls[1]
 

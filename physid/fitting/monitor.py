@@ -50,8 +50,7 @@ class Monitor:
     def validates(self) -> bool:
         return self._validate is not None
 
-    def record(self, theta: Array, horizon: int, error: float, iterations: int = 1, final: bool = True) -> None:
-        """Note progress. Only the `final` stage of a fit can run out of patience."""
+    def record(self, theta: Array, horizon: int, error: float, iterations: int = 1) -> None:
         self.iterations += iterations
         validation = self._validate(theta) if self._validate else None
         self.history.append(Iteration(self.iterations, horizon, error, time.perf_counter() - self._began, validation))
@@ -61,7 +60,7 @@ class Monitor:
         if validation is None or validation < self._best_validation or math.isinf(self._best_validation):
             self.theta, self._waited = theta.copy(), 0
             self._best_validation = math.inf if validation is None else validation
-        elif final:
+        else:
             self._waited += 1
             if self._waited >= self._patience:
                 raise Halt("stopped_early", f"the validation error did not improve in {self._patience} checks")

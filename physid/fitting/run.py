@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -21,9 +21,10 @@ from physid.fitting.multistep import fit_fixed_windows, fit_multistep
 from physid.fitting.one_step import fit_one_step, sampled_states
 from physid.fitting.options import Options
 from physid.fitting.scaling import note_trained_ranges
+from physid.fitting.search import Search
 from physid.fitting.session import Session
-from physid.fitting.shooting import Stage, finish, first_horizon, first_stage, open_stage, shoot
-from physid.fitting.start import new_session, start_session
+from physid.fitting.shooting import Stage, finish, first_horizon, first_stage, grow
+from physid.fitting.start import new_session
 from physid.fitting.warmup import initial_state, predict
 
 _PATIENCE = 10
@@ -50,8 +51,8 @@ def run_fit(
     dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
 ) -> Fit:
     dynamics = replace(with_solver(dynamics, options.solver, options.substeps), horizon=None)
-    if dynamics.system.discrete:
-        dynamics = replace(dynamics, dt=dynamics.dt or records[0].dt)
+    if not (dynamics.system.discrete and dynamics.dt):
+        dynamics = replace(dynamics, dt=max(records, key=len).dt)
     data = Measurements.of(dynamics, records)
     _check_enough(dynamics, data)
     needs_samples = options.criterion == "one_step" or options.windows_from == "measured"
@@ -63,21 +64,12 @@ def run_fit(
     engine.prepare(reverse=options.optimizer_for(int(dynamics.trainable.sum())) != "lm")
     compile_seconds = time.perf_counter() - began
 
-    monitor, rng = Monitor(dynamics.theta, progress), np.random.default_rng(options.seed)
+    search = Search(dynamics, data, options, Monitor(dynamics.theta, progress))
     # Our own threads fill the cores, and a diverging trial is an ordinary event.
     with _blas().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
-        try:
-            session = start_session(dynamics, data, options, monitor, rng)
-            monitor.theta = session.theta
-            if validation:
-                monitor.stop_early(
-                    lambda theta: _validation_error(session, theta, validation), options.patience or _PATIENCE
-                )
-            stage, status, reason = _minimise(session, sampled, rng)
-        finally:
-            monitor.close()
-        if stage is None:
-            stage = _follow(session, monitor.theta)
+        stage, status, reason = _minimise(search, sampled, validation)
+        session, monitor = search.session, search.monitor
+        stage = stage or _follow(session, monitor.theta)
         dynamics = _fitted_dynamics(session, stage)
     if dynamics.horizon:
         reason += f"; windows stopped growing at {dynamics.horizon} samples"
@@ -96,36 +88,38 @@ def _check_enough(dynamics: Dynamics, data: Measurements) -> None:
         raise DataError("A fit needs a record of two samples or more.")
 
 
-def _minimise(session: Session, sampled: Array | None, rng: np.random.Generator) -> tuple[Stage | None, str, str]:
+def _minimise(search: Search, sampled: Array | None, validation: list[Data]) -> tuple[Stage | None, str, str]:
     """Apply the criterion. The stage is None unless it ended on windows that tile the records, at the best θ."""
-    options, data, stage = session.options, session.data, None
+    options, monitor = search.options, search.monitor
     try:
+        stage = search.shoot() if options.criterion == "shooting" else search.start()
+        session = search.session
+        if validation:
+            monitor.stop_early(partial(_validation_error, session, validation), options.patience or _PATIENCE)
         if sampled is not None and options.criterion == "one_step":
             fit_one_step(session, sampled)
         elif options.criterion == "multistep" and session.optimizer == "adam":
-            fit_multistep(session, sampled, rng)
+            fit_multistep(session, sampled, search.rng)
         elif options.criterion == "multistep":
             fit_fixed_windows(session, sampled)
-        elif options.criterion == "simulation":
-            stage = finish(session, first_stage(session, data.longest, shortest=data.longest))
         else:
-            longest = min(options.horizon or data.longest, data.longest)
-            stage = shoot(session, first_stage(session, min(first_horizon(session), longest)), longest)
+            whole = session.data.longest
+            stage = finish(session, stage or first_stage(session, whole, shortest=whole))
     except Halt as halt:
         return None, halt.status, halt.reason
     except KeyboardInterrupt:
-        return (
-            None,
-            "interrupted",
-            f"interrupted after {session.monitor.iterations} iterations; this is the best model so far",
-        )
-    if not session.monitor.validates:
-        session.monitor.theta = session.theta
-    elif not np.array_equal(session.monitor.theta, session.theta):
+        if not search.fall_back():
+            raise
+        return None, "interrupted", f"interrupted after {monitor.iterations} iterations; this is the best model so far"
+    finally:
+        monitor.close()
+    if not monitor.validates:
+        monitor.theta = session.theta
+    elif not np.array_equal(monitor.theta, session.theta):
         stage = None
     if session.exhausted:
-        return stage, "max_iterations", f"the cost was still falling after {session.monitor.iterations} iterations"
-    return stage, "converged", f"the cost stopped falling after {session.monitor.iterations} iterations"
+        return stage, "max_iterations", f"the cost was still falling after {monitor.iterations} iterations"
+    return stage, "converged", f"the cost stopped falling after {monitor.iterations} iterations"
 
 
 def _follow(session: Session, theta: Array) -> Stage:
@@ -135,7 +129,7 @@ def _follow(session: Session, theta: Array) -> Stage:
     follower = new_session(
         dynamics, data, options, Monitor(theta, False), session.states, np.zeros_like(session.movable)
     )
-    stage = shoot(follower, first_stage(follower, first_horizon(follower)), data.longest)
+    stage = finish(follower, grow(follower, first_stage(follower, first_horizon(follower, 2))))
     stage.objective.movable = session.movable
     stage.objective.decay = session.decay.precisions * session.noise.redundancy
     return stage
@@ -150,11 +144,13 @@ def _fitted_dynamics(session: Session, stage: Stage) -> Dynamics:
         state_center=states.mean(axis=0),
         state_spread=spread_of(states),
         noise=np.maximum(noise, 1e-12 * data.output_spread),
+        # Exported code has no way to find out for itself that the system is stiff.
+        solver="implicit" if stage.objective.engine.scheme.implicit else dynamics.solver,
         horizon=stage.horizon if stage.horizon < data.longest else None,
     )
 
 
-def _validation_error(session: Session, theta: Array, records: list[Data]) -> float:
+def _validation_error(session: Session, records: list[Data], theta: Array) -> float:
     """The relative error of a free run, or of windows if the fit is limited to a `horizon`; infinite if it diverges."""
     noise = np.where(np.isfinite(session.noise.sigma), session.noise.sigma, session.data.output_spread)
     dynamics, system = replace(session.dynamics.with_theta(theta), noise=noise), session.dynamics.system

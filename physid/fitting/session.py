@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from physid.fitting.measurements import Measurements
 from physid.fitting.monitor import Monitor
 from physid.fitting.objective import Evaluation, Guess, Objective, OutputLoss
 from physid.fitting.options import Options
-from physid.fitting.weighting import X, Decay, Noise, redundancy
+from physid.fitting.weighting import X, Decay, Noise
 
 _ITERATIONS = {"lm": 300, "lbfgs": 3000, "adam": 10_000}
 # A net that leaves less than this share of the outputs' spread has nothing left to learn.
@@ -39,10 +40,13 @@ class Session:
     decay: Decay
     monitor: Monitor
     optimizer: str
-    damping: float = 1e-2
+    damping: float = X("D0", 1e-2)
     # The local integration error that is allowed, as a fraction of the noise.
     sloppiness: float = 0.01
     exhausted: bool = False
+
+    def __post_init__(self) -> None:
+        self._began = self.monitor.iterations
 
     @property
     def current(self) -> Dynamics:
@@ -51,8 +55,9 @@ class Session:
     @property
     def budget(self) -> int:
         """The iterations that are left."""
-        total = _ITERATIONS[self.optimizer] if self.options.iterations is None else self.options.iterations
-        return max(total - self.monitor.iterations, 0)
+        if self.options.iterations is None:
+            return max(_ITERATIONS[self.optimizer] - (self.monitor.iterations - self._began), 0)
+        return max(self.options.iterations - self.monitor.iterations, 0)
 
     @property
     def learns_nets(self) -> bool:
@@ -84,48 +89,53 @@ class Session:
         """The root mean square of residuals (n, ny), relative to the outputs' spread."""
         return float(np.sqrt(np.einsum("nj,nj->j", residuals, residuals) @ self.noise.spread**-2 / max(seen.sum(), 1)))
 
-    def reweigh(self, objective: Objective, at: Evaluation) -> None:
-        self.noise.update(objective, at)
-        self.noise.redundancy = redundancy(at.residuals, objective.seen) if self.learns_nets else 1.0
+    def reweigh(self, objective: Objective, at: Evaluation, final: bool) -> None:
+        """Scale the objective to its residuals. The outputs change in weight against each other only when `final`:
+        before that, one that is fitted badly for the moment would be given up."""
+        before = self.noise.signal_to_noise
+        self.noise.update(objective, at, keep_ratios=not final)
+        objective.gap_weights *= self.noise.signal_to_noise / before
         objective.decay = self.decay.precisions * self.noise.redundancy ** X("RP", 1)
 
     def minimise(self, objective: Objective, at: Evaluation, final: bool, most: int | None = None) -> Evaluation:
         """Minimise roughly, or to the end if this is the `final` objective. Leaves the result in `theta` too."""
         most = self.budget if most is None else min(most, self.budget)
-        horizon = int(objective.windows.count.max())
-        self.reweigh(objective, at)
-
-        def record(at: Evaluation, iterations: int = 1) -> None:
-            self.theta = at.guess.theta
-            self.monitor.record(self.theta, horizon, self.error(at.residuals, objective.seen), iterations, final)
-
+        self.reweigh(objective, at, final)
         if self.optimizer == "lm":
-            at, converged = self._marquardt(objective, at, final, most, record)
+            at, converged = self._marquardt(objective, at, final, most)
         else:
-            minimiser = descent.adam if self.optimizer == "adam" else descent.lbfgs
-            at, converged = minimiser(objective, at, descent.Plan(most, final, self.options.lr, self.own_loss, record))
-            self.noise.update(objective, at)
+            plan = descent.Plan(most, final, self.options.lr, self.own_loss, partial(self._record, objective))
+            at, converged = (descent.adam if self.optimizer == "adam" else descent.lbfgs)(objective, at, plan)
+            self.reweigh(objective, at, final)
         self.theta, self.exhausted = at.guess.theta, not converged
         return at
 
-    def _marquardt(self, objective, at, final, most, record) -> tuple[Evaluation, bool]:
+    def _record(self, objective: Objective, at: Evaluation, iterations: int) -> None:
+        self.theta = at.guess.theta
+        error = self.error(at.residuals, objective.seen)
+        self.monitor.record(self.theta, int(objective.windows.count.max()), error, iterations)
+
+    def _marquardt(self, objective: Objective, at: Evaluation, final: bool, most: int) -> tuple[Evaluation, bool]:
         gains: list[float] = []
-        count = int(objective.seen.sum())
+        count, nets = int(objective.seen.sum()), self.learns_nets
         for step in itertools.islice(marquardt(objective, at, min(self.damping, 1.0)), most):
             at, self.damping = step.at, step.damping
-            record(at)
+            self._record(objective, at, 1)
             gains.append(np.inf if step.cut_short else step.gain)
-            if self.learns_nets:
+            if nets:
                 self.decay.update(objective, at.guess.theta, step.hessian, self.noise)
-            self.reweigh(objective, at)
-            if not self.learns_nets:
-                done = gains[-1] < (1e-4 if final else 3e-3 * count) and (
-                    step.damping < 1e-3 or len(gains) > 3 and max(gains[-3:]) < (1e-4 if final else 3e-3 * count)
-                )
-            elif final:
-                done = len(gains) >= 4 and np.mean(gains[-4:]) < X("FT", 0.5) * self.noise.redundancy
+            self.reweigh(objective, at, final)
+            # The cost is a χ²: a gain of 1 is what one standard error is worth, if the residuals are independent.
+            if not final:
+                negligible = X("ST", 2e-3) * count
+            elif nets:
+                negligible = max(X("FT", 0.5) * min(self.noise.redundancy, count / 1000), 2e-5 * count)
             else:
-                done = len(gains) >= 3 and np.mean(gains[-3:]) < X("ST", 2e-3) * count
-            if done or self.monitor.history[-1].error < (_EXACT if self.learns_nets else 1e-11):
+                negligible = 1e-4 * self.noise.redundancy
+            # One small step proves nothing if it was damped, or taken in the curved valleys of a net.
+            steps = 1 if step.damping < 1e-3 and not nets else 4 if final else 3
+            if len(gains) >= steps and np.mean(gains[-steps:]) < negligible:
+                return at, True
+            if self.monitor.history[-1].error < (_EXACT if nets else 1e-11):
                 return at, True
         return at, len(gains) < most

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from physid.engines.diagnosis import divergence
 from physid.errors import FitError
-from physid.fitting.normal import Lineariser
+from physid.fitting.measurements import spread_of
 from physid.fitting.objective import Evaluation, Guess, Objective
 from physid.fitting.session import Session
 from physid.fitting.subspace import swing_rows
@@ -29,6 +30,10 @@ class Stage(NamedTuple):
     def horizon(self) -> int:
         return int(self.objective.windows.count.max())
 
+    @property
+    def cost(self) -> float:
+        return self.objective.cost(self.at)
+
 
 def open_stage(session: Session, horizon: int) -> Stage:
     """Windows of `horizon` rows, started from the latest states. The stage may have diverged."""
@@ -45,12 +50,16 @@ def open_stage(session: Session, horizon: int) -> Stage:
     return Stage(objective, objective.evaluate(Guess(session.theta, starts)))
 
 
-def first_horizon(session: Session) -> int:
-    """Rows enough for the fastest state to swing, and to hold a few measurements for each unknown start."""
+def longest_horizon(session: Session) -> int:
+    return min(session.options.horizon or session.data.longest, session.data.longest)
+
+
+def first_horizon(session: Session, swings: float) -> int:
+    """Rows enough for the fastest output to swing by some radians, and to hold a few measurements for each unknown start."""
     data = session.data
     informative = 3 * session.states.shape[1] / data.seen.sum(axis=1).mean()
-    swing = X("H0", 2) * swing_rows(data, data.smoothed)
-    return int(min(max(min(swing, data.longest / 8), informative, 2), data.longest))
+    swing = swings * swing_rows(data, data.smoothed)
+    return int(min(max(min(swing, data.longest / 8), informative, 2), longest_horizon(session)))
 
 
 def first_stage(session: Session, horizon: int, shortest: int = 2) -> Stage:
@@ -66,7 +75,7 @@ def first_stage(session: Session, horizon: int, shortest: int = 2) -> Stage:
             if not (lost := ~np.isfinite(stage.at.run.ends).all(axis=1)).any():
                 break
         error = session.error(stage.at.residuals, stage.objective.seen)
-        if horizon <= shortest or (error < 100 and math.isfinite(stage.objective.cost(stage.at))):
+        if horizon <= shortest or (error < 100 and math.isfinite(stage.cost)):
             return Stage(stage.objective, session.begin(stage.objective, stage.at.guess))
         horizon = max(horizon // 2, shortest)
 
@@ -77,16 +86,19 @@ def settle(session: Session, stage: Stage, final: bool, most: int | None = None)
     return Stage(stage.objective, at)
 
 
-def shoot(session: Session, stage: Stage, longest: int) -> Stage:
-    """Fit on ever longer windows, up to `longest` rows or as far as the system's stability allows."""
-    first = True
-    while stage.horizon < longest and len(stage.at.gaps) > len(session.data.record_rows):
-        stage = settle(session, stage, final=False, most=session.budget // (2 if first else 4))
-        longer, first = _longer_stage(session, stage, longest), False
+def grow(session: Session, stage: Stage) -> Stage:
+    """Fit roughly on ever longer windows, as far as the options and the system's stability allow. The last stage is
+    only opened."""
+    longest, share = longest_horizon(session), 2
+    while len(stage.at.gaps) > len(session.data.tile(longest).first):
+        stage, share = settle(session, stage, final=False, most=session.budget // share), 4
+        session.dynamics = replace(session.dynamics, state_spread=spread_of(session.states))
+        session.noise.update(*stage, keep_ratios=False)
+        longer = _longer_stage(session, stage, longest)
         if longer is None:
-            break
+            return open_stage(session, stage.horizon)
         stage = longer
-    return finish(session, stage)
+    return stage
 
 
 def finish(session: Session, stage: Stage) -> Stage:
@@ -100,7 +112,7 @@ def finish(session: Session, stage: Stage) -> Stage:
             session.sloppiness /= 30
             finer = open_stage(session, stage.horizon)
         same = np.array_equal(finer.objective.engine.substeps, stage.objective.engine.substeps)
-        if same or math.isinf(finer.objective.cost(finer.at)):
+        if same or math.isinf(finer.cost):
             break
         stage = finer
     return stage
@@ -120,10 +132,11 @@ def _accurate(session: Session, stage: Stage) -> bool:
 
 def _longer_stage(session: Session, stage: Stage, longest: int) -> Stage | None:
     """The next windows: all the way if that costs little more, or else a few times longer."""
-    cost = stage.objective.cost(stage.at)
+    # With the weights just set to the last residuals, this is what the last windows cost.
+    cost = int(stage.objective.seen.sum())
     if longest > 4 * stage.horizon:
         whole = open_stage(session, longest)
-        if _residual_cost(whole) < X("JUMP", 2) * _residual_cost(stage):
+        if whole.cost < X("JUMP", 2) * cost:
             return whole
     growth = _growth_per_row(stage)
     if growth * longest > _UNSTABLE_GROWTH:
@@ -133,13 +146,9 @@ def _longer_stage(session: Session, stage: Stage, longest: int) -> Stage | None:
         if len(session.data.tile(horizon).first) >= len(stage.at.gaps):
             return None
         longer = open_stage(session, horizon)
-        if _residual_cost(longer) < (100 if factor > 2 else 1e6) * cost:
+        if longer.cost < (100 if factor > 2 else 1e6) * cost:
             return longer
     return None
-
-
-def _residual_cost(stage: Stage) -> float:
-    return stage.objective.cost(stage.at)
 
 
 def _growth_per_row(stage: Stage) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +22,16 @@ from physid.fitting.slopes import Slopes
 from physid.fitting.weighting import X, Decay, Noise
 
 
+class Route(NamedTuple):
+    """One way to begin. Which works best depends on the system, so a fit that ends badly tries another."""
+
+    invert: bool  # solve for hidden states from the equations of measured ones, instead of simulating them
+    match: bool  # lower the equation error before simulating anything
+    swings: float  # the length of the first windows, in radians of the fastest output
+
+
 def start_session(
-    dynamics: Dynamics,
-    data: Measurements,
-    options: Options,
-    monitor: Monitor,
-    rng: np.random.Generator,
-    match: bool = True,
+    dynamics: Dynamics, data: Measurements, options: Options, monitor: Monitor, route: Route, rng: np.random.Generator
 ) -> Session:
     dynamics = reseed(dynamics, rng)
     outputs = data.smoothed
@@ -35,10 +39,10 @@ def start_session(
     rough.states[:, ~rough.known] += 1
     slopes = Slopes.of(dynamics, data, rough.states).thinned(200)
     dynamics = _away_from_singularities(lift_from_zero(dynamics, slopes), slopes, rng)
-    estimate = StateEstimate(dynamics, data).complete(options.engine, revive=not dynamics.fitted)
+    estimate = StateEstimate(dynamics, data).complete(options.engine, route.invert, revive=not dynamics.fitted)
     slopes = Slopes.of(dynamics, data, estimate.states)
     dynamics = scale_nets(dynamics, slopes)
-    if match and not dynamics.fitted and options.iterations != 0 and (estimate.known.all() or X("MATCH", 0)):
+    if route.match and options.iterations != 0:
         dynamics = _match_slopes(dynamics, slopes, options)
     return new_session(dynamics, data, options, monitor, estimate.states, dynamics.trainable)
 

@@ -72,7 +72,7 @@ def estimate_starts(dynamics: Dynamics, data: Measurements, windows: Windows) ->
 
     What they leave open stays near the first estimate, by a prior as wide as the states' spread in training.
     """
-    states = StateEstimate(dynamics, data).complete("auto", revive=False).states
+    states = StateEstimate(dynamics, data).complete("auto").states
     starts, noise = states[windows.first], dynamics.noise
     spread = dynamics.state_spread if dynamics.fitted else spread_of(states)
     for pull in (0, 0.1, 0.5, 1):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from physid.arrays import Array, Indices
+from physid.arrays import Array, Indices, Mask
 from physid.engines.dynamics import Dynamics
 from physid.fitting.objective import Evaluation, Objective
 
@@ -35,18 +35,19 @@ class Noise:
     def signal_to_noise(self) -> float:
         return float(np.exp(np.mean(np.log(self.spread / self.sigma)[np.isfinite(self.sigma)])))
 
-    def settle(self, sigma: Array, count: Array) -> None:
+    def settle(self, sigma: Array, count: Array, keep_ratios: bool = False) -> None:
         """Take the residuals' sizes, from `count` samples of each output."""
-        relative = sigma / self.spread
-        if self.ratios is None:
+        ratios = 1 / self.sigma if keep_ratios else self.ratios
+        if ratios is None:
             # One output that happens to be fitted exactly must not silence the others.
+            relative = sigma / self.spread
             self.sigma = np.maximum(relative, max(1e-3 * relative.max(), 1e-12)) * self.spread
         else:
-            common = np.sqrt(count @ (self.ratios * sigma) ** 2 / (count @ (self.ratios > 0)))
-            self.sigma = max(common, 1e-12 * (self.ratios * self.spread).max()) / self.ratios
+            common = np.sqrt(count @ (ratios * sigma) ** 2 / (count @ (ratios > 0)))
+            self.sigma = max(common, 1e-12 * (ratios * self.spread).max()) / ratios
 
-    def update(self, objective: Objective, at: Evaluation) -> None:
-        """Estimate σ from the residuals, and reweigh the objective."""
+    def update(self, objective: Objective, at: Evaluation, keep_ratios: bool) -> None:
+        """Estimate σ from the residuals, or with `keep_ratios` only its common factor, and reweigh the objective."""
         count = objective.seen.sum(axis=0)
         if self.loss == "squared":
             sigma = np.sqrt(np.einsum("nj,nj->j", at.residuals, at.residuals) / np.maximum(count, 1))
@@ -56,7 +57,8 @@ class Noise:
                 np.abs(r[seen]) if seen.any() else [0] for r, seen in zip(at.residuals.T, objective.seen.T, strict=True)
             ]
             sigma = np.array([max(np.quantile(size, [0.5, 0.8]) / [0.6745, 4]) for size in sizes])
-        self.settle(sigma, count)
+        self.settle(sigma, count, keep_ratios)
+        self.redundancy = 1 / float(np.mean(1 / redundancies(at.residuals, objective.seen)))
         self.weigh(objective, at)
 
     def weigh(self, objective: Objective, at: Evaluation | None = None) -> None:
@@ -67,14 +69,14 @@ class Noise:
             objective.weights *= np.sqrt(share)
 
 
-def redundancy(residuals: Array, seen: Array) -> float:
-    """(1 + ρ) / (1 − ρ) for the lag-one correlation ρ of the residuals (n, ny), averaged over the outputs."""
+def redundancies(residuals: Array, seen: Mask) -> Array:
+    """(1 + ρ) / (1 − ρ) for the lag-one correlation ρ of each output's residuals (n, ny), from 1 to their number."""
     factors = []
     for column, present in zip(residuals.T, seen.T, strict=True):
-        r = column[present]
-        rho = np.clip(r[1:] @ r[:-1] / max(r @ r, 1e-300), 0, 1)
-        factors.append((1 - rho) / (1 + rho) + 1 / max(len(r), 1))
-    return max(1 / float(np.mean(factors)), 1.0)
+        r = column if present.all() else column[present]
+        rho = min(max(r[1:] @ r[:-1] / max(r @ r, 1e-300), 0), 1)
+        factors.append(min((1 - rho) / (1 + rho) + 1 / max(len(r), 1), 1))
+    return 1 / np.array(factors)
 
 
 class Decay:

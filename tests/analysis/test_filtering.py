@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, expm
 from scipy.signal import lfilter
 
-from physid.analysis.filtering import KalmanFilter, filter_record, smooth_record
+from physid.analysis.filtering import KalmanFilter
+from physid.model import Model
 from physid.data.record import Data
 from physid.engines.simulation import simulate
 from physid.errors import OptionError, SimulationError
@@ -18,6 +19,14 @@ from physid.symbolic.declarations import Net
 A, B, C, D = np.array([[0, 1], [-2, -0.5]]), np.array([0, 1]), np.array([[1, 0], [1, 3]]), np.array([0, 0.5])
 Q, R, P0, X0 = np.array([[0.02, 0.01], [0.01, 0.03]]), np.array([[0.1, 0.02], [0.02, 0.2]]), np.diag([1, 4.0]), [1, -1]
 NOISES = {"measurement_noise": R, "process_noise": Q, "initial_uncertainty": {"x": 1, "v": 2}}
+
+
+def filter_record(dynamics, *arguments, **noises):
+    return Model.of(dynamics).filter(*arguments, **noises)
+
+
+def smooth_record(dynamics, *arguments, **noises):
+    return filter_record(dynamics, *arguments, smooth=True, **noises)
 
 
 def linear(discrete=False):

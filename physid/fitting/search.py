@@ -1,0 +1,122 @@
+"""Shooting from several starts, for as long as the result leaves doubt."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.engines.dynamics import Dynamics
+from physid.errors import FitError
+from physid.fitting.measurements import Measurements
+from physid.fitting.monitor import Monitor
+from physid.fitting.options import Options
+from physid.fitting.session import Session
+from physid.fitting.shooting import Stage, first_horizon, first_stage, grow, longest_horizon, settle
+from physid.fitting.start import Route, scattered, start_session
+from physid.fitting.weighting import X, redundancies
+
+_FROM_DATA = Route(invert=True, match=True, swings=X("H0", 1))
+_FROM_GUESS = Route(invert=False, match=False, swings=2)
+_MOST_ATTEMPTS = 10
+# In rows times columns of the Jacobians so far. No new attempt starts after some seconds' worth.
+_MOST_WORK = 3e8
+# Residuals beyond this share of the outputs' spread suggest a false minimum, unless they are white.
+_POOR = 0.3
+
+
+class _Attempt(NamedTuple):
+    session: Session
+    stage: Stage
+    error: float  # relative to the outputs' spread
+    score: float  # lower is better
+
+
+class Search:
+    """`session` is the attempt under way, and afterwards the best one."""
+
+    session: Session
+
+    def __init__(self, dynamics: Dynamics, data: Measurements, options: Options, monitor: Monitor) -> None:
+        self._dynamics, self._data, self.options, self.monitor = dynamics, data, options, monitor
+        self.rng = np.random.default_rng(options.seed)
+        self._attempts: list[_Attempt] = []
+        self._has_params = any(not param.fixed for param in dynamics.params.values())
+
+    def start(self, dynamics: Dynamics | None = None, route: Route | None = None) -> None:
+        route = route or (_FROM_GUESS if self._dynamics.fitted else _FROM_DATA)
+        self.session = start_session(
+            dynamics or self._dynamics, self._data, self.options, self.monitor, route, self.rng
+        )
+        self.monitor.theta = self.session.theta
+
+    def shoot(self) -> Stage:
+        """The last stage of the best attempt, fitted roughly."""
+        failure = None
+        for dynamics, route in self._starts():
+            try:
+                self.start(dynamics, route)
+                self._attempts.append(self._attempt(route))
+            except FitError as error:
+                failure = failure or error
+            if self._attempts and self._convinced():
+                break
+        if not self._attempts:
+            raise failure or FitError("The fit could not start.")
+        self.fall_back()
+        return self._best.stage
+
+    def fall_back(self) -> bool:
+        """Return to the best finished attempt, if there is one. False if not even a start was made."""
+        if self._attempts:
+            self.session = self._best.session
+            self.monitor.theta = self.session.theta
+        return hasattr(self, "session")
+
+    def _starts(self) -> Iterator[tuple[Dynamics, Route]]:
+        routes = (_FROM_GUESS, _FROM_DATA) if self._dynamics.fitted else (_FROM_DATA, _FROM_GUESS)
+        for attempt in range(_MOST_ATTEMPTS if self._has_params else 3):
+            moved = self._dynamics if attempt < 2 else scattered(self._dynamics, int(self.rng.integers(2**32)))
+            # Without physics to simulate, the data are the only way in, and attempts differ in their random weights.
+            yield moved, routes[attempt % 2] if self._has_params else routes[0]
+
+    def _attempt(self, route: Route) -> _Attempt:
+        session = self.session
+        stage = grow(session, first_stage(session, first_horizon(session, route.swings)))
+        stage = settle(session, stage, final=False, most=session.budget // 4)
+        seen, noise = stage.objective.seen, session.noise
+        count = seen.sum(axis=0)
+        relative = np.sqrt((stage.at.residuals**2).sum(axis=0) / count) / noise.spread
+        if noise.ratios is None:
+            score = math.exp(count @ np.log(relative + 1e-12) / count.sum())
+        else:
+            score = float(np.linalg.norm(stage.at.residuals * noise.ratios))
+        # Short windows flatter a model, so an attempt that ended on them has to be much better to win.
+        handicap = 3 if stage.horizon < longest_horizon(session) / 2 else 1
+        return _Attempt(session, stage, session.error(stage.at.residuals, seen), score * handicap)
+
+    @property
+    def _best(self) -> _Attempt:
+        """Of attempts that are equally good, the first is the nearest to what the user declared."""
+        return self._level_with_best[0]
+
+    @property
+    def _level_with_best(self) -> list[_Attempt]:
+        lowest = min(attempt.score for attempt in self._attempts)
+        return [attempt for attempt in self._attempts if attempt.score <= 1.02 * lowest]
+
+    def _convinced(self) -> bool:
+        session, stage, error, _ = self._best
+        work = self.monitor.iterations * stage.at.residuals.size * stage.objective.engine.width(with_theta=True)
+        if session.optimizer != "lm" or not stage.objective.engine.threads or not session.budget or work > _MOST_WORK:
+            return True
+        if error < 0.02 or (error < 2 * _POOR and redundancies(stage.at.residuals, stage.objective.seen).max() < 1.5):
+            return True
+        if not self._has_params:
+            return error < _POOR or not session.learns_nets
+        if session.learns_nets:
+            # Nets never end twice in the same place, so there is no agreement to wait for.
+            return len(self._attempts) >= (2 if error < _POOR else 4)
+        return len(self._level_with_best) >= (2 if error < _POOR else 4)
