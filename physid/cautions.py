@@ -80,7 +80,7 @@ def _about_parameters(params: Mapping[str, Param], errors: ParameterErrors) -> I
         values = _listed(f"{name} = {value:.4g}" for name, value in errors.optimum.items())
         yield (
             f"These parameters do not minimise the simulation error, which falls towards {values}. The standard errors "
-            "include that distance, and are only a rough guide. A converged fit by the default criterion has exact ones."
+            "include that distance, and are only a rough guide."
         )
     if vague := [name for name, stderr in errors.stderrs.items() if stderr > abs(params[name].value)]:
         yield f"The data cannot tell {_listed(vague)} from zero: the standard error is larger than the value."

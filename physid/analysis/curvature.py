@@ -22,7 +22,7 @@ _MOST_UNKNOWNS = 2000
 _MOST_BATCH_ENTRIES = 50_000_000
 
 
-class Unavailable(Exception):  # noqa: N818
+class Unavailable(Exception):
     """The analysis cannot be done. The message is a clause that says why."""
 
 

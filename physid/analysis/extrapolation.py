@@ -24,7 +24,7 @@ def outside_training(dynamics: Dynamics, record: Data, simulated: Data) -> list[
     if not ranges:
         return []
     system = dynamics.system
-    states = np.column_stack([simulated[name] for name in system.states] or [np.empty((len(record), 0))])
+    states = np.column_stack([simulated[name] for name in system.states])
     points = Points(states, record.input_matrix(system.inputs, beside=system.outputs), record.time)
     signals = np.column_stack(points)
     rows = np.union1d(thin(np.arange(len(record)), _MOST_ROWS), [signals.argmin(axis=0), signals.argmax(axis=0)])

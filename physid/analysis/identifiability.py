@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
+from scipy.linalg import qr
 
 from physid.analysis.generic import Call, StandIn, is_affine
 from physid.arrays import Array
@@ -29,7 +30,7 @@ from physid.symbolic.system import System
 
 # A singular value is zero below the first and not above the second. One between them leaves the question open.
 _ZERO, _NOT_ZERO = 1e-9, 1e-7
-_POLYNOMIAL_TERMS = 120
+_POLYNOMIAL_TERMS = 60
 _MOST_ENTRIES = 10_000_000
 
 
@@ -199,9 +200,12 @@ class _Conditions:
 
 def _beside(columns: Array, others: Array) -> Array:
     """What no combination of the `others`, which are of order one at most, can cancel in the columns."""
-    basis, singular, _ = np.linalg.svd(others, full_matrices=False)
-    basis = basis[:, singular > _ZERO]
-    return columns - basis @ (basis.T @ columns)
+    reached, rest = others.any(axis=1), columns.copy()
+    if reached.any():
+        basis, triangle, _ = qr(others[reached], mode="economic", pivoting=True)
+        basis = basis[:, np.abs(np.diag(triangle)) > _ZERO]
+        rest[reached] -= basis @ (basis.T @ columns[reached])
+    return rest
 
 
 def _terms(calls: list[Call], degree: int) -> int:

@@ -19,7 +19,7 @@ _BEYOND_CHANCE = 3.0
 
 
 def weighted_residuals(residuals: Array, weights: Array) -> Array:
-    """(N, ny): residuals whose variance times (JᵀW²J)⁻¹ is the covariance of the estimate. NaN where there is no weight.
+    """(N, ny): residuals whose variance times (JᵀW²J)⁻¹ is the estimate's covariance. NaN where there is no weight.
 
     For least squares that is w r. A robust loss has the influence ψ = w² r, and Huber's formula gives ψ √E[w²] / E[ψ'].
     """
@@ -148,7 +148,7 @@ def _between_outputs(innovations: Array, seen: Mask) -> Array:
 
 
 def _filter(polynomial: Array, signal: Array, memory: Array) -> tuple[Array, Array]:
-    """Solve Σ_k a[k] z[t − k] = signal[t] for z (rows, size), given the latest z first in `memory`; also the new memory.
+    """Solve Σ_k a[k] z[t − k] = signal[t] for z (rows, size), and renew `memory`, which has the latest z first.
 
     This is scipy.signal's lfilter, whose import would take longer than many a fit.
     """

@@ -78,7 +78,7 @@ def _autocorrelation(residual: Array, record: Indices, lags: int) -> Correlation
 
 
 def chi_square_quantile(freedom: int, normal_quantile: float) -> float:
-    """By Wilson and Hilferty's cube root, which is within 2 % in the tail and spares a fit the import of scipy.stats."""
+    """By Wilson and Hilferty's cube root, which is within 2 % in the tail and needs no slow import."""
     variance = 2 / (9 * freedom)
     return freedom * (1 - variance + normal_quantile * math.sqrt(variance)) ** 3
 

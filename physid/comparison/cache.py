@@ -53,12 +53,12 @@ class Cache:
         if not (path := self._path(job)):
             return
         arrays: dict[str, Any] = {}
-        tree = json.dumps(_encode(dataclasses.replace(result, records=[]), arrays))
         content = io.BytesIO()
-        np.savez(content, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
         try:
+            tree = json.dumps(_encode(dataclasses.replace(result, records=[]), arrays))
+            np.savez(content, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
             write_atomically(path, content.getvalue())
-        except OptionError as error:
+        except (OptionError, TypeError) as error:
             warnings.warn(f"A finished fit cannot be resumed from. {error}", PhysidWarning, stacklevel=1)
 
     def _path(self, job: Job) -> Path | None:

@@ -72,8 +72,8 @@ def scored_entry(
             try:
                 outputs = split.outputs(result, index, steps)
             except Exception as error:
-                which = f"{kind} record {index + 1}" if len(split.records) > 1 else f"The {kind} record"
-                failures.append(f"{which.capitalize()} could not be simulated. {describe(error)}")
+                which = f"Record {index + 1} of the" if len(split.records) > 1 else "The"
+                failures.append(f"{which} {kind} data could not be simulated. {describe(error)}")
                 record_scores[kind].append({})
                 simulations[kind].append(None)
                 continue

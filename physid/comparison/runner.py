@@ -24,6 +24,8 @@ class Runner:
         self._finishing = threading.Lock()
 
     def run(self, jobs: Iterable[Job]) -> None:
+        if self.interrupted:
+            return
         try:
             self._run([job for job in dict.fromkeys(jobs) if not self._recall(job)])
         except KeyboardInterrupt:

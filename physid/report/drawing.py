@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from physid.arrays import Array, Indices
 from physid.data.record import Data
@@ -52,7 +53,7 @@ def time_label(record: Data) -> str:
     return literal(f"time ({record.time_unit})" if record.time_unit else "time")
 
 
-def tidy(axes: Axes, xlabel: str | None, ylabel: str = "", title: str = "", ticks: tuple[int, int] = (8, 4)) -> None:
+def tidy(axes: Axes, xlabel: str | None, ylabel: str = "", title: str = "", ticks: tuple[int, int] = (8, 5)) -> None:
     """Finish axes that have been drawn on. Without `xlabel`, the numbers along x are left to the axes below."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(MEASURED)
@@ -66,13 +67,16 @@ def tidy(axes: Axes, xlabel: str | None, ylabel: str = "", title: str = "", tick
 
 
 def number_ticks(axis: Axis, most: int) -> None:
-    """A few round numbers, with an SI prefix where they would otherwise be long."""
+    """A few round numbers, with a power of ten where they would otherwise be long."""
     axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
     axis.get_offset_text().set_fontsize(8)
     low, high = axis.axes.get_xlim() if axis is axis.axes.xaxis else axis.axes.get_ylim()
     size = max(abs(low), abs(high))
-    if (1e-15 < size < 0.02 or 1e5 <= size < 1e15) and high - low > 1e-3 * size:
-        axis.set_major_formatter(EngFormatter(sep=""))
+    if not 0.005 <= size < 1e5 and high - low > 1e-3 * size:
+        power = 3 * math.floor(math.log10(size) / 3)
+        axis.set_major_formatter(
+            FuncFormatter(lambda tick, _: f"{tick / 10.0**power:.6g}e{power}".replace("-", "−") if tick else "0")
+        )
 
 
 def draw_signal(axes: Axes, time: Array, values: Array, colour: str, width: float, dots: bool = False) -> None:

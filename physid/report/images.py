@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import base64
 import contextlib
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
+from urllib.parse import quote
 
 import matplotlib
 import matplotlib.style
@@ -28,6 +29,8 @@ _STYLE = {
 }
 _MOST_EQUATIONS = 12
 _LONGEST_LATEX = 600
+_DOTTED = re.compile(r"\\(d+)ot\{((?:[^{}]|\{[^{}]*\})*)\}")
+_FLAT_BRACKETS = re.compile(r"\\left([(|])((?:(?!\\left|\\right|\\frac).)*)\\right([)|])")
 _LATIN_AND_GREEK = re.compile(r"[ -~Α-ω]*")
 
 
@@ -47,8 +50,13 @@ def page_style() -> Iterator[None]:
 def figure_image(figure: Figure) -> str:
     svg = io.StringIO()
     figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    # A tenth of a point is finer than any screen, and halves the size.
-    return _address(re.sub(r' d="[^"]*"', lambda path: re.sub(r"(\.\d)\d+|\s*\n\s*", r"\1", path[0]), svg.getvalue()))
+    return _address(re.sub(r' d="[^"]*"', lambda path: _shortened(path[0]), svg.getvalue()))
+
+
+def _shortened(path: str) -> str:
+    """A tenth of a point is finer than any screen, and after a move or a line, a pair of numbers is a line."""
+    rounded = re.sub(r"(\.\d)\d+", r"\1", path)
+    return rounded if "C" in path or "Q" in path else rounded.replace("L ", "")
 
 
 def typeset(model: Model) -> Equations:
@@ -58,13 +66,11 @@ def typeset(model: Model) -> Equations:
     font = FontProperties(size=13, math_fontfamily="cm")
     try:
         lines = latex_lines(model.dynamics.system)
-        for latex in lines[:_MOST_EQUATIONS]:
-            if len(latex) > _LONGEST_LATEX or not _LATIN_AND_GREEK.fullmatch(latex):
-                break
+        for latex in _legible(list(itertools.takewhile(_is_settable, lines[:_MOST_EQUATIONS]))):
             svg = io.BytesIO()
             with matplotlib.rc_context({"svg.fonttype": "path", "savefig.transparent": True}):
-                # The spaces keep slanted letters inside the image, and \dfrac keeps fractions at full size.
-                math_to_image(rf"$\,{latex}\;$".replace(r"\frac", r"\dfrac"), svg, font, format="svg")
+                # The spaces keep slanted letters inside the image.
+                math_to_image(rf"$\,{latex}\;$", svg, font, format="svg")
             text = re.sub(r"<metadata>.*</metadata>", "", svg.getvalue().decode(), flags=re.DOTALL)
             images.append((_address(text), latex))
     except (RecursionError, ValueError):
@@ -72,6 +78,25 @@ def typeset(model: Model) -> Equations:
     return Equations(images, complete=bool(images) and len(images) == len(lines))
 
 
+def _is_settable(latex: str) -> bool:
+    return len(latex) <= _LONGEST_LATEX and _LATIN_AND_GREEK.fullmatch(latex) is not None
+
+
+def _legible(lines: list[str]) -> list[str]:
+    """The same equations, in the forms that mathtext draws well."""
+    if any(re.search(r"ot\{[ij]\}", line) for line in lines):
+        # A dot on an i is lost in the letter's own.
+        lines = [_DOTTED.sub(lambda dotted: "{" + dotted[2] + "'" * len(dotted[1]) + "}", line) for line in lines]
+    # Its stretching brackets shrink around a short letter, and its plain fractions are in small type.
+    return [_plain_brackets(line).replace(r"\frac", r"\dfrac") for line in lines]
+
+
+def _plain_brackets(latex: str) -> str:
+    while (plainer := _FLAT_BRACKETS.sub(r"\1\2\3", latex)) != latex:
+        latex = plainer
+    return latex
+
+
 def _address(svg: str) -> str:
-    compact = re.sub(r"\n\s+", "\n", svg[svg.index("<svg") :])
-    return "data:image/svg+xml;base64," + base64.b64encode(compact.encode()).decode()
+    compact = re.sub(r"\s*\n\s*", " ", svg[svg.index("<svg") :])
+    return "data:image/svg+xml," + quote(compact, safe=" /:=;,()")

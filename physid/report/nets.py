@@ -60,13 +60,16 @@ def plot_net(source: Result | Entry, name: str | None = None, *, figure: Figure 
 
 
 def visited_arguments(result: Result) -> dict[str, Array]:
-    """(points, arguments) for each net, along the training records."""
+    """(points, arguments) for each net, along the training records, from where its lags lie inside them."""
     model = result.model
     points = Points(
         np.concatenate([np.column_stack([run[name] for name in model.states]) for run in result.trajectories]),
         np.concatenate([record.input_matrix(model.inputs, beside=model.outputs) for record in result.records]),
         np.concatenate([record.time for record in result.records]),
     )
+    reach = max((lag for _, lag in model.dynamics.system.lags.values()), default=0)
+    inside = np.concatenate([np.arange(len(record)) >= min(reach, len(record) - 1) for record in result.records])
+    points = points.part(inside)
     return {name: at[np.isfinite(at).all(axis=1)] for name, at in net_arguments(model.dynamics, points).items()}
 
 
@@ -150,12 +153,12 @@ def _plot_effects(result: Result, name: str, arguments: Array, figure: Figure | 
         for axes, i in zip(row, shown, strict=True):
             _draw_effect(axes, each[i], arguments[:, i], rest[:, j], j)
         for axes, i in zip(row, shown, strict=True):
-            tidy(axes, xlabels[i] if last else None, ylabel * (axes is row[0]), ticks=(4, 4))
+            tidy(axes, xlabels[i] if last else None, ylabel * (axes is row[0]), ticks=(4, 5))
             axes.tick_params(labelleft=axes is row[0])
         if mapped:
             axes = figure.add_subplot(cells[j, -1])
             _draw_map(figure, axes, network, arguments, j)
-            tidy(axes, xlabels[0] if last else None, xlabels[1], ticks=(4, 4))
+            tidy(axes, xlabels[0] if last else None, xlabels[1], ticks=(4, 5))
     return figure
 
 
@@ -173,7 +176,7 @@ def _draw_map(figure: Figure, axes: Axes, network: Network, arguments: Array, ou
 
     low, high = arguments.min(axis=0), arguments.max(axis=0)
     places = np.stack(np.meshgrid(*[(np.arange(_PIXELS) + 0.5) / _PIXELS] * 2), axis=-1)
-    distance, _ = KDTree((arguments - low) / (high - low)).query(places, distance_upper_bound=0.04)
+    distance, _ = KDTree((arguments - low) / (high - low)).query(places, distance_upper_bound=0.06)
     values = network(low + places.reshape(-1, 2) * (high - low))[:, output].reshape(_PIXELS, _PIXELS)
     image = axes.imshow(
         np.ma.masked_where(np.isinf(distance), values),

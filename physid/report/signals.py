@@ -101,35 +101,38 @@ def _draw_record(figure: Figure, cell: Any, entry: Entry, kind: str, index: int,
     values, simulated = measured(model, record), np.column_stack([run[name] for name in model.outputs])
     detail = _worst_stretch(values, simulated) if alone and len(record) > 6 * _DETAIL_SAMPLES else None
     widths = [3, 1] if detail else [1]
-    blocks = cell.subgridspec(len(names), len(widths), width_ratios=widths, hspace=0.22, wspace=0.12)
+    blocks = cell.subgridspec(len(names), len(widths), width_ratios=widths, hspace=0.22, wspace=0.14)
     span = time[0] - 0.01 * np.ptp(time), time[-1] + 0.01 * np.ptp(time)
     for j, name in enumerate(names):
         xlabel = drawing.time_label(record) if j == len(names) - 1 else None
         pair = blocks[j, 0].subgridspec(2, 1, height_ratios=[3, 1], hspace=0.1)
         upper = figure.add_subplot(pair[0])
         lower = figure.add_subplot(pair[1], sharex=upper)
-        draw_signal(upper, time, values[:, j], MEASURED, 0.8, dots=True)
-        draw_signal(upper, time, simulated[:, j], MODEL, 0.9)
+        draw_signal(upper, time, values[:, j], MEASURED, 1.7, dots=True)
+        draw_signal(upper, time, simulated[:, j], MODEL, 0.8)
         lower.axhline(0, color=MEASURED, linewidth=0.5)
         draw_signal(lower, time, values[:, j] - simulated[:, j], RESIDUAL, 0.6, dots=True)
         if len(record) > 1:
             upper.set_xlim(span)
         title = f"R² {r2_text(score)}" if (score := entry.record_scores[kind][index].get(name)) else ""
         if j == 0 and len(entry.records[kind]) > 1:
-            title = f"{literal(record.name, 26) or f'record {index + 1}'}   {title}"
+            title = f"{literal(record.name, 26) or f'record {index + 1}'}:  {title}"
         tidy(upper, None, drawing.signal_label(name, record), title)
+        reach = max(map(abs, lower.get_ylim()))
+        lower.set_ylim(-reach, reach)
         tidy(lower, xlabel, ticks=(8 if alone else 4, 2))
+        lower.set_yticks(np.array([-1, 0, 1]) * float(f"{0.65 * reach:.0e}"))
         if detail:
             upper.axvspan(time[detail][0], time[detail][-1], color=SHADE, linewidth=0, zorder=0)
             close = figure.add_subplot(blocks[j, 1])
-            draw_signal(close, time[detail], values[detail, j], MEASURED, 0.8, dots=True)
-            draw_signal(close, time[detail], simulated[detail, j], MODEL, 1.3)
+            draw_signal(close, time[detail], values[detail, j], MEASURED, 1.7, dots=True)
+            draw_signal(close, time[detail], simulated[detail, j], MODEL, 1)
             close.margins(x=0)
-            tidy(close, xlabel, title="close-up of the worst stretch" * (j == 0), ticks=(3, 4))
+            tidy(close, xlabel, title="close-up of the worst stretch" * (j == 0), ticks=(3, 5))
 
 
 def _worst_stretch(values: Array, simulated: Array) -> slice:
-    squares = np.nan_to_num(values - simulated) ** 2
+    squares = np.clip(np.nan_to_num(values - simulated), -1e100, 1e100) ** 2
     share = (squares / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)).sum(axis=1)
     total = np.concatenate([[0], np.cumsum(share)])
     first = int((total[_DETAIL_SAMPLES:] - total[:-_DETAIL_SAMPLES]).argmax())

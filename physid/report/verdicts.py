@@ -79,7 +79,9 @@ def plot_residuals(source: Result | Entry, *, figure: Figure | None = None) -> F
             colour = RESIDUAL if correlation.significant else MODEL
             axes.axhspan(-correlation.band, correlation.band, color=SHADE, linewidth=0)
             axes.plot(lags, correlation.values[lags], color=colour, linewidth=1.2)
+            axes.use_sticky_edges = False
+            axes.margins(0.02, 0.2)
             verdict = "beyond chance" if correlation.significant else "within chance"
             title = f"{literal(name, 12)} with {literal(other, 12)}: {verdict}"
-            tidy(axes, "lag (samples)" if j == len(residuals) - 1 else None, "correlation" * (n == 0), title, (5, 3))
+            tidy(axes, "lag (samples)" if j == len(residuals) - 1 else None, "correlation" * (n == 0), title, (5, 4))
     return figure

@@ -16,6 +16,7 @@ Table = dict[str, Any]
 _MOST_BYTES = 2**22
 # What a line may hold, and the advice if it does not parse.
 _HINTS = {
+    r"^```": "Remove the code fence around the file.",
     r"[“”‘’„]": "Use straight quotes.",
     r"\\": "Write a path with forward slashes, or in single quotes.",
     r"\b(True|False)\b": "Write true and false in lower case.",
@@ -37,12 +38,20 @@ def read_toml(path: Path) -> Table:
         raise OptionError(f"{path} is larger than a scenario file may be, which is {_MOST_BYTES >> 20} MiB.")
     text = decode_text(raw, str(path))
     try:
-        return tomllib.loads(text)
+        return _parse(text)
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:200] if place else ""
         hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
         raise OptionError("\n  ".join(filter(None, [f"{path} is not valid TOML: {error}.", line, hint]))) from None
+
+
+def _parse(text: str) -> Table:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Text copied from a page has no-break spaces. In a file that parses, they are in strings and may be meant.
+        return tomllib.loads(re.sub(r"[^\S\n\t]", " ", text))
 
 
 @contextmanager

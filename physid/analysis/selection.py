@@ -1,0 +1,43 @@
+"""Which of several fits to the same samples to prefer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.fitting.measurements import spread_of
+
+# A BIC that is lower by this much is strong evidence: odds of 20 to 1.
+STRONG_EVIDENCE = 6.0
+# Errors below this share of an output's spread are those of the solver.
+_EXACT = 1e-5
+
+
+def relative_error(residuals: Array, measured: Array) -> float:
+    """The root mean square of residuals (N, ny), each relative to its output's spread. NaN marks unscored samples."""
+    return float(np.sqrt(np.nanmean((residuals / spread_of(measured)) ** 2)))
+
+
+def bic_above_best(residuals: Sequence[Array], coefficients: Sequence[int], measured: Array) -> Array:
+    """For each fit, Σ_outputs n log(mean e²) + coefficients · log Σ n, less the lowest such value.
+
+    n is the number of independent samples in the residuals of the closest fit. It is the same for all fits, since
+    otherwise their values could not be compared.
+    """
+    relative = np.array(residuals) / spread_of(measured)
+    scored = ~np.isnan(relative).any(axis=0)
+    columns = [relative[:, rows, j] for j, rows in enumerate(scored.T) if rows.any()]
+    logarithms = np.log([np.mean(column**2, axis=1) + _EXACT**2 for column in columns])
+    closest = logarithms.sum(axis=0).argmin()
+    counts = np.array([_independent_samples(column[closest]) for column in columns])
+    bic = counts @ logarithms + np.array(coefficients) * np.log(max(counts.sum(), np.e**2))
+    return bic - bic.min()
+
+
+def _independent_samples(series: Array) -> float:
+    """N / (1 + 2 Σ ρ), over the autocorrelations ρ before the first that is not positive. At least 10, if N is."""
+    covariance = np.fft.irfft(np.abs(np.fft.rfft(series, 2 * len(series))) ** 2)[: len(series)]
+    leading = covariance[1:][np.logical_and.accumulate(covariance[1:] > 0)]
+    return max(len(series) / (1 + 2 * leading.sum() / (covariance[0] or 1)), min(10, len(series)))

@@ -1,0 +1,120 @@
+"""Which fits a comparison needs, and which of them it keeps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from physid.comparison.candidates import Candidate
+from physid.comparison.entries import Entry, records_by_split, scored_entry
+from physid.comparison.jobs import Job, Outcome
+from physid.comparison.ranking import Ranking, rank, rank_on_training
+from physid.comparison.runner import Runner
+from physid.comparison.splits import HeldBack, Split
+from physid.comparison.table import Comparison
+from physid.data.record import Data
+from physid.fitting.options import Options
+from physid.fitting.start import scattered
+from physid.model import Model
+from physid.result import Result
+
+# Errors that differ by less than this share are a tie.
+_TIE = 0.02
+_UNFINISHED = "The run was interrupted before this fit finished."
+
+
+@dataclass(frozen=True, eq=False)
+class _Start:
+    """`trial` is the fit that is ranked. It is `final` itself unless data is held back from it."""
+
+    trial: Job
+    final: Job
+
+
+class Contest:
+    def __init__(self, candidates: Mapping[str, Candidate], train: list[Data], splits: Mapping[str, Split]) -> None:
+        self._candidates, self._train, self._splits = candidates, train, splits
+        validation, held_back, self._ranked_on = splits.get("validation"), None, None
+        if sum(candidate.settings.get("starts", 1) for candidate in candidates.values()) > 1:
+            held_back = None if validation else HeldBack.of(train, [each.model for each in candidates.values()])
+            self._ranked_on = "validation" if validation else "held back" if held_back else "train"
+        self._judge = validation or held_back
+        self._starts = {name: _starts(each, train, validation, held_back) for name, each in candidates.items()}
+
+    def decide(self, runner: Runner) -> Comparison:
+        """Do the fits that are missing, unless the runner has been interrupted, and draw up the table."""
+        runner.run(job for starts in self._starts.values() for job in _certain_jobs(starts))
+        ranking = self._rank(runner.outcomes)
+        for starts in self._starts.values():
+            starts.sort(key=lambda start: _place(ranking.errors.get(start)))
+        while not runner.interrupted and (missing := _missing_finals(self._starts.values(), runner.outcomes)):
+            runner.run(missing)
+
+        entries, notes = [], list(ranking.notes)
+        for name, candidate in self._candidates.items():
+            start, model = _kept(self._starts[name], runner.outcomes), candidate.model
+            outcome, settings = runner.outcomes.get(start.final, _UNFINISHED), start.final.settings
+            if isinstance(outcome, str):
+                entries.append(Entry(name, model, settings, records_by_split(self._train, self._splits), error=outcome))
+                continue
+            entries.append(scored_entry(name, model, settings, outcome, ranking.errors.get(start), self._splits))
+            if self._ranked_on and start not in ranking.errors:
+                why = runner.outcomes.get(start.trial, _UNFINISHED)
+                notes.append(f"{name} is not ranked, because its trial fit gave no model. {why}")
+        entries.sort(key=lambda entry: (entry.result is None, _place(entry.ranking_error)))
+        notes += _tie(entries) + ["The run was interrupted. This is what had been fitted by then."] * runner.interrupted
+        return Comparison({entry.name: entry for entry in entries}, self._ranked_on, notes, runner.interrupted)
+
+    def _rank(self, outcomes: Mapping[Job, Outcome]) -> Ranking[_Start]:
+        trials = {start: outcomes.get(start.trial) for starts in self._starts.values() for start in starts}
+        fitted = {start: outcome for start, outcome in trials.items() if isinstance(outcome, Result)}
+        if self._ranked_on is None:
+            return Ranking({}, [])
+        return rank(fitted, self._judge, self._train) if self._judge else rank_on_training(fitted)
+
+
+def _starts(
+    candidate: Candidate, train: list[Data], validation: Split | None, held_back: HeldBack | None
+) -> list[_Start]:
+    options, starts = Options.of(candidate.settings), []
+    settings = {key: value for key, value in candidate.settings.items() if key != "starts"}
+    stop_on = validation.records if validation and options.patience else []
+    for seed in range(options.seed, options.seed + options.starts):
+        model = candidate.model if seed == options.seed else Model.of(scattered(candidate.model.dynamics, seed))
+        final = Job(model, train, stop_on, settings | {"seed": seed})
+        starts.append(_Start(replace(final, train=held_back.heads) if held_back else final, final))
+    return starts
+
+
+def _certain_jobs(starts: list[_Start]) -> list[Job]:
+    """Every trial, and the final fit too if it does not depend on which start wins."""
+    return [starts[0].final] * (len(starts) == 1) + [start.trial for start in starts]
+
+
+def _place(error: float | None) -> tuple[bool, float]:
+    return error is None, error or 0
+
+
+def _kept(starts: list[_Start], outcomes: Mapping[Job, Outcome]) -> _Start:
+    """The best start whose final fit has not failed, or else the best."""
+    return next((start for start in starts if not isinstance(outcomes.get(start.final), str)), starts[0])
+
+
+def _missing_finals(models: Iterable[list[_Start]], outcomes: Mapping[Job, Outcome]) -> list[Job]:
+    return [job for starts in models if (job := _kept(starts, outcomes).final) not in outcomes]
+
+
+def _tie(entries: list[Entry]) -> list[str]:
+    """A note if a model with fewer unknowns is as good as the first, for all that the ranking can tell."""
+    first, least = entries[0], entries[0].ranking_error
+    if least is None or math.isinf(least):
+        return []
+    close = [entry for entry in entries if (entry.ranking_error or math.inf) <= (1 + _TIE) * least]
+    simplest = min([first, *close], key=lambda entry: entry.unknowns)
+    if simplest is first:
+        return []
+    return [
+        f"{simplest.name} is within {_TIE:.0%} of {first.name}, with {simplest.unknowns} unknowns against "
+        f"{first.unknowns}. The simpler model is usually the safer one."
+    ]
