@@ -17,9 +17,11 @@ from physid.errors import (
 
 if TYPE_CHECKING:
     from physid import structures
+    from physid.comparison import Candidate, compare, sweep
     from physid.data.read import read
     from physid.data.record import Data
     from physid.data.signals import excitation
+    from physid.distillation import distill
     from physid.estimation import fit
     from physid.model import Model, load
     from physid.result import Result
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Candidate",
     "Data",
     "DataError",
     "FitError",
@@ -42,24 +45,31 @@ __all__ = [
     "PhysidWarning",
     "Result",
     "SimulationError",
+    "compare",
+    "distill",
     "excitation",
     "fit",
     "load",
     "read",
     "structures",
+    "sweep",
 ]
 
 # Each name loads its module when first used, so that the command line starts at once.
 _MODULES = {
+    "Candidate": "comparison",
     "Data": "data.record",
     "Model": "model",
     "Net": "symbolic.declarations",
     "Param": "symbolic.declarations",
     "Result": "result",
+    "compare": "comparison",
+    "distill": "distillation",
     "excitation": "data.signals",
     "fit": "estimation",
     "load": "model",
     "read": "data.read",
+    "sweep": "comparison",
 }
 
 

@@ -19,7 +19,7 @@ from physid.errors import DataError, OptionError, PhysidError
 from physid.fitting.measurements import Measurements
 from physid.fitting.one_step import sampled_states
 from physid.fitting.options import Options
-from physid.fitting.run import _check_enough as check_enough
+from physid.fitting.run import check_enough
 from physid.fitting.warmup import warmup_for
 from physid.model import Model
 

@@ -54,7 +54,7 @@ def run_fit(
     if not (dynamics.system.discrete and dynamics.dt):
         dynamics = replace(dynamics, dt=max(records, key=len).dt)
     data = Measurements.of(dynamics, records)
-    _check_enough(dynamics, data)
+    check_enough(dynamics, data)
     needs_samples = options.criterion == "one_step" or options.windows_from == "measured"
     what = '"one_step"' if options.criterion == "one_step" else 'windows_from = "measured"'
     sampled = sampled_states(dynamics, data, what) if needs_samples else None
@@ -78,7 +78,7 @@ def run_fit(
     return Fit(dynamics, data, stage, status, reason, tuple(monitor.history), compile_seconds)
 
 
-def _check_enough(dynamics: Dynamics, data: Measurements) -> None:
+def check_enough(dynamics: Dynamics, data: Measurements) -> None:
     for name, seen in zip(dynamics.system.outputs, data.seen.T, strict=True):
         if not seen.any():
             raise DataError(
