@@ -17,14 +17,14 @@ from physid.analysis.scores import Score, scores_of
 from physid.analysis.solution import Solution
 from physid.analysis.uncertainty import linear_algebra, parameter_errors
 from physid.arrays import Array
-from physid.cautions import cautions
+from physid.result.cautions import cautions
 from physid.data.record import Data, as_records
 from physid.engines.simulation import as_record
 from physid.errors import OptionError, PhysidWarning, check_choice
 from physid.fitting.monitor import Iteration
 from physid.fitting.run import Fit
 from physid.model import Model
-from physid.summary import summary
+from physid.result.summary import summary
 
 
 @dataclass(frozen=True)

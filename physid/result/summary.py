@@ -8,7 +8,7 @@ from itertools import combinations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from physid.result import Estimate, Result
+    from physid.result.result import Estimate, Result
 
 _WIDTH = 100
 _STRONG_CORRELATION, _MOST_CORRELATIONS = 0.9, 5
