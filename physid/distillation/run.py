@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.analysis.formulas import search, substitute
-from physid.analysis.region import Region
 from physid.analysis.scores import scored_outputs
-from physid.analysis.selection import STRONG_EVIDENCE, bic_above_best, relative_error
-from physid.analysis.terms import Library, Proposal, standard_terms
-from physid.analysis.written import argument_names, names_in, read_forms, read_terms
 from physid.arrays import Array
-from physid.candidates import Candidate, Distillation
 from physid.data.record import Data, as_records
+from physid.distillation.forms import search, substitute
+from physid.distillation.library import Library, Proposal, standard_terms
+from physid.distillation.outcome import Candidate, Distillation
+from physid.distillation.region import Region
+from physid.distillation.selection import STRONG_EVIDENCE, bic_above_best, relative_error
+from physid.distillation.written import argument_names, names_in, read_forms, read_terms
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError, ModelError, OptionError, PhysidWarning, SimulationError, check_choice
 from physid.estimation import fit
@@ -229,7 +229,9 @@ class _Contest:
         with warnings.catch_warnings():
             # Those of the recommended refit are raised at the end.
             warnings.simplefilter("ignore", PhysidWarning)
-            result = fit(Model.of(start), self.base.records, progress=False, **{"horizon": base.horizon} | self.settings)
+            result = fit(
+                Model.of(start), self.base.records, progress=False, **{"horizon": base.horizon} | self.settings
+            )
             if result.status == "interrupted":
                 raise KeyboardInterrupt
             if result.model.dynamics.horizon and not base.horizon:

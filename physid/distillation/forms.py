@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from physid.analysis.region import Region
 from physid.arrays import Array
+from physid.distillation.region import Region
 from physid.engines.pointwise import Points, run_program
 from physid.fitting.measurements import spread_of
 from physid.symbolic.declarations import Param

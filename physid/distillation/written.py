@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from physid.analysis.formulas import Form, substitute
-from physid.analysis.terms import Term, unused
 from physid.arrays import Array
+from physid.distillation.forms import Form, substitute
+from physid.distillation.library import Term, unused
 from physid.errors import OptionError, check_choice
 from physid.symbolic.declarations import Param, as_names, as_params
 from physid.symbolic.formulas import compile_expression, free_names
@@ -76,7 +76,10 @@ def _declared(params: Any) -> tuple[dict[str, Param], dict[str, float]]:
     open_ended = [
         name for name, item in params.items() if isinstance(item, Mapping) and not {"value", "fixed"} & set(item)
     ]
-    inside = {name: next((params[name][end] for end in ("min", "max") if _finite(params[name].get(end))), 1) for name in open_ended}
+    inside = {
+        name: next((params[name][end] for end in ("min", "max") if _finite(params[name].get(end))), 1)
+        for name in open_ended
+    }
     declared = as_params({**params, **{name: {**params[name], "value": inside[name]} for name in open_ended}})
     return declared, {name: param.value for name, param in declared.items() if name not in open_ended}
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from physid.analysis.region import Region
-from physid.analysis.selection import STRONG_EVIDENCE
 from physid.arrays import Array
+from physid.distillation.region import Region
+from physid.distillation.selection import STRONG_EVIDENCE
 from physid.errors import import_extra
 from physid.model import Model
 from physid.result import Result
@@ -87,10 +87,16 @@ class Distillation:
         shown += [one for one in close if (one.bic or 0) < STRONG_EVIDENCE and one not in shown][:3]
         shown += [one for one in self.candidates if one.failure][:2]
         shown = self.candidates if len(self.candidates) <= _PRINTED else [c for c in self.candidates if c in shown]
-        lines = [f"{self._call} = {self.formula}", "", f"  complexity  {self.scored_on + ' error':>16}      ΔBIC  formula"]
+        lines = [
+            f"{self._call} = {self.formula}",
+            "",
+            f"  complexity  {self.scored_on + ' error':>16}      ΔBIC  formula",
+        ]
         for one in shown:
             error, bic = ("failed", "") if one.error is None else (f"{100 * one.error:#.4g} %", f"{one.bic:.1f}")
-            lines.append(f"{'*' if one is self.best else ' '} {one.complexity:10}  {error:>16}  {bic:>8}  {one.formula}")
+            lines.append(
+                f"{'*' if one is self.best else ' '} {one.complexity:10}  {error:>16}  {bic:>8}  {one.formula}"
+            )
         lines.append(f"{'':12}  {100 * self.net_error:#14.4g} %  {'':8}  the net")
         if hidden := len(self.candidates) - len(shown):
             lines.append(f"{hidden} more in .candidates and .to_frame().")

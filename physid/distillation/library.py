@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.formulas import Form, draw, polish, substitute
-from physid.analysis.region import DEPENDENT, Region
 from physid.arrays import Array
+from physid.distillation.forms import Form, draw, polish, substitute
+from physid.distillation.region import DEPENDENT, Region
 from physid.symbolic.declarations import Param
 from physid.symbolic.formulas import free_names
 from physid.symbolic.parser import parse_expression
@@ -51,7 +51,9 @@ def standard_terms(region: Region, arguments: Sequence[str]) -> list[Term]:
     inner = unused("w", arguments)
     for x, low, high in zip(arguments, region.visited.min(axis=0), region.visited.max(axis=0), strict=True):
         # A state that decays to zero may end slightly below it.
-        ranged = _TWO_SIDED if low < -0.03 * high else _NOT_NEGATIVE + (_POSITIVE if low > 0.01 * high else _DOWN_TO_ZERO)
+        ranged = (
+            _TWO_SIDED if low < -0.03 * high else _NOT_NEGATIVE + (_POSITIVE if low > 0.01 * high else _DOWN_TO_ZERO)
+        )
         for text in _ANYWHERE + ranged:
             others = [y for y in arguments if y != x] if "y" in free_names(text) else [x]
             terms += [Term(substitute(text, {"x": x, "y": y, "w": inner}), lowest=0) for y in others]
