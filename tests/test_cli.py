@@ -21,7 +21,10 @@ params = { a = { value = 1, unit = "1/s" } }
 SCENARIO = f"""
 [data]
 train = "step.csv"
-test = [{{ file = "step.csv", rows = [0, 100], x0 = {{ y = 0 }} }}, {{ file = "step.csv", rows = [20, 200], warmup = 5 }}]
+test = [
+    {{ file = "step.csv", rows = [0, 100], x0 = {{ y = 0 }} }},
+    {{ file = "step.csv", rows = [20, 200], warmup = 5 }},
+]
 columns = {{ u = "Drive" }}
 [models.lag]{LAG}"""
 
@@ -64,6 +67,21 @@ def test_fit_writes_models_results_and_a_report(run):
     assert [score["samples"] for score in each] == [100, 175]
     pooled = sum(score["samples"] * score["rmse"] ** 2 for score in each) / 275
     assert lag["scores"]["test"]["y"]["rmse"] ** 2 == pytest.approx(pooled)
+
+
+def test_files_of_an_earlier_run_are_kept_and_named(run):
+    Path("out/s").mkdir(parents=True)
+    for name in ("old.physid", "report.html"):
+        Path("out/s", name).write_text("earlier")
+    assert "earlier run: old.physid, report.html." in run("fit s.toml --no-report").err
+    assert Path("out/s/report.html").read_text() == "earlier"
+
+
+def test_a_blocked_output_is_found_before_fitting(run, monkeypatch):
+    fitted = fits_that(monkeypatch, None)
+    Path("out/s/report.html").mkdir(parents=True)
+    assert "report.html, because it is a folder" in run("fit s.toml", 2).err
+    assert fitted == []
 
 
 def test_the_demo_recovers_the_circuit(run):
@@ -123,8 +141,9 @@ def test_check_shows_what_was_understood(run):
     spring = """equations = "m * y'' = -k * y"\noutputs = ["y"]\nparams = { m = 1, k = 2 }"""
     Path("s.toml").write_text(SCENARIO.replace('train = "step', 'train = "gaps') + "[models.spring]\n" + spring)
     shown = run("check s.toml").out
-    for fact in ("m * y'' = -k * y", "chains: y -> y'", "4 samples", "sample time 2 ms", "u: 1 to 1 V", "rows 1:3"):
+    for fact in ("m * y'' = -k * y", "chains: y -> y'", "4 samples", "sample time 2 ms", "rows 1:3"):
         assert fact in shown
+    assert "u (column 'Drive'): 1 to 1 V, no gaps" in shown and "unused columns: spare" in shown
     assert "unidentifiable from any data: m, k" in shown
     assert not Path("out").exists()
 
@@ -144,6 +163,12 @@ def test_simulate_inputs_alone(run):
     assert physid.read("y.csv")["y"] == pytest.approx(np.exp([0, -1, -2]))
 
 
+def test_simulate_with_a_chosen_scheme(run):
+    Path("u.csv").write_text("0\n0\n0\n")
+    run("simulate true.physid u.csv --dt 0.5 --columns u=0 --x0 1 --solver euler --substeps 2 --out y.csv")
+    assert physid.read("y.csv")["y"] == pytest.approx([1, 0.5**2, 0.5**4])
+
+
 def test_simulate_a_scenario(run):
     assert "warm-up of 5" in run("simulate true.physid s.toml --out y.csv").out
     assert [len(physid.read(f"y-{n}.csv")) for n in (1, 2)] == [100, 180]
@@ -158,6 +183,9 @@ def test_a_diverging_simulation_is_a_failure(run):
 def test_export(run):
     run("export true.physid --to c --out c --name plant")
     assert "plant_step" in Path("c/plant.h").read_text() and '"plant.h"' in Path("c/plant.c").read_text()
+    run("export true.physid --solver euler --substeps 7")
+    expected = physid.load("true.physid").to_c("true", solver="euler", substeps=7)
+    assert {name: Path(name).read_text("utf-8") for name in expected} == expected
 
 
 def test_example_copies_and_never_overwrites_silently(run):
@@ -173,17 +201,29 @@ def test_example_copies_and_never_overwrites_silently(run):
     assert Path("models/rlc.py").read_bytes() == (ROOT / "models/rlc.py").read_bytes()
 
 
+def test_an_example_on_public_data_says_which_files_it_needs(run, monkeypatch):
+    Path("package/examples/scenarios").mkdir(parents=True)
+    Path("package/examples/scenarios/rig.toml").write_text("# A rig." + SCENARIO)
+    monkeypatch.setattr(physid, "__file__", "package/__init__.py")
+    assert "rig * A rig." in run("example").out
+    assert run("example rig").out.endswith("DIR/step.csv\nRun it with: physid fit scenarios/rig.toml --data-dir DIR\n")
+    assert "--data-dir" in run("check scenarios/rig.toml", 2).err
+    run("check scenarios/rig.toml --data-dir .")
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
         ("fit nothing.toml", "Cannot read nothing.toml"),
         ("fit step.csv", "not valid TOML"),
+        ("check true.physid", "A scenario is a .toml file"),
         ("fit s.toml --model lagg", "Did you mean 'lag'"),
         ("fit s.toml --out step.csv", "Cannot write"),
         ("fit s.toml --data-dir nowhere", "nowhere"),
         ("simulate s.toml step.csv", "not a saved physid model"),
         ("simulate true.physid step.csv", "'u'"),
         ("simulate true.physid step.csv --out step.csv", "would replace"),
+        ("simulate true.physid s.toml --records train --out step.csv", "would replace"),
         ("simulate true.physid step.csv --x0 y=one", "takes numbers"),
         ("simulate true.physid s.toml", "--out"),
         ("example rcl", "rlc"),
@@ -206,9 +246,9 @@ def test_a_warning_is_one_plain_line(run):
     assert line.startswith("warning: s.toml is not UTF-8")
 
 
-@pytest.mark.parametrize("option", ["--help", "--version"])
-def test_help_imports_nothing_heavy(option):
-    command = [sys.executable, "-X", "importtime", "-m", "physid", option]
+@pytest.mark.parametrize("words", ["", "--help", "--version", "fit --help", "example"])
+def test_help_imports_nothing_heavy(words):
+    command = [sys.executable, "-X", "importtime", "-m", "physid", *words.split()]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "physid" in done.stdout and "argparse" in imported

@@ -7,7 +7,8 @@ PACKAGE = Path(__file__).parents[1] / "physid"
 # Each part imports only itself and parts before it.
 ORDER = (
     *("errors", "arrays", "files", "symbolic", "data", "engines", "fitting", "analysis", "export"),
-    *("model", "structures", "result", "estimation", "comparison", "report", "scenario", "cli", "__main__"),
+    *("model", "structures", "result", "estimation", "distillation", "comparison", "report"),
+    *("scenario", "cli", "__main__"),
 )
 SOURCES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 

@@ -15,7 +15,7 @@ from physid.comparison.splits import Split
 from physid.data.record import Data
 from physid.scenario.file import load_scenario
 from physid.scenario.records import header_of
-from physid.scenario.tables import within
+from physid.scenario.tables import Table, within
 from physid.symbolic.declarations import Param
 
 _MOST_GAPS = 4
@@ -29,8 +29,9 @@ def run(arguments: Namespace) -> int:
     for name, candidate in scenario.candidates.items():
         _print(f"model {name}", _describe_model(candidate))
     for role, records in scenario.records.items():
-        for record, x0 in zip(records, scenario.x0[role], strict=True):
-            _print(f"{role}: {record.name}", _describe_record(record, list(used), None if role == "train" else x0))
+        for record, x0, columns in zip(records, scenario.x0[role], scenario.columns[role], strict=True):
+            known = None if role == "train" else x0
+            _print(f"{role}: {record.name}", _describe_record(record, list(used), known, columns))
     with within(str(scenario.path)):
         held_out = [role for role in scenario.records if role != "train"]
         splits = {role: Split.of(role, scenario.records[role], scenario.x0[role], models) for role in held_out}
@@ -55,7 +56,7 @@ def _describe_model(candidate: Candidate) -> Iterator[str]:
         "outputs": system.outputs,
         "states": system.states,
         "chains": [" -> ".join(chain) for chain in system.chains],
-        "quantities": list(system.quantities),
+        "quantities": [name for name in system.quantities if name not in system.outputs],
         "constants": [f"{name} = {value:g}" for name, value in system.constants.items()],
         "initial": [f"{name} = {value}" for name, value in system.initial_text.items()],
         "fit": [f"{key} = {value!r}" for key, value in candidate.settings.items()],
@@ -79,9 +80,10 @@ def _describe_param(param: Param) -> str:
     return f"{param.value:g} {param.unit}".rstrip() + remark
 
 
-def _describe_record(record: Data, used: list[str], x0: Any) -> Iterator[str]:
+def _describe_record(record: Data, used: list[str], x0: Any, columns: Table) -> Iterator[str]:
     unit = f" {record.time_unit}".rstrip()
-    jitter = f" (steps differ by up to {record.jitter:.1%})" * (record.jitter >= 0.0005)
+    steps = np.diff(record.time)
+    jitter = f" (the median of steps from {steps.min():.6g} to {steps.max():.6g})" if record.jitter >= 0.0005 else ""
     span = f"{record.time[0]:.6g} to {record.time[-1]:.6g}{unit}"
     yield f"{len(record)} samples, time {span}, sample time {record.dt:.6g}{unit}{jitter}"
     given = {"hold": record.hold, "warmup": record.warmup, "t0": record.t0, "x0": x0}
@@ -90,7 +92,8 @@ def _describe_record(record: Data, used: list[str], x0: Any) -> Iterator[str]:
     gaps = record.gaps()
     for name, header in headers.items():
         values, runs = record[header], gaps.get(header, [])
-        label = name + f" (column {header!r})" * (header != name)
+        column = columns.get(header, header)
+        label = name + f" (column {column!r})" * (column != name)
         if np.isnan(values).all():
             yield f"{label}: no sample"
             continue

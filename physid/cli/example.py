@@ -8,6 +8,8 @@ from pathlib import Path
 import physid
 from physid.errors import OptionError, check_choice
 from physid.files import write_atomically
+from physid.scenario.roles import data_files
+from physid.scenario.tables import read_toml
 
 
 def run(arguments: Namespace) -> int:
@@ -18,12 +20,14 @@ def run(arguments: Namespace) -> int:
     if arguments.name is None:
         for name, path in sorted(examples.items(), key=lambda item: (item[1].suffix == ".py", item[0])):
             first_line = path.read_text("utf-8").partition("\n")[0].strip('#" ')
-            print(f"{name:{max(map(len, examples))}}  {first_line}")
-        print("\n`physid example NAME` copies one here, with its models.")
+            mark = "*" if _data_files(path) else " "
+            print(f"{name:{max(map(len, examples))}} {mark} {first_line}")
+        print("\n`physid example NAME` copies one here, with its models. A * marks one that needs public data files.")
         return 0
 
-    check_choice("example", arguments.name, examples)
-    example, out = examples[arguments.name], arguments.out.expanduser()
+    name = arguments.name.removesuffix(".toml").removesuffix(".py")
+    check_choice("example", name, examples)
+    example, out = examples[name], arguments.out
     copies = {out / file.relative_to(root): file.read_bytes() for file in _with_needs(example, root)}
     changed = [str(target) for target, content in copies.items() if target.is_file() and target.read_bytes() != content]
     if changed and not arguments.force:
@@ -35,19 +39,23 @@ def run(arguments: Namespace) -> int:
         write_atomically(target, content)
         print(f"Wrote {target}.")
     command = "physid fit" if example.suffix == ".toml" else "python"
-    print(f"Run it with: {command} {shlex.quote(str(out / example.relative_to(root)))}")
+    command += " " + shlex.quote(str(out / example.relative_to(root)))
+    if files := _data_files(example):
+        print(f"Its data is not bundled; the top of {example.name} gives the source. Put it in a folder DIR as:")
+        print(*(f"  DIR/{file}" for file in files), sep="\n")
+        command += " --data-dir DIR"
+    print(f"Run it with: {command}")
     return 0
 
 
+def _data_files(example: Path) -> list[str]:
+    return data_files(read_toml(example)["data"]) if example.suffix == ".toml" else []
+
+
 def _with_needs(example: Path, root: Path) -> list[Path]:
-    """The example, and the bundled files that it names or imports, and so on."""
+    """The example, and the bundled files that it names, and so on."""
     bundled, files = sorted([*root.glob("models/*.py"), *root.glob("scenarios/*.*")]), [example]
     for file in files:
-        text = file.read_text("utf-8")
-        for other in bundled:
-            name, stem = re.escape(other.name), re.escape(other.stem)
-            if other not in files and re.search(
-                rf"\b{name}\b|^\s*(from|import) [\w., ]*\b{stem}\b", text, re.MULTILINE
-            ):
-                files.append(other)
+        named = re.findall(r"[\w-]+\.\w+", file.read_text("utf-8"))
+        files.extend(other for other in bundled if other.name in named and other not in files)
     return files

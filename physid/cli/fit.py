@@ -11,15 +11,16 @@ from physid.comparison.run import compare
 from physid.comparison.table import Comparison
 from physid.errors import ModelError, OptionError, PhysidWarning
 from physid.files import write_atomically
-from physid.scenario.file import Scenario, load_scenario
+from physid.scenario.file import load_scenario
 from physid.scenario.results import results_json
 from physid.scenario.tables import within
 
 
 def run(arguments: Namespace) -> int:
     scenario = load_scenario(arguments.scenario, data_dir=arguments.data_dir, only=arguments.model, seed=arguments.seed)
-    out = (arguments.out or Path("out", scenario.path.stem)).expanduser()
-    _require_writable(out)
+    out = arguments.out or Path("out", scenario.path.stem)
+    model_files = {name: f"{scenario.stems[name]}.physid" for name in scenario.candidates}
+    _require_writable(out, [*model_files.values(), "results.json", "report.html"])
     resume = out / ".resume"
     print(f"Fitting {', '.join(scenario.candidates)}.", file=sys.stderr)
     try:
@@ -38,43 +39,48 @@ def run(arguments: Namespace) -> int:
         with contextlib.suppress(OSError):
             resume.rmdir()  # if it is empty
 
-    files = _save_models(comparison, scenario, out)
-    write_atomically(out / "results.json", results_json(comparison, files))
-    written = [*files.values(), "results.json"]
+    saved = _save_models(comparison, model_files, out)
+    write_atomically(out / "results.json", results_json(comparison, saved))
+    written = [*saved.values(), "results.json"]
+    _show(comparison)
     if not arguments.no_report and not comparison.interrupted:
         from physid.report.page import write_report
 
         write_report(comparison, out / "report.html", title=scenario.title)
         written.append("report.html")
-    done = not comparison.interrupted and len(files) == len(comparison)
+    done = not comparison.interrupted and len(saved) == len(comparison)
     if done:
         _forget(resume)
-    _show(comparison)
     print(f"Wrote to {out}: {', '.join(written)}.", file=sys.stderr)
+    present = [file.name for pattern in ("*.physid", "report.html") for file in sorted(out.glob(pattern))]
+    if earlier := [file for file in present if file not in written]:
+        print(f"Left there from an earlier run: {', '.join(earlier)}.", file=sys.stderr)
     if comparison.interrupted:
         print("Run the same command again to resume.", file=sys.stderr)
     return 0 if done else 1
 
 
-def _require_writable(folder: Path) -> None:
+def _require_writable(folder: Path, files: list[str]) -> None:
     """Before the fits, so that their work is not lost."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise OptionError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another --out.") from None
+    if blocked := [folder / file for file in files if (folder / file).is_dir()]:
+        raise OptionError(f"Cannot write {blocked[0]}, because it is a folder. Move it, or choose another --out.")
 
 
-def _save_models(comparison: Comparison, scenario: Scenario, out: Path) -> dict[str, str]:
-    files = {}
+def _save_models(comparison: Comparison, files: dict[str, str], out: Path) -> dict[str, str]:
+    saved = {}
     for name, entry in comparison.entries.items():
         if entry.result is not None:
             try:
-                entry.result.model.save(out / (file := f"{scenario.stems[name]}.physid"))
-                files[name] = file
+                entry.result.model.save(out / files[name])
+                saved[name] = files[name]
             except ModelError as error:
                 warnings.warn(f"{name}: {error}", PhysidWarning, stacklevel=1)
-    return files
+    return saved
 
 
 def _forget(resume: Path) -> None:

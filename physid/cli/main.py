@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # not every console can show R²
-    arguments = build_parser().parse_args(argv)
+    arguments = build_parser().parse_args((sys.argv[1:] if argv is None else argv) or ["--help"])
     shown: set[str] = set()
 
     def show(message: object, *_: object, **__: object) -> None:
@@ -69,9 +69,9 @@ def build_parser() -> argparse.ArgumentParser:
     fit = verb("fit", "fit and compare the models of a scenario")
     check = verb("check", "show what a scenario means, without fitting")
     for each in (fit, check):
-        each.add_argument("scenario", type=Path, metavar="SCENARIO", help="a .toml file")
+        each.add_argument("scenario", type=_path, metavar="SCENARIO", help="a .toml file")
         each.add_argument("--model", action="append", metavar="NAME", help="only this model; may be repeated")
-    fit.add_argument("--out", type=Path, metavar="DIR", help="where the results go (default: out/<scenario>)")
+    fit.add_argument("--out", type=_path, metavar="DIR", help="where the results go (default: out/<scenario>)")
     fit.add_argument("--seed", type=_count, metavar="N", help="the seed of every fit; the data stays the same")
     fit.add_argument("--scheduler", metavar="ADDRESS", help="run the fits on this Dask scheduler")
     fit.add_argument("--no-report", action="store_true", help="do not write report.html")
@@ -79,26 +79,27 @@ def build_parser() -> argparse.ArgumentParser:
     simulate = verb("simulate", "run a saved model on the inputs of a record")
     export = verb("export", "write a saved model as source code")
     for each in (simulate, export):
-        each.add_argument("model", type=Path, metavar="MODEL", help="a .physid file")
+        each.add_argument("model", type=_path, metavar="MODEL", help="a .physid file")
     _add_simulate_options(simulate)
     for each in (fit, check, simulate):
-        each.add_argument("--data-dir", type=Path, metavar="DIR", help="the base of the scenario's data files")
+        each.add_argument("--data-dir", type=_path, metavar="DIR", help="the base of the scenario's data files")
     export.add_argument("--to", choices=["c"], default="c", help="the language (default: c)")
-    export.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the folder (default: this one)")
+    export.add_argument("--out", type=_path, default=Path(), metavar="DIR", help="the folder (default: this one)")
     export.add_argument("--name", help="of the files and their functions (default: that of MODEL)")
-    export.add_argument("--solver", metavar="NAME", help="the scheme, such as rk4, in place of the model's")
-    export.add_argument("--substeps", type=_count, metavar="N", help="a fixed number of steps per sample")
+    for each in (simulate, export):
+        each.add_argument("--solver", metavar="NAME", help="the scheme, such as rk4, in place of the model's")
+        each.add_argument("--substeps", type=_count, metavar="N", help="a fixed number of steps per sample")
 
     example = verb("example", "list the bundled examples, or copy one out")
     example.add_argument("name", nargs="?", metavar="NAME", help="the example to copy")
-    example.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the folder (default: this one)")
+    example.add_argument("--out", type=_path, default=Path(), metavar="DIR", help="the folder (default: this one)")
     example.add_argument("--force", action="store_true", help="replace files that differ from the example's")
     return parser
 
 
 def _add_simulate_options(simulate: argparse.ArgumentParser) -> None:
-    simulate.add_argument("data", type=Path, metavar="DATA", help="a data file, or a .toml scenario")
-    simulate.add_argument("--out", type=Path, metavar="FILE", help="the CSV file (default: standard output)")
+    simulate.add_argument("data", type=_path, metavar="DATA", help="a data file, or a .toml scenario")
+    simulate.add_argument("--out", type=_path, metavar="FILE", help="the CSV file (default: standard output)")
     simulate.add_argument(
         "--x0", action="append", metavar="STATE=VALUE", help="a known initial state, or one number for all"
     )
@@ -112,6 +113,11 @@ def _add_simulate_options(simulate: argparse.ArgumentParser) -> None:
     file.add_argument("--columns", action="append", metavar="NAME=COLUMN", help="such as u=V_IN,v=V_C")
     file.add_argument("--rows", type=_count, nargs=2, metavar=("START", "STOP"), help="0-based, without STOP")
     file.add_argument("--hold", choices=["zero", "linear", "cubic"], help="what inputs do between samples")
+
+
+def _path(text: str) -> Path:
+    """A shell leaves the ~ in --out=~/runs as it is."""
+    return Path(os.path.expanduser(text))
 
 
 def _count(text: str) -> int:

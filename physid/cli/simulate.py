@@ -4,6 +4,7 @@ import re
 import sys
 import tempfile
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from physid.analysis.scores import scores_of
 from physid.data.read import read
 from physid.data.record import Data, as_records
 from physid.data.write import write_csv
-from physid.engines.simulation import simulate
+from physid.engines.simulation import grid_for, simulate, with_solver
 from physid.errors import OptionError
 from physid.fitting.warmup import initial_state
 from physid.model import Model, load
@@ -23,19 +24,23 @@ _FILE_OPTIONS = ("time", "dt", "columns", "rows", "hold")
 
 def run(arguments: Namespace) -> int:
     model, x0 = load(arguments.model), _x0(arguments.x0)
+    dynamics = with_solver(model.dynamics, arguments.solver, arguments.substeps)
     is_scenario = arguments.data.suffix.lower() == ".toml"
-    records = _from_scenario(arguments, model) if is_scenario else _from_file(arguments)
-    for (record, known), target in zip(records, _targets(arguments, len(records)), strict=True):
-        start, skipped = initial_state(model.dynamics, record, known if x0 is None else x0, arguments.warmup)
+    records, files = _from_scenario(arguments, model) if is_scenario else (_from_file(arguments), [])
+    targets = _targets(arguments.out, len(records), [arguments.model, arguments.data, *files])
+    grid_for(dynamics, [record for record, _ in records])  # refuses an unfit record before any file is written
+    for (record, known), target in zip(records, targets, strict=True):
+        start, skipped = initial_state(dynamics, record, known if x0 is None else x0, arguments.warmup)
         inputs = record.input_matrix(model.inputs, beside=model.outputs)
-        simulated = simulate(model.dynamics, record, start).with_signals(dict(zip(model.inputs, inputs.T, strict=True)))
+        simulated = simulate(dynamics, record, start).with_signals(dict(zip(model.inputs, inputs.T, strict=True)))
         _write(simulated, target)
         for line in _score_lines(model, record, simulated, skipped):
             print(line, file=sys.stderr if target is None else sys.stdout)
     return 0
 
 
-def _from_scenario(arguments: Namespace, model: Model) -> list[tuple[Data, Any]]:
+def _from_scenario(arguments: Namespace, model: Model) -> tuple[list[tuple[Data, Any]], list[Path]]:
+    """Each record with its known initial state, and all the scenario's data files."""
     from physid.scenario.file import load_scenario
 
     if given := [key for key in _FILE_OPTIONS if getattr(arguments, key) is not None]:
@@ -48,7 +53,7 @@ def _from_scenario(arguments: Namespace, model: Model) -> list[tuple[Data, Any]]
         {name: value for name, value in x0.items() if name in model.states} if isinstance(x0, dict) else x0
         for x0 in scenario.x0[role]
     ]
-    return list(zip(scenario.records[role], known, strict=True))
+    return list(zip(scenario.records[role], known, strict=True)), scenario.data_files
 
 
 def _from_file(arguments: Namespace) -> list[tuple[Data, Any]]:
@@ -89,20 +94,17 @@ def _x0(texts: list[str] | None) -> float | dict[str, float] | None:
         raise OptionError(f"--x0 takes numbers, as in v=0,i=1.5, or one for all, not {' '.join(texts)!r}.") from None
 
 
-def _targets(arguments: Namespace, count: int) -> list[Path | None]:
-    if arguments.out is None:
+def _targets(out: Path | None, count: int, sources: list[Path]) -> Sequence[Path | None]:
+    if out is None:
         if count > 1:
             raise OptionError(f"There are {count} records. Give --out FILE, which is numbered for each.")
         return [None]
-    out = arguments.out.expanduser()
     if out.is_dir():
         raise OptionError(f"--out must name a file, but {out} is a folder.")
     targets = [out] if count == 1 else [out.with_name(f"{out.stem}-{n + 1}{out.suffix}") for n in range(count)]
     for target in targets:
-        if target.exists() and any(
-            target.samefile(source.expanduser()) for source in (arguments.model, arguments.data)
-        ):
-            raise OptionError(f"Writing {target} would replace the file that is being read. Choose another --out.")
+        if target.exists() and any(source.exists() and target.samefile(source) for source in sources):
+            raise OptionError(f"Writing {target} would replace a file that is being read. Choose another --out.")
     return targets
 
 

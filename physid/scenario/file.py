@@ -15,20 +15,23 @@ from physid.model import Model
 from physid.scenario.models import build_model, expand
 from physid.scenario.names import file_stems
 from physid.scenario.records import Record, Sources, read_records
+from physid.scenario.roles import data_files
 from physid.scenario.sources import model_from
-from physid.scenario.tables import Table, as_table, check_keys, read_toml, within
+from physid.scenario.tables import Table, as_path, as_table, check_keys, read_toml, within
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """`records` and `x0` have the keys "train", and "validation" and "test" if the file does."""
+    """`records`, `x0` and `columns` have the keys "train", and "validation" and "test" if the file does."""
 
     path: Path
     title: str
     records: dict[str, list[Data]]
     x0: dict[str, list[Any]]  # for each record, its known initial state or None
+    columns: dict[str, list[Table]]  # for each record, signal name -> header or index
     candidates: dict[str, Candidate]  # each with all its fit settings
     stems: dict[str, str]  # of each candidate's file
+    data_files: list[Path]
 
 
 def load_scenario(
@@ -56,44 +59,48 @@ def load_scenario(
             raise OptionError("There is no model. Add a table such as [models.grey].")
         shared = as_table("[fit]", document.get("fit", {}))
         with within("[fit]"):
-            Options.of(shared)
+            for _, alternative in expand("", {"fit": shared}):
+                Options.of(alternative["fit"])
 
-        expanded, candidates = _expanded(tables), {}
+        expanded, candidates = _expanded(tables, shared, seed), {}
         for name in only or ():
             check_choice("model", name, tables | expanded)
         for name, (parent, table) in expanded.items():
             if only is None or name in only or parent in only:
                 with within(f"[models.{parent}]"):
-                    settings = shared | as_table("fit", table.get("fit", {})) | ({} if seed is None else {"seed": seed})
-                    Options.of(settings)
-                    candidates[name] = Candidate(build_model(table, path.parent), settings)
+                    Options.of(table["fit"])
+                    candidates[name] = Candidate(build_model(table, path.parent), table["fit"])
 
         def plant(source: Any) -> Model:
-            if isinstance(source, str) and source in expanded:
-                with within(f"[models.{expanded[source][0]}]"):
-                    return build_model(expanded[source][1], path.parent)
+            if isinstance(source, str) and source in tables:
+                with within(f"[models.{source}]"):
+                    return build_model(tables[source], path.parent)
             if ":" not in str(source) and not str(source).lower().endswith(".physid"):
-                check_choice("model to simulate", source, [*expanded, "file.py:name"])
+                check_choice("model to simulate", source, [*tables, "file.py:name"])
             return model_from(source, path.parent)
 
         folder = path.parent if data_dir is None else Path(data_dir).expanduser()
-        records = read_records(as_table("[data]", document.get("data", {})), Sources(folder, plant))
+        listed = as_table("[data]", document.get("data", {}))
+        records = read_records(listed, Sources(folder, plant))
+        files = [as_path("file", file, folder) for file in data_files(listed)]
         models, x0 = [candidate.model for candidate in candidates.values()], {}
         for role, each in records.items():
             with within(f"[data] {role}"):
                 x0[role] = [_known_state(record, models, len(candidates) == len(expanded)) for record in each]
     data = {role: [record.data for record in each] for role, each in records.items()}
-    return Scenario(path, title, data, x0, candidates, file_stems(expanded))
+    columns = {role: [record.columns for record in each] for role, each in records.items()}
+    return Scenario(path, title, data, x0, columns, candidates, file_stems(expanded), files)
 
 
-def _expanded(tables: Table) -> dict[str, tuple[str, Table]]:
-    """For each candidate, the name of its model and its own table."""
+def _expanded(tables: Table, shared: Table, seed: int | None) -> dict[str, tuple[str, Table]]:
+    """For each candidate, the name of its model and its own table, with all its settings under "fit"."""
     expanded: dict[str, tuple[str, Table]] = {}
     for parent, table in tables.items():
         if not isinstance(table, dict) or not parent.strip():
             raise OptionError(f"Each model is a table with a name, such as [models.grey], but {parent!r} is not.")
         with within(f"[models.{parent}]"):
-            for name, chosen in expand(parent, table):
+            settings = shared | as_table("fit", table.get("fit", {})) | ({} if seed is None else {"seed": seed})
+            for name, chosen in expand(parent, table | {"fit": settings}):
                 if name in expanded or (name != parent and name in tables):
                     raise OptionError(f"Two candidates are named {name!r}. Rename a model, or list each value once.")
                 expanded[name] = parent, chosen

@@ -1,6 +1,8 @@
 """The [data] table: records read from files, or simulated from a model."""
 
+import difflib
 import inspect
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,11 +15,11 @@ from physid.data.read import read
 from physid.data.record import Data, as_records
 from physid.data.signals import excitation
 from physid.engines.simulation import given_state
-from physid.errors import OptionError, check_choice
+from physid.errors import DataError, OptionError, check_choice
 from physid.model import Model
+from physid.scenario.roles import ROLES, listed_records
 from physid.scenario.tables import Table, as_path, as_table, check_keys, within
 
-ROLES = ("train", "validation", "test")
 _READ_KEYS = tuple(inspect.signature(read).parameters)
 _COMMON_KEYS = ("noise", "seed", "x0")
 _FILE_KEYS = (*_READ_KEYS, *_COMMON_KEYS)
@@ -26,11 +28,13 @@ _SIMULATED_KEYS = ("simulate", "params", "samples", "dt", "input", "hold", "warm
 _RIVALS = (("time", "dt"), ("file", "simulate"))
 _MERGED = ("columns", "gain", "units")
 _MOST_SAMPLES = 10_000_000
+_X0_IN_TRAINING = "A fit takes known initial states from the model's `initial`. Move x0 there."
 
 
 class Record(NamedTuple):
     data: Data
     x0: Any  # what the scenario says of its initial state, or None
+    columns: Table  # signal name -> header or index, as the scenario maps them
     simulated: bool
 
 
@@ -52,18 +56,28 @@ def read_records(table: Table, sources: Sources) -> dict[str, list[Record]]:
             raise OptionError(f"{empty[0]} is an empty list. Give it a record, or leave it out.")
     shared = {key: value for key, value in table.items() if key not in ROLES}
     records: dict[str, list[Record]] = {}
-    for role in (role for role in ROLES if role in table):
-        items = table[role] if isinstance(table[role], list) else [table[role]]
-        for index, item in enumerate(items):
+    for role, items in listed_records(table):
+        for index, own in enumerate(items):
             label = role if len(items) == 1 else f"{role} {index + 1}"
             with within(f"[data] {label}"):
-                if not isinstance(item, str | dict):
-                    raise OptionError(f"A record is a path or a table, not {item!r}.")
-                own = {"file": item} if isinstance(item, str) else item
+                if not isinstance(own, dict):
+                    raise OptionError(f"A record is a path or a table, not {own!r}.")
                 if role == "train" and "x0" in own and "simulate" not in _merged(shared, own):
-                    raise OptionError("A fit takes known initial states from the model's `initial`. Move x0 there.")
+                    raise OptionError(_X0_IN_TRAINING)
                 records.setdefault(role, []).extend(_records(shared, own, (ROLES.index(role), index), label, sources))
+    with within("[data]"):
+        _check_used(shared, records)
     return records
+
+
+def _check_used(shared: Table, records: dict[str, list[Record]]) -> None:
+    kinds = {record.simulated for each in records.values() for record in each}
+    used = {key for simulated in kinds for key in (_SIMULATED_KEYS if simulated else _FILE_KEYS)}
+    if idle := [key for key in shared if key not in used]:
+        wanted = "records from files" if idle[0] in _FILE_KEYS else "simulated records"
+        raise OptionError(f"`{idle[0]}` is for {wanted}, and there are none. Leave it out.")
+    if "x0" in shared and list(records) == ["train"] and True not in kinds:
+        raise OptionError(_X0_IN_TRAINING)
 
 
 def _merged(shared: Table, own: Table) -> Table:
@@ -78,7 +92,10 @@ def _merged(shared: Table, own: Table) -> Table:
 def _records(shared: Table, own: Table, position: tuple[int, int], label: str, sources: Sources) -> list[Record]:
     keys = _merged(shared, own)
     if ("file" in keys) == ("simulate" in keys):
-        check_keys(own, [*_FILE_KEYS, *_SIMULATED_KEYS])
+        for key in own.keys() - {*_FILE_KEYS, *_SIMULATED_KEYS}:
+            # The missing key is the likeliest to be misspelt.
+            missing = difflib.get_close_matches(key, {"file", "simulate"} - keys.keys())
+            check_choice("key", key, missing or [*_FILE_KEYS, *_SIMULATED_KEYS])
         raise OptionError("A record needs either `file`, or `simulate` with the model that makes it.")
     check_keys(own, _FILE_KEYS if "file" in keys else _SIMULATED_KEYS)
     seed = options.whole("seed", keys.get("seed", 0))
@@ -86,13 +103,22 @@ def _records(shared: Table, own: Table, position: tuple[int, int], label: str, s
     rng = np.random.default_rng(seed if "seed" in own else np.random.SeedSequence(seed, spawn_key=position))
     noise = as_table("noise", keys.get("noise", {}))
     if "file" in keys:
-        reading = {key: keys[key] for key in _READ_KEYS if key in keys and key != "file"}
-        found = as_records(read(as_path("file", keys["file"], sources.folder), **reading))
-        return [Record(_noisy(data, noise, rng), keys.get("x0"), simulated=False) for data in found]
+        found, columns = _read(keys, sources.folder), keys.get("columns", {})
+        return [Record(_noisy(data, noise, rng), keys.get("x0"), columns, simulated=False) for data in found]
     model = sources.model(keys["simulate"]).with_params(as_table("params", keys.get("params", {})))
     x0 = given_state(model.dynamics, keys.get("x0"))
     data = _simulated(model, x0, keys, rng, f"simulated {label}")
-    return [Record(_noisy(data, noise, rng), x0 or None, simulated=True)]
+    return [Record(_noisy(data, noise, rng), x0 or None, {}, simulated=True)]
+
+
+def _read(keys: Table, folder: Path) -> list[Data]:
+    path = as_path("file", keys["file"], folder)
+    try:
+        return as_records(read(path, **{key: keys[key] for key in _READ_KEYS if key in keys and key != "file"}))
+    except DataError as error:
+        if os.path.exists(path) or os.path.isabs(os.path.expanduser(keys["file"])):
+            raise
+        raise DataError(f"{error} If {keys['file']} is in another folder, name that folder with --data-dir.") from None
 
 
 def _simulated(model: Model, x0: dict[str, float], keys: Table, rng: np.random.Generator, name: str) -> Data:

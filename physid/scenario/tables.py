@@ -14,6 +14,7 @@ from physid.errors import OptionError, PhysidError, check_choice
 Table = dict[str, Any]
 
 _MOST_BYTES = 2**22
+_WHAT_IT_IS = "A scenario is a .toml file, and `physid example rlc` writes one to start from."
 # What a line may hold, and the advice if it does not parse.
 _HINTS = {
     r"^```": "Remove the code fence around the file.",
@@ -33,7 +34,8 @@ def read_toml(path: Path) -> Table:
         with path.open("rb") as stream:
             raw = stream.read(_MOST_BYTES + 1)
     except (OSError, ValueError) as error:
-        raise OptionError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+        reason = getattr(error, "strerror", None) or error
+        raise OptionError(f"Cannot read {path}: {reason}. {_WHAT_IT_IS}") from None
     if len(raw) > _MOST_BYTES:
         raise OptionError(f"{path} is larger than a scenario file may be, which is {_MOST_BYTES >> 20} MiB.")
     text = decode_text(raw, str(path))
@@ -43,6 +45,7 @@ def read_toml(path: Path) -> Table:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:200] if place else ""
         hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
+        hint = hint if path.suffix.lower() == ".toml" else _WHAT_IT_IS
         raise OptionError("\n  ".join(filter(None, [f"{path} is not valid TOML: {error}.", line, hint]))) from None
 
 

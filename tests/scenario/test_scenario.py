@@ -118,6 +118,13 @@ def test_nets_and_fit_settings_expand_too(load):
     assert candidates["box-f-hidden3-shooting"].model.nets["f"].sizes == (2, 3, 1)
 
 
+def test_lists_in_the_fit_table_apply_to_every_model_that_does_not_override_them(load):
+    text = f'[data]\n{STEP}train = {{}}{LAG}{BOX}structure = "linear"\nfit = {{ seed = 5 }}\n[fit]\nseed = [1, 2]'
+    seeds = {name: each.settings["seed"] for name, each in load(text).candidates.items()}
+    assert seeds == {"lag-seed1": 1, "lag-seed2": 2, "box": 5}
+    assert list(load(text, seed=9).candidates) == ["lag", "box"]
+
+
 def test_a_list_of_orders_is_tried_and_a_table_is_per_signal(load):
     text = '[models.io]\nstructure = "input_output"\ninputs = ["u", "run"]\noutputs = ["y"]\nhidden = [4, 4]\n'
     candidates = load(f"{DATA}{text}na = [1, 2]\nnb = {{ run = 2, u = 1 }}").candidates
@@ -151,7 +158,10 @@ def test_x0_may_name_states_of_a_model_that_is_left_out(load):
         (DATA + "colums = {}" + LAG, "[data]: Unknown key 'colums'. Did you mean 'columns'"),
         (DATA + 'test = ["a.csv", { file = "a.csv", row = [1] }]' + LAG, "[data] test 2: Unknown key 'row'. Did you"),
         (DATA + 'test = { fiel = "a.csv" }' + LAG, "Did you mean 'file'"),
-        (DATA + 'test = "b.csv"' + LAG, "b.csv"),
+        (DATA + 'test = "b.csv"' + LAG, "If b.csv is in another folder, name that folder with --data-dir"),
+        (DATA + "samples = 9" + LAG, "`samples` is for simulated records"),
+        (f"[data]\n{STEP}rows = [0, 9]\ntrain = {{}}{LAG}", "`rows` is for records from files"),
+        (DATA + "x0 = 0" + LAG, "`initial`"),
         (DATA + 'test = "data\\bench.csv"' + LAG, "forward slashes"),
         (DATA + 'test = "C:\\Users\\me.csv"' + LAG, "forward slashes"),
         (DATA + "test = “a.csv”" + LAG, "straight quotes"),

@@ -1,0 +1,21 @@
+"""Which records a [data] table lists, before any is read."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from physid.scenario.tables import Table
+
+ROLES = ("train", "validation", "test")
+
+
+def listed_records(table: Table) -> Iterator[tuple[str, list[Any]]]:
+    """Each role that the table has, and its records. A bare path becomes a table."""
+    for role in (role for role in ROLES if role in table):
+        items = table[role] if isinstance(table[role], list) else [table[role]]
+        yield role, [{"file": item} if isinstance(item, str) else item for item in items]
+
+
+def data_files(table: Table) -> list[str]:
+    """The paths that a valid table names, as it writes them."""
+    tables = [table, *(item for _, items in listed_records(table) for item in items)]
+    return list(dict.fromkeys(keys["file"] for keys in tables if "file" in keys))
