@@ -2,13 +2,15 @@
 
     python benchmarks/interval_coverage.py [CASE ...] [--experiments 200]
 
-The exit status is 1 if a case's coverage, over all its parameters, is outside 90 to 99 %.
+The exit status is 1 if any parameter's coverage is outside 90 to 99 %.
 """
 
 import argparse
+import runpy
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from scipy.signal import lfilter
@@ -30,6 +32,25 @@ def coloured(rng, shape, pole=0.9):
 def drifting(rng, shape):
     """Half white and half slow, which no short autoregression describes."""
     return (white(rng, shape) + coloured(rng, shape, 0.97)) / np.sqrt(2)
+
+
+def resonant(rng, shape):
+    """A narrow band around 0.15 radians a sample, which is where the spring responds."""
+    ringing = lfilter([1], [1, -2 * 0.95 * np.cos(0.15), 0.95**2], white(rng, (shape[0] + 500, shape[1])), axis=0)
+    return ringing[500:] / 14.6
+
+
+def averaged(rng, shape, length=10):
+    """White noise behind a moving average, as in many a data logger."""
+    return lfilter(np.ones(length) / np.sqrt(length), [1], white(rng, (shape[0] + length, shape[1])), axis=0)[length:]
+
+
+def pink(rng, shape):
+    """Power in proportion to 1 / f."""
+    length = 8 * shape[0]
+    gains = np.append(0, np.arange(1, length // 2 + 1) ** -0.5)
+    spectrum = np.fft.rfft(white(rng, (length, shape[1])), axis=0) * gains[:, None]
+    return np.fft.irfft(spectrum, axis=0)[: shape[0]] / np.sqrt(np.mean(gains**2))
 
 
 def shared(rng, shape):
@@ -86,6 +107,14 @@ DOSE = Plant(
     np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24]),
     x0=None,
 )
+_CARTPOLE = runpy.run_path(str(Path(__file__).parents[1] / "models" / "cartpole.py"))
+CARTPOLE = Plant(
+    _CARTPOLE["truth"](),
+    np.arange(2000) * 0.02,
+    x0={"p": 0, "p'": 0, "a": np.pi, "a'": 0},
+    bandwidth=5,
+    fitted=_CARTPOLE["physics"](),
+)
 LORENZ = Plant(
     physid.Model(
         "x' = s*(y - x); y' = x*(r - z) - y; z' = x*y - b*z", outputs=list("xyz"), params={"s": 10, "r": 28, "b": 8 / 3}
@@ -104,15 +133,21 @@ class Case:
 
 
 CASES = {
-    "white": Case(SPRING, white),
-    "coloured": Case(SPRING, coloured),
-    "drifting": Case(SPRING, drifting),
-    "missing": Case(SPRING, gappy),
-    "outliers": Case(SPRING, outliers, {"loss": "cauchy"}),
-    "shared": Case(TWO_SENSORS, shared),
-    "misweighted": Case(TWO_SENSORS, white, {"weights": [1, 10]}),
-    "short": Case(DOSE, white),
-    "chaotic": Case(LORENZ, white, level=0.05),
+    "spring-white": Case(SPRING, white),
+    "spring-coloured": Case(SPRING, coloured),
+    "spring-drifting": Case(SPRING, drifting),
+    "spring-resonant": Case(SPRING, resonant),
+    "spring-averaged": Case(SPRING, averaged),
+    "spring-pink": Case(SPRING, pink),
+    "spring-missing": Case(SPRING, gappy),
+    "spring-outliers": Case(SPRING, outliers, {"loss": "cauchy"}),
+    "sensors-shared": Case(TWO_SENSORS, shared),
+    "sensors-misweighted": Case(TWO_SENSORS, white, {"weights": [1, 10]}),
+    "dose-white": Case(DOSE, white),
+    "cartpole-white": Case(CARTPOLE, white),
+    "cartpole-coloured": Case(CARTPOLE, coloured),
+    "lorenz-white": Case(LORENZ, white, level=0.05),
+    "lorenz-coloured": Case(LORENZ, coloured, level=0.05),
     "net-white": Case(NET, white),
     "net-coloured": Case(NET, coloured),
 }
@@ -146,10 +181,9 @@ def main():
         parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(CASES)}")
     for name in arguments.cases or CASES:
         shares, band = coverage(CASES[name], arguments.experiments)
-        overall = np.mean(list(shares.values()))
-        failed |= not 0.9 <= overall <= 0.99
+        failed |= not all(0.9 <= share <= 0.99 for share in shares.values())
         each = ", ".join(f"{param} {share:.1%}" for param, share in shares.items())
-        print(f"{name:13} {overall:6.1%}   band {band:6.1%}   {each}", flush=True)
+        print(f"{name:20} band {band:6.1%}   {each}", flush=True)
     return int(failed)
 
 

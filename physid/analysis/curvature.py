@@ -108,6 +108,17 @@ class Curvature:
         return groups
 
     @property
+    def open_directions(self) -> Array:
+        """(n, k): the changes of θ that these data cannot see, each as large as the parameters themselves."""
+        count, live = self.physical, self._sizes > 0
+        own = np.where(self.theta[:count] == 0, 1, np.abs(self.theta[:count]))
+        _, shares, axes = np.linalg.svd(self._null[:count] * live[:count, None], full_matrices=False)
+        joint = self._null @ axes[shares > 0.5].T / np.where(live, self._sizes, np.inf)[:, None]
+        _, lengths, axes = np.linalg.svd(joint[:count] / own[:, None], full_matrices=False)
+        alone = (np.eye(len(live), count) * own)[:, ~live[:count]]
+        return np.hstack([joint @ axes.T / lengths, alone])
+
+    @property
     def unknowns(self) -> float:
         """How many numbers the data determine, starts included. A weight counts as far as they outweigh its decay."""
         held = self.decay @ np.einsum("ij,ij->i", self.root, self.root)

@@ -191,7 +191,7 @@ class _Conditions:
         if local:
             effects = (np.concatenate(local, axis=3) / sizes).reshape(*table.shape[:2], -1)
             table = np.array([_beside(*cloud) for cloud in zip(table, effects, strict=True)])
-        rows = np.linalg.qr(np.concatenate([*table, initial]) / norms, mode="r")
+        rows = np.asarray(np.linalg.qr(np.concatenate([*table, initial]) / norms, mode="r"))
         _, singular, directions = np.linalg.svd(_beside(rows[:, :count], rows[:, count:]))
         if ((singular > _ZERO) & (singular < _NOT_ZERO)).any():
             return nothing

@@ -58,7 +58,7 @@ def diagnose(residuals: Mapping[str, Array], inputs: Mapping[str, Array], record
             present = _apart(seen.astype(float), record)
         for signal, u in varying.items():
             # Bartlett's formula: two slow signals agree by chance far more than two white ones.
-            deviation = math.sqrt(max(1 + 2 * memory[1:] @ input_memory[signal][1:], 1) / count)
+            deviation = math.sqrt(max(1 + 2 * float(memory[1:] @ input_memory[signal][1:]), 1) / count)
             energy = np.maximum(lagged_products(present, u * u, lags), count / len(record) / 2)
             values = lagged_products(centred, u, lags) / np.sqrt(energy)
             beyond = bool(np.abs(values).max() > _INDEPENDENT * deviation)

@@ -97,19 +97,29 @@ class Solution:
 
     @cached_property
     def spread(self) -> Spread:
-        trainable, samples, roots, freedom = self.dynamics.trainable, self.samples.sum(), [], math.inf
-        with linear_algebra():
-            curvature = self._curvature() if trainable.any() else None
-            if curvature is not None and (rank := curvature.root.shape[1]):
-                white, actual, freedom = covariances(curvature, self.coloured, np.eye(rank))
-                step = step_to_optimum(curvature)
-                # As for the parameters, a θ that is clearly not the optimum is uncertain by its distance from it.
-                if step @ step > np.trace(actual):
-                    actual = actual + np.outer(step, step)
-                for covariance in (white,) if actual is white else (white, actual):
-                    variances, axes = np.linalg.eigh(covariance)
-                    roots.append(np.zeros((len(trainable), rank)))
-                    roots[-1][trainable] = curvature.root @ (axes * np.sqrt(np.maximum(variances, 0)))
-        unknowns = self.unknowns if curvature is None else curvature.unknowns
-        noise = self._residual_sizes * math.sqrt(samples / max(samples - unknowns, 1))
-        return Spread(roots or [np.zeros((len(trainable), 1))], freedom, noise)
+        trainable, samples = self.dynamics.trainable, self.samples.sum()
+        roots, freedom, unknowns = [np.zeros((len(trainable), 1))], math.inf, self.known_unknowns
+        if unknowns is None or trainable.any():
+            with linear_algebra():
+                curvature = self._curvature()
+                movable, freedom = _covariance_roots(curvature, self.coloured)
+            roots, unknowns = [np.eye(len(trainable))[:, trainable] @ root for root in movable], curvature.unknowns
+        return Spread(roots, freedom, self._residual_sizes * math.sqrt(samples / max(samples - unknowns, 1)))
+
+
+def _covariance_roots(curvature: Curvature, coloured: Mask) -> tuple[list[Array], float]:
+    """`Spread.roots` for the movable entries of θ, and their degrees of freedom."""
+    # What the training data could not see may show in another experiment.
+    unseen, rank = curvature.open_directions, curvature.root.shape[1]
+    if not rank:
+        return [unseen], math.inf
+    white, actual, freedoms = covariances(curvature, coloured, np.eye(rank))
+    step = step_to_optimum(curvature)
+    # As for the parameters, a θ that is clearly not the optimum is uncertain by its distance from it.
+    if step @ step > np.trace(actual):
+        actual = actual + np.outer(step, step)
+    roots = []
+    for covariance in (white,) if actual is white else (white, actual):
+        variances, axes = np.linalg.eigh(covariance)
+        roots.append(np.hstack([curvature.root @ (axes * np.sqrt(np.maximum(variances, 0))), unseen]))
+    return roots, 1 / float(np.mean(1 / freedoms))

@@ -6,14 +6,14 @@ sandwich H⁻¹ (JᵀΣJ + Λ) H⁻¹, which for independent residuals of varian
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from physid.analysis.curvature import Curvature, Unavailable
 from physid.analysis.identifiability import Group, symmetries
@@ -26,7 +26,7 @@ from physid.fitting.shooting import Stage
 class Covariances(NamedTuple):
     white: Array  # if the residuals were independent
     actual: Array
-    freedom: float  # of Student's t
+    freedoms: Array  # of Student's t, for each row
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class ParameterErrors:
     on_bound: list[str] = field(default_factory=list)
     stderrs: dict[str, float] = field(default_factory=dict)
     correlations: dict[str, dict[str, float]] = field(default_factory=dict)
-    freedom: float = math.inf
+    freedoms: dict[str, float] = field(default_factory=dict)
     # By what factor correlated residuals widened each error.
     widening: dict[str, float] = field(default_factory=dict)
     # For parameters that are not at the least simulation error, about where that is.
@@ -44,14 +44,20 @@ class ParameterErrors:
     failure: str = ""  # why there are no errors
 
 
+# Finding the loaded libraries takes longer than the analysis of a small fit.
+_libraries = cache(ThreadpoolController)
+
+
 @contextmanager
 def linear_algebra() -> Iterator[None]:
     """One BLAS thread, as in the fit, and numerical trouble as `Unavailable`."""
-    with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+    with _libraries().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
         try:
             yield
-        except np.linalg.LinAlgError as error:
-            raise Unavailable("the derivatives at the fitted values are too badly scaled") from error
+        except MemoryError as error:
+            raise Unavailable("the analysis ran out of memory") from error
+        except (ArithmeticError, ValueError) as error:  # LinAlgError is a ValueError
+            raise Unavailable(f"the analysis failed at the fitted values ({error})") from error
 
 
 def parameter_errors(dynamics: Dynamics, stage: Stage, coloured: Mask) -> ParameterErrors:
@@ -66,8 +72,10 @@ def parameter_errors(dynamics: Dynamics, stage: Stage, coloured: Mask) -> Parame
             # The weight decay, and the net's size, would hide from the Hessian what a net can absorb.
             groups = symmetries(dynamics)
             curvature = Curvature(stage)
-            groups, unknowns = _merged(groups, curvature.groups, curvature.names), curvature.unknowns
             on_bound = [name for name, held in zip(free, curvature.on_bound, strict=True) if held]
+            # At its bound, as in c² or √c at 0, a parameter can have no slope and still matter.
+            observed = [group for group in curvature.groups if len(group.params) > 1 or group.params[0] not in on_bound]
+            groups, unknowns = _merged(groups, observed, curvature.names), curvature.unknowns
             return _errors(curvature, coloured, ParameterErrors(groups, on_bound, unknowns=unknowns))
     except Unavailable as reason:
         return ParameterErrors(groups, on_bound, unknowns=unknowns, failure=str(reason))
@@ -92,7 +100,7 @@ def _errors(curvature: Curvature, coloured: Mask, known: ParameterErrors) -> Par
     names, values = [curvature.names[i] for i in rows], curvature.theta[rows]
     units = np.linalg.norm(curvature.root[rows], axis=1)
     combinations = curvature.root[rows] / units[:, None]
-    white, actual, freedom = covariances(curvature, coloured, combinations)
+    white, actual, freedoms = covariances(curvature, coloured, combinations)
     # A perfect fit has no variance, but its parameters are still correlated.
     shape = actual if np.diag(actual).all() else combinations @ combinations.T
     correlation = np.clip(shape / np.sqrt(np.outer(np.diag(shape), np.diag(shape))), -1, 1)
@@ -114,7 +122,7 @@ def _errors(curvature: Curvature, coloured: Mask, known: ParameterErrors) -> Par
         known.on_bound,
         by_name(stderrs),
         {name: by_name(row) for name, row in zip(names, correlation, strict=True)},
-        freedom,
+        by_name(freedoms),
         by_name(widening),
         {names[i]: float(values[i] + step[i]) for i in np.flatnonzero(away)},
         known.unknowns,
@@ -137,19 +145,20 @@ def covariances(curvature: Curvature, coloured: Mask, combinations: Array) -> Co
     if freedom < 0.5:
         raise Unavailable(f"{samples} samples are too few to fit {unknowns:.0f} unknowns and also measure the noise")
     noise = NoiseModel.of(weighted_residuals(at.residuals, objective.weights), coloured, freedom)
-    directions = curvature.root @ combinations.T
+    directions, freedoms = curvature.root @ combinations.T, np.full(len(combinations), freedom)
     prior = directions.T @ (curvature.decay[:, None] * directions)
     # The gaps between windows add to the curvature, but carry no noise.
     if noise.common_variance is not None and not objective.gap_weights.any():
         white = noise.common_variance * (combinations @ combinations.T - prior) + prior
-        return Covariances(white, white, freedom)
+        return Covariances(white, white, freedoms)
     white, actual = noise.covariances(curvature.effects(directions), len(combinations))
     order = max(len(polynomial) for polynomial in noise.polynomials) - 1
     if order:
         # Each unknown has taken about `excess` samples' worth of noise out of the residuals, just where it matters,
         # and a spectrum is less well known than a variance.
-        excess = max(float(np.trace(actual) / np.trace(white)), 1)
-        actual = actual * (1 + min(unknowns * (excess - 1) / samples, 3))
-        freedom = min(freedom, max(samples / (2 * (order + excess)), 3))
+        excess = np.fmax(np.diag(actual) / np.diag(white), 1)
+        restored = np.sqrt(1 + np.minimum(unknowns * (excess - 1) / samples, 3))
+        actual = actual * np.outer(restored, restored)
+        freedoms = np.minimum(freedoms, np.maximum(samples / (2 * (order + excess)), 3))
     # The fit strengthened the decay by the residuals' redundancy, without narrowing the prior that it stands for.
-    return Covariances(white + prior, actual + noise.redundancy * prior, freedom)
+    return Covariances(white + prior, actual + noise.redundancy * prior, freedoms)

@@ -13,13 +13,13 @@ from physid.symbolic.declarations import Param
 
 _POOR_R2 = 0.5
 # Residuals this far below an output's spread are the integrator's, and their pattern says nothing about the model.
-_EXACT_R2 = 1 - 1e-8
+EXACT_R2 = 1 - 1e-8
 
 
 def cautions(
     fit: Fit, scores: Mapping[str, Score], residuals: Mapping[str, Residuals], errors: ParameterErrors
 ) -> list[str]:
-    inexact = {name: found for name, found in residuals.items() if not scores[name].r2 > _EXACT_R2}
+    inexact = {name: found for name, found in residuals.items() if not scores[name].r2 > EXACT_R2}
     return [
         *_about_the_fit(fit, scores),
         *map(explain, errors.groups),

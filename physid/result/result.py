@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -17,13 +18,13 @@ from physid.analysis.scores import Score, scores_of
 from physid.analysis.solution import Solution
 from physid.analysis.uncertainty import linear_algebra, parameter_errors
 from physid.arrays import Array
-from physid.result.cautions import cautions
 from physid.data.record import Data, as_records
 from physid.engines.simulation import as_record
 from physid.errors import OptionError, PhysidWarning, check_choice
 from physid.fitting.monitor import Iteration
 from physid.fitting.run import Fit
 from physid.model import Model
+from physid.result.cautions import cautions
 from physid.result.summary import summary
 
 
@@ -125,7 +126,8 @@ class Result:
 
 
 def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
-    dynamics, run = fit.dynamics, fit.stage.at.run
+    """The analysis takes one pass over the Jacobian, or two if the noise is not white, and adds to `seconds`."""
+    began, dynamics, run = time.perf_counter(), fit.dynamics, fit.stage.at.run
     scores = scores_of(dynamics.system.outputs, fit.data.outputs, run.outputs, dynamics.horizon)
     residuals = _diagnose(fit)
     coloured = np.array([name in residuals and not residuals[name].white for name in dynamics.system.outputs])
@@ -133,8 +135,15 @@ def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
     return Result(
         model=Model.of(dynamics),
         params={
-            name: Estimate(p.value, errors.stderrs.get(name), p.unit, name in errors.on_bound, p.fixed, errors.freedom)
-            for name, p in dynamics.params.items()
+            name: Estimate(
+                param.value,
+                errors.stderrs.get(name),
+                param.unit,
+                on_bound=name in errors.on_bound,
+                fixed=param.fixed,
+                freedom=errors.freedoms.get(name, math.inf),
+            )
+            for name, param in dynamics.params.items()
         },
         status=fit.status,
         reason=fit.reason,
@@ -149,7 +158,7 @@ def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
         unidentifiable=[group.params for group in errors.groups],
         residuals=residuals,
         warnings=cautions(fit, scores, residuals, errors),
-        seconds=seconds,
+        seconds=seconds + time.perf_counter() - began,
         compile_seconds=fit.compile_seconds,
         _solution=Solution.of(fit, records, coloured, errors.unknowns),
     )

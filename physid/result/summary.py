@@ -7,8 +7,10 @@ import textwrap
 from itertools import combinations
 from typing import TYPE_CHECKING
 
+from physid.result.cautions import EXACT_R2
+
 if TYPE_CHECKING:
-    from physid.result.result import Estimate, Result
+    from physid.result.result import Result
 
 _WIDTH = 100
 _STRONG_CORRELATION, _MOST_CORRELATIONS = 0.9, 5
@@ -36,22 +38,23 @@ def _parameters(result: Result) -> list[str]:
     unidentifiable = {name for group in result.unidentifiable for name in group}
     rows = [["parameter", "value", "std. error", "95 % interval", "unit"]]
     for name, estimate in result.params.items():
-        digits, interval = _digits(estimate), estimate.interval()
-        if interval is None:
+        if estimate.stderr is None:
             reasons = {"fixed": estimate.fixed, "unidentifiable": name in unidentifiable, "on bound": estimate.on_bound}
-            errors = [next((reason for reason, holds in reasons.items() if holds), "unknown"), ""]
+            cells = [f"{estimate.value:.6g}", next((why for why, holds in reasons.items() if holds), "unknown"), ""]
         else:
-            errors = [f"{estimate.stderr:.2g}", f"{interval[0]:.{digits}g} to {interval[1]:.{digits}g}"]
-        rows.append([name, f"{estimate.value:.{digits}g}", *errors, estimate.unit])
+            value, *ends = (_rounded(x, estimate.stderr) for x in (estimate.value, *(estimate.interval() or ())))
+            cells = [value, _rounded(estimate.stderr, estimate.stderr), " to ".join(ends)]
+        rows.append([name, *cells, estimate.unit])
     return _table(rows)
 
 
-def _digits(estimate: Estimate) -> int:
-    """Enough significant digits to reach the second one of the error."""
-    if not estimate.stderr or not estimate.value:
-        return 6
-    places = math.floor(math.log10(abs(estimate.value))) - math.floor(math.log10(estimate.stderr))
-    return min(max(places + 2, 3), 10)
+def _rounded(number: float, error: float) -> str:
+    """To the second significant digit of the error, trailing zeros included."""
+    if not error or not number:
+        return f"{number:.6g}"
+    digits = math.floor(math.log10(abs(number))) - math.floor(math.log10(error)) + 2
+    text = f"{number:#.{min(max(digits, 2), 12)}g}".rstrip(".")
+    return f"{float(text):.0f}" if "e+" in text and abs(number) < 1e6 else text
 
 
 def _correlations(result: Result) -> list[str]:
@@ -76,7 +79,8 @@ def _outputs(result: Result) -> list[str]:
     for name, score in result.scores.items():
         found = result.residuals.get(name)
         verdict = "" if found is None else "white" if found.white else "correlated"
-        rows.append([name, f"{score.r2:.4f}", f"{score.rmse:.4g}", f"{score.fit:.1f} %", verdict])
+        r2, fit = ("", "") if math.isnan(score.r2) else (f"{score.r2:.4f}", f"{score.fit:.1f} %")
+        rows.append([name, r2, f"{score.rmse:.4g}", fit, "negligible" if score.r2 > EXACT_R2 else verdict])
     return _table(rows)
 
 

@@ -1,12 +1,18 @@
-"""What the structure alone shows, against symmetries that are worked out by hand."""
+"""What the structure alone shows, against symmetries that are worked out by hand, and what a fit then names."""
 
+import runpy
+from pathlib import Path
+
+import numpy as np
 import pytest
+from analysis.springs import DT, TRUTH, experiment, noise, response, spring
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from physid import Model
+from physid import Data, Model, fit, read
 from physid.analysis.identifiability import Group, structural_groups, symmetries
 
+MODELS = Path(__file__).parents[2] / "models"
 TCLAB = "CH*TH' = Ua*(22.2 - TH) + Ub*(TS - TH) + 0.032*u; CS*TS' = Ub*(TH - TS)"
 RLC = "C*v' = i; L(i)*i' = u - v - R*i"
 CARTPOLE = """
@@ -91,7 +97,12 @@ def test_what_a_net_absorbs_is_named_with_the_net(declaration, groups):
         ("x' = u - k*x; y = floor(x/q)*q", "y", "k q"),
         ("X' = mu*S/(K + S)*X; S' = -mu*S/(K + S)*X/Y", "X S", "mu K Y"),
         ("x' = u" + "".join(f" + a{i}*x^{i}" for i in range(13)), "x", " ".join(f"a{i}" for i in range(13))),
-        ("x'' = f(x')" + "".join(f" + a{i}*x^{i}" for i in range(1, 9)), "x", " ".join(f"a{i}" for i in range(1, 9)), "f"),
+        (
+            "x'' = f(x')" + "".join(f" + a{i}*x^{i}" for i in range(1, 9)),
+            "x",
+            " ".join(f"a{i}" for i in range(1, 9)),
+            "f",
+        ),
         ("y' = u" + "".join(f" + a{i}*exp(-b{i}*t)" for i in range(8)), "y", " ".join(f"a{i} b{i}" for i in range(8))),
     ],
 )
@@ -107,3 +118,100 @@ def test_units_do_not_matter(exponents):
     assert structural_groups(dynamics(f"m*x'' = {gain!r}*u - c*x' - k*x", "x", params)) == []
     assert structural_groups(dynamics(f"m*x'' = {gain!r}*u - c*x' - k*x - f(x)", "x", params, "f")) == [["k"]]
     assert structural_groups(dynamics(f"m*x'' = -c*x' - {gain!r}*k*x", "x", params)) == [["m", "c", "k"]]
+
+
+def assert_named(result, groups):
+    assert result.unidentifiable == groups
+    named = {name for group in groups for name in group}
+    for name, estimate in result.params.items():
+        assert (estimate.stderr is None) == (name in named or estimate.on_bound)
+
+
+def free_swing(c):
+    x = response(np.zeros(300), 1, c, 2, x0=1)[:, 0] + 0.01 * noise(np.random.default_rng(0), 300)
+    return Data({"u": np.zeros(300), "x": x}, dt=DT)
+
+
+def test_a_fit_names_mass_and_stiffness():
+    result = fit(Model("m*x'' = -k*x", outputs=["x"], params={"m": 1, "k": 1.5}), free_swing(c=0))
+    assert_named(result, [["m", "k"]])
+    assert result.params["k"].value / result.params["m"].value == pytest.approx(2, rel=1e-3)
+    assert result.warnings[0].startswith("m and k are unidentifiable")
+
+
+def test_a_fit_names_what_only_these_data_leave_open():
+    assert structural_groups(spring().dynamics) == []
+    assert_named(fit(spring(), free_swing(c=0.4)), [["m", "c", "k"]])
+    never_reached = spring(force="k*x - d*max(x - 100, 0)", params=TRUTH | {"d": 1})
+    assert_named(fit(never_reached, experiment()), [["d"]])
+
+
+def test_a_fit_names_what_a_net_absorbs():
+    result = fit(spring(force="k*x - f(x)", nets={"f": {"hidden": [4]}}), experiment())
+    assert_named(result, [["k"]])
+    assert "the net f can absorb its effect" in result.warnings[0]
+
+
+@pytest.mark.parametrize("file", ["tclab_sine_test_5min_period.csv", "tclab_step_test.csv"])
+def test_tclab_from_one_sensor(public_data, file):
+    """Ua follows from the steady state. Its error must not depend on where along the open direction the fit ends."""
+    data = read(public_data / "tclab" / file, time="Time", columns={"TS": "T1", "u": "Q1"})
+    params = {name: {"value": value, "min": 0} for name, value in {"CH": 5, "CS": 1, "Ua": 0.05, "Ub": 0.05}.items()}
+    model = Model(TCLAB, inputs=["u"], outputs=["TS"], params=params)
+    result, pinned = fit(model, data), fit(model.with_params({"CS": {"fixed": True}}), data)
+    assert_named(result, [["CH", "CS", "Ub"]])
+    assert pinned.unidentifiable == []
+    assert result.params["Ua"].stderr == pytest.approx(pinned.params["Ua"].stderr, rel=0.01)
+
+
+def test_the_cart_pole_raises_no_alarm():
+    cartpole, rng = runpy.run_path(str(MODELS / "cartpole.py")), np.random.default_rng(0)
+    drive = Data({"F": 1.5 * noise(rng, 1500, 0.9)}, dt=0.02)
+    run = cartpole["truth"]().simulate(drive)
+    data = drive.with_signals({name: run[name] + 0.01 * noise(rng, 1500) for name in "pa"})
+    assert_named(fit(cartpole["physics"](), data), [])
+
+
+def test_the_rlc_with_a_net_raises_no_alarm():
+    rlc, rng = runpy.run_path(str(MODELS / "rlc.py")), np.random.default_rng(0)
+    drive = Data({"u": 80 * noise(rng, 1500, 0.93)}, dt=5e-7)
+    run = rlc["truth"]().simulate(drive)
+    data = drive.with_signals({"v": run["v"] + 10 * noise(rng, 1500), "i": run["i"] + noise(rng, 1500)})
+    result = fit(rlc["saturating"](), data)
+    assert_named(result, [])
+    assert result.params["R"].value == pytest.approx(3, abs=3 * result.params["R"].stderr)
+    assert result.params["C"].value == pytest.approx(270e-9, abs=3 * result.params["C"].stderr)
+
+
+def test_emps_raises_no_alarm(public_data):
+    data = read(public_data / "emps" / "DATA_EMPS.mat", time="t", columns={"q": "qm", "u": "vir"})
+    params = {"M": 95, "Fv": 200, "Fc": 20, "off": -3}
+    model = Model("M*q'' = 35.15065*u - Fv*q' - Fc*sign(q') - off", inputs=["u"], outputs=["q"], params=params)
+    assert_named(fit(model, data), [])
+
+
+COPS = {
+    "pinene": (
+        "y1' = -(p1 + p2)*y1; y2' = p1*y1; y3' = p2*y1 - (p3 + p4)*y3 + p5*y5; y4' = p3*y3; y5' = p4*y3 - p5*y5",
+        [1e-4] * 5,
+        [100, 0, 0, 0, 0],
+    ),
+    "gasoil": ("y1' = -(p1 + p3)*y1^2; y2' = p1*y1^2 - p2*y2", [1] * 3, [1, 0]),
+    "methanol": (
+        "d = (p2 + p5)*y1 + y2; y1' = -(2*p2 - p1*y2/d + p3 + p4)*y1; y2' = p1*y1*(p2*y1 - y2)/d + p3*y1;"
+        "y3' = p1*y1*(y2 + p5*y1)/d + p4*y1",
+        [1] * 5,
+        [1, 0, 0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COPS)
+def test_the_cops_problems_raise_no_alarm(public_data, name):
+    equations, guesses, start = COPS[name]
+    params = {f"p{i}": {"value": guess, "min": 0} for i, guess in enumerate(guesses, 1)}
+    initial = {f"y{i}": value for i, value in enumerate(start, 1)}
+    model = Model(equations, outputs=list(initial), params=params, initial=initial)
+    result = fit(model, read(public_data / "cops" / f"{name}.csv", time="t", t0=0), weights="equal")
+    assert_named(result, [])
+    assert [p for p, estimate in result.params.items() if estimate.on_bound] == ["p5"] * (name == "methanol")
