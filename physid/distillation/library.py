@@ -6,12 +6,12 @@ import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from physid.arrays import Array
-from physid.distillation.forms import Form, draw, polish, substitute
+from physid.distillation.forms import Form, Proposal, Term, substitute
+from physid.distillation.imitation import draw, polish
 from physid.distillation.region import DEPENDENT, Region
 from physid.symbolic.declarations import Param
 from physid.symbolic.formulas import free_names
@@ -19,27 +19,15 @@ from physid.symbolic.parser import parse_expression
 from physid.symbolic.syntax import ATOM, PRECEDENCE
 
 # Terms in an argument x, in any other argument y, and in a positive coefficient w.
-_ANYWHERE = ("x^4", "x^5", "sin(x)", "cos(x)", "sin(w * x)", "cos(w * x)", "tanh(x / w)", "exp(w * x)", "exp(-w * x)")
-_ANYWHERE += ("y * sin(x)", "y * cos(x)")
-_TWO_SIDED = ("abs(x)", "sign(x)", "x * abs(x)", "sign(x) * sqrt(abs(x))", "max(x, 0)", "x / (w + abs(x))")
-_TWO_SIDED += ("exp(-(x / w)^2)", "sign(x) * exp(-(x / w)^2)", "1 / (w + x^2)", "y * abs(x)", "y * sign(x)")
-_NOT_NEGATIVE = ("x / (w + x)", "x^2 / (w + x^2)", "y * x / (w + x)")
-_DOWN_TO_ZERO = ("sqrt(max(x, 0))",)
-_POSITIVE = ("sqrt(x)", "log(x)", "1 / x", "x^w", "y / x", "exp(-w / x)", "y * exp(-w / x)")
+_ANYWHERE = ["x^4", "x^5", "sin(x)", "cos(x)", "sin(w * x)", "cos(w * x)", "tanh(x / w)", "exp(w * x)", "exp(-w * x)"]
+_ANYWHERE += ["y * sin(x)", "y * cos(x)"]
+_TWO_SIDED = ["abs(x)", "sign(x)", "x * abs(x)", "sign(x) * sqrt(abs(x))", "max(x, 0)", "x / (w + abs(x))"]
+_TWO_SIDED += ["exp(-(x / w)^2)", "sign(x) * exp(-(x / w)^2)", "1 / (w + x^2)", "y * abs(x)", "y * sign(x)"]
+_NOT_NEGATIVE = ["x / (w + x)", "x^2 / (w + x^2)", "y * x / (w + x)"]
+_DOWN_TO_ZERO = ["sqrt(max(x, 0))"]
+_POSITIVE = ["sqrt(x)", "log(x)", "1 / x", "x^w", "y / x", "exp(-w / x)", "y * exp(-w / x)"]
 # How many sums of each size the search extends, and how many values it tries for each inner coefficient.
 _BEAM, _DRAWS = 10, 60
-
-
-class Term(NamedTuple):
-    text: str  # names other than the net's arguments are its inner coefficients
-    lowest: float = -np.inf  # of those
-    output: int = 0
-
-
-class Proposal(NamedTuple):
-    form: Form
-    values: Array  # of its coefficients
-    terms: tuple[Term, ...] = ()  # if it is a sum of terms
 
 
 def standard_terms(region: Region, arguments: Sequence[str]) -> list[Term]:

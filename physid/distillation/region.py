@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from physid.arrays import Array
-from physid.data.record import Data
+from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points, as_columns, jacobians, run_program
 from physid.errors import ModelError
 from physid.fitting.measurements import spread_of, thin
 from physid.fitting.scaling import with_network
+from physid.result import Result
+from physid.symbolic.system import System
 
 _MOST_POINTS = 800
 # A column that loses all but this share of its length to others is a combination of them.
@@ -36,20 +37,14 @@ class Region:
     basis: Array  # the same columns, orthonormal
 
     @classmethod
-    def of(cls, dynamics: Dynamics, net: str, records: list[Data], trajectories: list[Data]) -> Region:
-        system = dynamics.system
-        points = Points(
-            np.concatenate([np.column_stack([run[name] for name in system.states]) for run in trajectories]),
-            np.concatenate([record.input_matrix(system.inputs, beside=system.outputs) for record in records]),
-            np.concatenate([record.time for record in records]),
-        )
-        points = points.part(thin(np.arange(len(points.time)), _MOST_POINTS))
-        points = points.part(np.isfinite(_equations(dynamics, net, points)[0]).all(axis=1))
+    def of(cls, fitted: Result, net: str) -> Region:
+        dynamics = fitted.model.dynamics
+        points = _representative(dynamics, net, points_along(dynamics.system, fitted))
         sides, calls = _equations(dynamics, net, points)
         gains = _gains(dynamics, net, points, calls) / spread_of(sides) if calls else np.zeros(0)
         if not gains.any():
             raise ModelError(f"The net {net!r} changes no state or output in these records, so they say nothing of it.")
-        felt = gains.any(axis=(0, 1, 2))
+        felt = np.asarray(gains.any(axis=(0, 1, 2)))
         slopes = {name: slope / spread_of(sides) for name, slope in _additive(dynamics, net, points, felt).items()}
         felt = np.any([felt, *(slope.any(axis=0) for slope in slopes.values())], axis=0)
         additive: list[str] = []
@@ -87,6 +82,23 @@ class Region:
         return dict(zip(self.additive, steps.tolist(), strict=True))
 
 
+def points_along(system: System, fitted: Result) -> Points:
+    """The states of `system` and its inputs, at every sample of a fit."""
+    return Points(
+        np.concatenate([np.column_stack([run[name] for name in system.states]) for run in fitted.trajectories]),
+        np.concatenate([record.input_matrix(system.inputs, beside=system.outputs) for record in fitted.records]),
+        np.concatenate([record.time for record in fitted.records]),
+    )
+
+
+def _representative(dynamics: Dynamics, net: str, points: Points) -> Points:
+    """An even share of the points at which the equations are defined, and those with each argument's extremes."""
+    sides, calls = _equations(dynamics, net, points)
+    rows = np.flatnonzero(np.isfinite(sides).all(axis=1))
+    extremes = [rows[find(arguments[rows], axis=0)] for arguments in calls for find in (np.argmin, np.argmax)]
+    return points.part(np.unique(np.concatenate([thin(rows, _MOST_POINTS), *extremes])))
+
+
 def _equations(
     dynamics: Dynamics, net: str, points: Points, nudged: int = -1, nudge: Array | float = 0.0
 ) -> tuple[Array, list[Array]]:
@@ -114,7 +126,7 @@ def _gains(dynamics: Dynamics, net: str, points: Points, calls: list[Array]) -> 
     return np.reshape(gains, (len(network.scale), len(calls), *gains[0].shape))
 
 
-def _additive(dynamics: Dynamics, net: str, points: Points, felt: Array) -> dict[str, Array]:
+def _additive(dynamics: Dynamics, net: str, points: Points, felt: Mask) -> dict[str, Array]:
     """The slopes (N, nx + ny) of those free parameters in the `felt` equations that neither they nor the net alter."""
 
     def slopes(at: Dynamics) -> Array:

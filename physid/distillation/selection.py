@@ -13,6 +13,8 @@ from physid.fitting.measurements import spread_of
 STRONG_EVIDENCE = 6.0
 # Errors below this share of an output's spread are those of the solver.
 _EXACT = 1e-5
+# An error that is larger by this factor matters, however little evidence correlated residuals give.
+_WORSE = 1.1
 
 
 def relative_error(residuals: Array, measured: Array) -> float:
@@ -21,19 +23,32 @@ def relative_error(residuals: Array, measured: Array) -> float:
 
 
 def bic_above_best(residuals: Sequence[Array], coefficients: Sequence[int], measured: Array) -> Array:
-    """For each fit, Σ_outputs n log(mean e²) + coefficients · log Σ n, less the lowest such value.
+    """For each fit, its deviance + coefficients · log(independent samples), less the lowest such value."""
+    deviances, samples = _deviances(residuals, measured)
+    bic = deviances + np.array(coefficients) * np.log(max(samples, np.e**2))
+    return bic - bic.min()
+
+
+def falls_short(formula: Array, net: Array, weights: int, measured: Array) -> bool:
+    """Whether a net's residuals are much smaller than a formula's, or smaller than its weights explain by AIC."""
+    own, nets = _deviances([formula, net], measured)[0]
+    much_worse = relative_error(formula, measured) > _WORSE * relative_error(net, measured) + _EXACT
+    return bool(much_worse or own - nets > 2 * weights + STRONG_EVIDENCE)
+
+
+def _deviances(residuals: Sequence[Array], measured: Array) -> tuple[Array, float]:
+    """Σ_outputs n log(mean e²) for each fit, and Σ n.
 
     n is the number of independent samples in the residuals of the closest fit. It is the same for all fits, since
     otherwise their values could not be compared.
     """
     relative = np.array(residuals) / spread_of(measured)
-    scored = ~np.isnan(relative).any(axis=0)
+    scored = np.asarray(~np.isnan(relative).any(axis=0))
     columns = [relative[:, rows, j] for j, rows in enumerate(scored.T) if rows.any()]
     logarithms = np.log([np.mean(column**2, axis=1) + _EXACT**2 for column in columns])
     closest = logarithms.sum(axis=0).argmin()
     counts = np.array([_independent_samples(column[closest]) for column in columns])
-    bic = counts @ logarithms + np.array(coefficients) * np.log(max(counts.sum(), np.e**2))
-    return bic - bic.min()
+    return counts @ logarithms, counts.sum()
 
 
 def _independent_samples(series: Array) -> float:

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from physid.arrays import Array
-from physid.distillation.forms import Form, substitute
-from physid.distillation.library import Term, unused
+from physid.distillation.forms import Form, Proposal, Term, substitute
+from physid.distillation.library import unused
 from physid.errors import OptionError, check_choice
 from physid.symbolic.declarations import Param, as_names, as_params
 from physid.symbolic.formulas import compile_expression, free_names
@@ -50,7 +49,7 @@ def read_terms(system: System, arguments: Sequence[str], texts: Any, what: str) 
     return terms
 
 
-def read_forms(system: System, net: str, arguments: Sequence[str], form: Any, params: Any) -> list[tuple[Form, Array]]:
+def read_forms(system: System, net: str, arguments: Sequence[str], form: Any, params: Any) -> list[Proposal]:
     """Each rival form, and the start values of its coefficients, which are NaN where none was given."""
     texts, outputs = _texts(form, "form"), system.nets[net].outputs
     if not texts or (outputs > 1 and len(texts) != outputs):
@@ -63,9 +62,9 @@ def read_forms(system: System, net: str, arguments: Sequence[str], form: Any, pa
         _check_new(names, taken, "; ".join(rival), arguments)
         coefficients = {name: declared.get(name, Param(1)) for name in names}
         given = np.array([starts.get(name, np.nan) for name in names])
-        forms.append((Form(tuple(text for text, _ in read), tuple(arguments), coefficients), given))
+        forms.append(Proposal(Form(tuple(text for text, _ in read), tuple(arguments), coefficients), given))
     for name in declared:
-        check_choice("coefficient in params:", name, {name: 0 for found, _ in forms for name in found.coefficients})
+        check_choice("coefficient in params:", name, {name for one in forms for name in one.form.coefficients})
     return forms
 
 
@@ -73,19 +72,15 @@ def _declared(params: Any) -> tuple[dict[str, Param], dict[str, float]]:
     """The coefficients as parameters, which here need no start value, and the start values that they have."""
     if not isinstance(params, Mapping):
         return as_params(params), {}
-    open_ended = [
-        name for name, item in params.items() if isinstance(item, Mapping) and not {"value", "fixed"} & set(item)
-    ]
-    inside = {
-        name: next((params[name][end] for end in ("min", "max") if _finite(params[name].get(end))), 1)
-        for name in open_ended
-    }
-    declared = as_params({**params, **{name: {**params[name], "value": inside[name]} for name in open_ended}})
-    return declared, {name: param.value for name, param in declared.items() if name not in open_ended}
-
-
-def _finite(bound: Any) -> bool:
-    return bound is not None and bound not in (-np.inf, np.inf)
+    complete, unstarted = dict(params), set()
+    for name, item in params.items():
+        if isinstance(item, Mapping) and not {"value", "fixed"} & set(item):
+            # A Param needs a value within its bounds. This one is never used.
+            bounds = [item[end] for end in ("min", "max") if item.get(end) not in (None, -np.inf, np.inf)]
+            complete[name] = {**item, "value": bounds[0] if bounds else 1}
+            unstarted.add(name)
+    declared = as_params(complete)
+    return declared, {name: param.value for name, param in declared.items() if name not in unstarted}
 
 
 def _texts(texts: Any, what: str) -> list[str]:

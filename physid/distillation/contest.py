@@ -1,0 +1,154 @@
+"""Which formulas to refit, and which of the refits to recommend."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.distillation.forms import Proposal
+from physid.distillation.imitation import search
+from physid.distillation.library import Library
+from physid.distillation.outcome import CandidateFormula, Distillation
+from physid.distillation.refit import Refit, Refitter, Teacher
+from physid.distillation.region import Region
+from physid.distillation.selection import STRONG_EVIDENCE, bic_above_best, falls_short, relative_error
+from physid.errors import FitError, ModelError, SimulationError
+from physid.model import Model
+
+# How many sums of each size are refitted, and how often the best refit takes the net's place as the teacher.
+_RIVALS, _ROUNDS = 3, 4
+
+
+class Contest:
+    def __init__(self, refitter: Refitter, region: Region, rng: np.random.Generator, progress: bool) -> None:
+        self._refitter, self._region, self._rng, self._progress = refitter, region, rng, progress
+        self._net = Teacher(refitter.base.model.dynamics, region)
+        self._network = self._net.dynamics.networks[refitter.net]
+        self._net_residuals = refitter.residuals(refitter.base)
+        # Both by the formula's texts.
+        self.refits: dict[tuple[str, ...], Refit] = {}
+        self._failures: dict[tuple[str, ...], CandidateFormula] = {}
+
+    def enter_form(self, proposal: Proposal) -> None:
+        """Refit a form from the coefficients with which it imitates the net best."""
+        proposal = search(proposal, self._region, self._rng)
+        try:
+            self._refit(proposal, self._refitter.start(proposal, self._net))
+        except ModelError as error:
+            self._fail(proposal, error)
+
+    def enter_library(self, library: Library, most: int) -> None:
+        """Refit ever longer sums until they stop paying. Then prune the best, and try others that resemble it.
+
+        The net has learned some of the noise, and rounds off kinks. A good refit has neither fault, so sums that
+        imitate it find the terms that the net obscured.
+        """
+        for size, sums in enumerate(library.best_sums(self._region, most, self._rng)):
+            self._enter_sums(sums, self._net, _RIVALS)
+            if self.refits and size >= len(self._best().proposal.values) + 2 and not self._falls_short(self._best()):
+                break
+        taught: set[tuple[str, ...]] = set()
+        while self.refits and len(taught) < _ROUNDS * library.outputs:
+            best = self._best()
+            if best.proposal.form.texts in taught:
+                break
+            taught.add(best.proposal.form.texts)
+            region = replace(self._region, values=self._values(best.proposal))
+            teacher, size = Teacher(best.result.model.dynamics, region), len(best.proposal.values)
+            if np.isfinite(region.values).all():
+                self._enter_sums(library.shortened(best.proposal, region), teacher, size)
+                for sums in list(library.best_sums(region, size, self._rng))[-3:]:
+                    self._enter_sums(sums, teacher, _RIVALS)
+
+    def outcome(self, notes: list[str]) -> Distillation:
+        net, measured, failed = self._refitter.net, self._refitter.measured, list(self._failures.values())
+        if not self.refits:
+            reasons = [f"{one.formula}: {one.failure}" for one in failed[-3:]]
+            raise FitError("\n  ".join([f"No formula for {net!r} could be fitted. Offer others.", *reasons]))
+        scored = {}
+        for (texts, refit), bic in zip(self.refits.items(), self._bics(), strict=True):
+            error = relative_error(refit.residuals, measured)
+            scored[texts] = replace(_candidate(refit.proposal), result=refit.result, error=error, bic=float(bic))
+        best = self._best()
+        return Distillation(
+            net=net,
+            arguments=best.proposal.form.arguments,
+            candidates=sorted([*scored.values(), *failed], key=lambda one: (one.complexity, one.error or np.inf)),
+            best=scored[best.proposal.form.texts],
+            result=best.result,
+            net_error=relative_error(self._net_residuals, measured),
+            scored_on="validation" if self._refitter.validation else "training",
+            warnings=[*notes, *self._doubts(best), *best.result.warnings],
+            _region=self._region,
+            _values=self._values(best.proposal),
+        )
+
+    def _enter_sums(self, sums: Iterable[Proposal], teacher: Teacher, most: int) -> None:
+        """Refit the first `most` that are worth it, unless that was done before."""
+        for proposal in sums:
+            if not most:
+                break
+            if self._breaks_sign(proposal):
+                continue
+            if proposal.form.texts not in self.refits:
+                try:
+                    start = self._refitter.start(proposal, teacher)
+                except ModelError:
+                    continue
+                self._refit(proposal, start)
+            most -= 1
+
+    def _refit(self, proposal: Proposal, start: Model) -> None:
+        if self._progress:
+            print(f"Refitting with {proposal}", file=sys.stderr)
+        try:
+            self.refits[proposal.form.texts] = self._refitter.refit(proposal, start)
+            self._failures.pop(proposal.form.texts, None)
+        except (FitError, SimulationError) as error:
+            self._fail(proposal, error)
+
+    def _fail(self, proposal: Proposal, error: Exception) -> None:
+        self._failures[proposal.form.texts] = replace(_candidate(proposal), failure=str(error))
+
+    def _bics(self) -> Array:
+        residuals = [refit.residuals for refit in self.refits.values()]
+        counts = [len(refit.proposal.form.free) for refit in self.refits.values()]
+        return bic_above_best(residuals, counts, self._refitter.measured)
+
+    def _best(self) -> Refit:
+        """The simplest refit against which there is no strong evidence. A power series comes before sin(w x)."""
+        close = [pair for pair in zip(self.refits.values(), self._bics(), strict=True) if pair[1] < STRONG_EVIDENCE]
+        close.sort(key=lambda pair: pair[1])
+        return min((refit for refit, _ in close), key=_simplicity)
+
+    def _values(self, proposal: Proposal) -> Array:
+        return proposal.form.values(self._region, proposal.values)
+
+    def _breaks_sign(self, proposal: Proposal) -> bool:
+        return self._network.net.positive and bool((self._values(proposal) < 0).any())
+
+    def _falls_short(self, refit: Refit) -> bool:
+        return falls_short(refit.residuals, self._net_residuals, self._network.weights.size, self._refitter.measured)
+
+    def _doubts(self, refit: Refit) -> Iterable[str]:
+        if self._falls_short(refit):
+            own, nets = (relative_error(one, self._refitter.measured) for one in (refit.residuals, self._net_residuals))
+            yield (
+                f"The formula leaves an error of {100 * own:.3g} % and the net only {100 * nets:.3g} %, so it misses "
+                "something. Try `extra_terms`, a higher `max_coefficients` or another `form`."
+            )
+        if self._breaks_sign(refit.proposal):
+            yield "The net is positive, but the formula is negative at some arguments that the data visited."
+
+
+def _simplicity(refit: Refit) -> tuple[int, int]:
+    return refit.proposal.form.complexity, len(refit.proposal.form.inner)
+
+
+def _candidate(proposal: Proposal) -> CandidateFormula:
+    values = dict(zip(proposal.form.coefficients, proposal.values.tolist(), strict=True))
+    return CandidateFormula(str(proposal), values, proposal.form.complexity)

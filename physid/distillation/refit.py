@@ -1,0 +1,124 @@
+"""A fitted model with a formula in place of one of its nets, fitted again."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physid.analysis.scores import scored_outputs
+from physid.arrays import Array
+from physid.data.record import Data
+from physid.distillation.forms import Proposal
+from physid.distillation.region import Region, points_along
+from physid.engines.dynamics import Dynamics
+from physid.engines.pointwise import as_columns, run_program
+from physid.errors import FitError, ModelError, PhysidWarning
+from physid.estimation import fit
+from physid.model import Model
+from physid.result import Result
+from physid.symbolic.build import build_system
+from physid.symbolic.formulas import replace_net
+
+# A formula that makes a rate this many times faster than the net ever did has a pole among the data.
+_WILD = 10
+
+
+class Teacher(NamedTuple):
+    """A fit whose net, or formula, new formulas imitate, and from whose other values their refits start."""
+
+    dynamics: Dynamics
+    region: Region
+
+
+class Refit(NamedTuple):
+    proposal: Proposal  # with the refitted values
+    result: Result
+    residuals: Array  # (N, ny) on the records that judge
+
+
+@dataclass(frozen=True, eq=False)
+class Refitter:
+    base: Result
+    net: str
+    validation: list[Data]  # the records that judge; if there are none, the training records do
+    settings: dict[str, Any]
+
+    @cached_property
+    def measured(self) -> Array:
+        """(N, ny) on the records that judge."""
+        model, judges = self.base.model, self.validation or self.base.records
+        return np.concatenate([record.output_matrix(model.outputs, beside=model.inputs) for record in judges])
+
+    def start(self, proposal: Proposal, teacher: Teacher) -> Model:
+        """The model with the formula in it. A ModelError says why it is not worth fitting."""
+        values = proposal.form.values(teacher.region, proposal.values)
+        if not np.isfinite(values).all():
+            raise ModelError("It is undefined at some arguments that the data visited.")
+        dynamics = self._with_formula(proposal, teacher.dynamics, teacher.region.shifts(values))
+        usual = self._fastest_rates(self.base.model.dynamics)
+        for state, rate in self._fastest_rates(dynamics).items():
+            if not rate <= _WILD * usual[state]:
+                raise ModelError(f"With it, {state} changes over {_WILD} times as fast as it ever did with the net.")
+        return Model.of(dynamics)
+
+    def refit(self, proposal: Proposal, start: Model) -> Refit:
+        horizon = self.base.model.dynamics.horizon
+        with warnings.catch_warnings():
+            # Each refit keeps its own in `result.warnings`.
+            warnings.simplefilter("ignore", PhysidWarning)
+            result = fit(start, self.base.records, progress=False, **{"horizon": horizon} | self.settings)
+            if result.status == "interrupted":
+                raise KeyboardInterrupt
+            if result.model.dynamics.horizon and not horizon:
+                raise FitError("With it, the model cannot follow a whole record.")
+            values = np.array([result.params[name].value for name in proposal.form.coefficients])
+            return Refit(proposal._replace(values=values), result, self.residuals(result))
+
+    def residuals(self, result: Result) -> Array:
+        """Of a free run, or of predictions over the net's horizon, since fits on different windows do not compare."""
+        dynamics, horizon = result.model.dynamics, self.base.model.dynamics.horizon
+        if self.validation or horizon:
+            outputs = [scored_outputs(dynamics, one, None, None, horizon) for one in self.validation or result.records]
+        else:
+            outputs = [run.output_matrix(dynamics.system.outputs) for run in result.trajectories]
+        return np.concatenate(outputs) - self.measured
+
+    def _with_formula(self, proposal: Proposal, teacher: Dynamics, shifts: dict[str, float]) -> Dynamics:
+        """The other parameters and nets are those of `teacher`, plus `shifts`."""
+        base, form, params = self.base.model.dynamics, proposal.form, {}
+        old = base.system
+        for name, param in base.params.items():
+            value = np.clip(teacher.params[name].value + shifts.get(name, 0), param.min, param.max)
+            params[name] = replace(param, value=float(value))
+        for (name, param), value in zip(form.coefficients.items(), proposal.values, strict=True):
+            params[name] = replace(param, value=float(value))
+        system = build_system(
+            replace_net(old, self.net, form.texts, form.arguments),
+            inputs=old.inputs,
+            outputs=old.outputs,
+            params=params,
+            nets={name: network.net for name, network in base.networks.items() if name != self.net},
+            constants=old.constants,
+            initial=old.initial_text,
+        )
+        # Past samples that only the net read are no longer states.
+        order = [old.states.index(name) for name in system.states]
+        return replace(
+            base,
+            system=system,
+            params=params,
+            networks={name: teacher.networks[name] for name in system.nets},
+            state_center=base.state_center[order],
+            state_spread=base.state_spread[order],
+        )
+
+    def _fastest_rates(self, dynamics: Dynamics) -> dict[str, float]:
+        """By state, along the trajectories that the net fitted."""
+        system = dynamics.system
+        points = points_along(system, self.base)
+        rates = run_program(system.rates, points, dynamics.theta, lambda net, at: (dynamics.networks[net](at),))
+        return dict(zip(system.states, np.fmax.reduce(np.abs(as_columns(rates, len(points.time)))), strict=True))
