@@ -2,7 +2,8 @@
 
 from physid.comparison.candidates import Candidate, sweep
 from physid.comparison.entries import Entry
+from physid.comparison.ranking import relative_error
 from physid.comparison.run import compare
 from physid.comparison.table import Comparison
 
-__all__ = ["Candidate", "Comparison", "Entry", "compare", "sweep"]
+__all__ = ["Candidate", "Comparison", "Entry", "compare", "relative_error", "sweep"]

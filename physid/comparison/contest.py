@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from physid.comparison.candidates import Candidate
 from physid.comparison.entries import Entry, records_by_split, scored_entry
 from physid.comparison.jobs import Job, Outcome
-from physid.comparison.ranking import Ranking, rank, rank_on_training
+from physid.comparison.ranking import Ranking, rank, rank_on_training, relative_error
 from physid.comparison.runner import Runner
 from physid.comparison.splits import HeldBack, Split
 from physid.comparison.table import Comparison
@@ -21,6 +21,8 @@ from physid.result import Result
 
 # Errors that differ by less than this share are a tie.
 _TIE = 0.02
+# A final fit whose error is this many times its trial's has ended in a poorer minimum.
+_ASTRAY = 1.2
 _UNFINISHED = "The run was interrupted before this fit finished."
 
 
@@ -51,13 +53,21 @@ class Contest:
         while not runner.interrupted and (missing := _missing_finals(self._starts.values(), runner.outcomes)):
             runner.run(missing)
 
+        kept = {name: _kept(starts, runner.outcomes) for name, starts in self._starts.items()}
+        retries = {start: job for start in kept.values() if (job := _retry(start, ranking, runner.outcomes))}
+        runner.run(retries.values())
+
         entries, notes = [], list(ranking.notes)
-        for name, candidate in self._candidates.items():
-            start, model = _kept(self._starts[name], runner.outcomes), candidate.model
+        for name, start in kept.items():
+            model = self._candidates[name].model
             outcome, settings = runner.outcomes.get(start.final, _UNFINISHED), start.final.settings
             if isinstance(outcome, str):
                 entries.append(Entry(name, model, settings, records_by_split(self._train, self._splits), error=outcome))
                 continue
+            again = runner.outcomes.get(retries[start]) if start in retries else None
+            if isinstance(again, Result) and relative_error(again.scores) < relative_error(outcome.scores):
+                outcome = again
+                notes.append(f"{name} fitted all the data worse than its trial did, and was refitted from the trial.")
             entries.append(scored_entry(name, model, settings, outcome, ranking.errors.get(start), self._splits))
             if self._ranked_on and start not in ranking.errors:
                 why = runner.outcomes.get(start.trial, _UNFINISHED)
@@ -105,12 +115,21 @@ def _missing_finals(models: Iterable[list[_Start]], outcomes: Mapping[Job, Outco
     return [job for starts in models if (job := _kept(starts, outcomes).final) not in outcomes]
 
 
+def _retry(start: _Start, ranking: Ranking[_Start], outcomes: Mapping[Job, Outcome]) -> Job | None:
+    """The final fit once more, from the trial's model, if it fell short of what earned the model its rank."""
+    trial, final = outcomes.get(start.trial), outcomes.get(start.final)
+    if not (isinstance(trial, Result) and isinstance(final, Result)):
+        return None
+    promised = max(relative_error(trial.scores), ranking.errors.get(start, math.inf))
+    return replace(start.final, model=trial.model) if relative_error(final.scores) > _ASTRAY * promised else None
+
+
 def _tie(entries: list[Entry]) -> list[str]:
     """A note if a model with fewer unknowns is as good as the first, for all that the ranking can tell."""
     first, least = entries[0], entries[0].ranking_error
     if least is None or math.isinf(least):
         return []
-    close = [entry for entry in entries if (entry.ranking_error or math.inf) <= (1 + _TIE) * least]
+    close = [entry for entry in entries if _place(entry.ranking_error) <= _place((1 + _TIE) * least)]
     simplest = min([first, *close], key=lambda entry: entry.unknowns)
     if simplest is first:
         return []

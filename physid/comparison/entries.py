@@ -31,10 +31,16 @@ class Entry:
     scores: dict[str, dict[str, Score]] = field(default_factory=dict)  # pooled over the records
     record_scores: dict[str, list[dict[str, Score]]] = field(default_factory=dict)  # empty for a failed simulation
     simulations: dict[str, list[Data | None]] = field(default_factory=dict)  # the scored outputs; NaN in a warm-up
+    extrapolations: list[str] = field(default_factory=list)  # where a record takes a net outside its training range
 
     @property
     def status(self) -> str:
         return self.result.status if self.result else "failed"
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the fit, and those of simulating the other records."""
+        return [*self.result.warnings, *self.extrapolations] if self.result else []
 
     @property
     def unknowns(self) -> int:
@@ -55,25 +61,20 @@ def scored_entry(
     splits: Mapping[str, Split],
 ) -> Entry:
     """The scores are those of `result.model.score`. A record that cannot be simulated costs only its own."""
-    horizon, failures = result.model.dynamics.horizon, []
-    scores, simulations = {"train": result.scores}, dict[str, list[Data | None]](train=list(result.trajectories))
-    record_scores = {
-        "train": [
-            _scores(model, measured(model, record), np.column_stack([run[y] for y in model.outputs]), horizon)
-            for record, run in zip(result.records, result.trajectories, strict=True)
-        ]
-        if len(result.records) > 1
-        else [result.scores]
-    }
+    horizon, failures, extrapolations = result.model.dynamics.horizon, [], list[str]()
+    scores, record_scores = {"train": result.scores}, {"train": _training_scores(result)}
+    simulations: dict[str, list[Data | None]] = {"train": list(result.trajectories)}
     for kind, split in splits.items():
         record_scores[kind], simulations[kind], pairs, horizons = [], [], [], set()
         for index, record in enumerate(split.records):
+            label = f"{kind.capitalize()} " + (f"record {index + 1}" if len(split.records) > 1 else "data")
             steps = horizon if split.start_of(model, index) is None else None
             try:
                 outputs = split.outputs(result, index, steps)
+                if steps is None:
+                    extrapolations += (f"{label}: {text}" for text in split.extrapolation(result, index))
             except Exception as error:
-                which = f"Record {index + 1} of the" if len(split.records) > 1 else "The"
-                failures.append(f"{which} {kind} data could not be simulated. {describe(error)}")
+                failures.append(f"{label} could not be simulated. {describe(error)}")
                 record_scores[kind].append({})
                 simulations[kind].append(None)
                 continue
@@ -84,9 +85,30 @@ def scored_entry(
         if len(pairs) == len(split.records):
             all_measured, all_outputs = map(np.concatenate, zip(*pairs, strict=True))
             scores[kind] = _scores(model, all_measured, all_outputs, horizon if horizon in horizons else None)
-    failure = " ".join(failures) or None
-    records = records_by_split(result.records, splits)
-    return Entry(name, model, settings, records, result, failure, ranking_error, scores, record_scores, simulations)
+    return Entry(
+        name,
+        model,
+        settings,
+        records_by_split(result.records, splits),
+        result,
+        error=" ".join(failures) or None,
+        ranking_error=ranking_error,
+        scores=scores,
+        record_scores=record_scores,
+        simulations=simulations,
+        extrapolations=extrapolations,
+    )
+
+
+def _training_scores(result: Result) -> list[dict[str, Score]]:
+    model = result.model
+    if len(result.records) == 1:
+        return [result.scores]
+    outputs = [np.column_stack([run[name] for name in model.outputs]) for run in result.trajectories]
+    return [
+        _scores(model, measured(model, record), fitted, model.dynamics.horizon)
+        for record, fitted in zip(result.records, outputs, strict=True)
+    ]
 
 
 def _scores(model: Model, measurements: Array, outputs: Array, horizon: int | None) -> dict[str, Score]:

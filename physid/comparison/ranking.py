@@ -9,7 +9,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from physid.arrays import Array
+from physid.analysis.scores import Score
+from physid.arrays import Array, Mask
 from physid.comparison.splits import HeldBack, Split, measured
 from physid.data.record import Data
 from physid.fitting.measurements import spread_of
@@ -50,11 +51,14 @@ def rank(results: Mapping[Key, Result], judge: Split | HeldBack, train: list[Dat
 
 
 def rank_on_training(results: Mapping[Key, Result]) -> Ranking[Key]:
-    errors = {
-        key: math.sqrt(np.mean([0 if math.isnan(score.r2) else 1 - score.r2 for score in result.scores.values()]))
-        for key, result in results.items()
-    }
+    errors = {key: relative_error(result.scores) for key, result in results.items()}
     return Ranking(errors, ["The records are too short to hold any back, so the ranking favours flexible models."])
+
+
+def relative_error(scores: Mapping[str, Score]) -> float:
+    """sqrt(mean over outputs of (rmse / standard deviation)²), without constant outputs; infinite if none is left."""
+    unexplained = [1 - score.r2 for score in scores.values() if not math.isnan(score.r2)]
+    return math.sqrt(np.mean(unexplained)) if unexplained else math.inf
 
 
 def _shared_outputs(models: Sequence[Model]) -> tuple[list[str], list[str]]:
@@ -83,7 +87,7 @@ def _residuals(
 
 def _errors(residuals: Mapping[Key, Residuals | None]) -> tuple[dict[Key, float], int]:
     """The errors over the samples that no model spent on its warm-up, and how many those are."""
-    common: dict[str, Array] = {}
+    common: dict[str, Mask] = {}
     for columns in filter(None, residuals.values()):
         for name, column in columns.items():
             common[name] = common.get(name, True) & ~np.isnan(column)

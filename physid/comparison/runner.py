@@ -36,7 +36,7 @@ class Runner:
                 self._bar = None
 
     def _recall(self, job: Job) -> bool:
-        if self._cache and (result := self._cache.load(job)):
+        if job not in self.outcomes and self._cache and (result := self._cache.load(job)):
             self.outcomes[job] = result
         return job in self.outcomes
 

@@ -101,19 +101,24 @@ class Comparison:
         remarks = [self.basis, *self.notes, *(f"{entry.name}: {entry.error}" for entry in entries if entry.error)]
         if any(score.horizon for entry in entries for split in entry.scores.values() for score in split.values()):
             remarks.insert(1, "@n marks a score of predictions over n samples, not of a free run.")
+        if guessing := [entry.name for entry in entries if entry.extrapolations]:
+            remarks.append(f"A record takes a net outside its training range in: {'; '.join(guessing)}.")
         lines = ["  ".join(cells).rstrip() for cells in zip(*aligned, strict=True)]
         return "\n".join(lines + [textwrap.fill(text, 120, subsequent_indent="  ") for text in remarks if text])
 
     __repr__ = __str__
 
 
-def r2_text(score: Score | None) -> str:
+def r2_text(score: Score | None, with_horizon: bool = True) -> str:
     if score is None or math.isnan(score.r2):
         return "-"
-    return format(score.r2, ".4f" if score.r2 > -10 else ".3g") + (f" @{score.horizon}" if score.horizon else "")
+    mark = f" @{score.horizon}" if score.horizon and with_horizon else ""
+    return format(score.r2, ".4f" if score.r2 > -10 else ".3g") + mark
 
 
 def error_text(error: float | None) -> str:
     if error is None:
         return "-"
-    return "diverged" if math.isinf(error) else f"{100 * error:{'.0f' if 1 <= error < 1e3 else '#.3g'}} %"
+    if error >= 100:
+        return "diverged" if math.isinf(error) else ">9999 %"
+    return f"{100 * error:{'.0f' if error > 0.999 else '#.3g'}} %"

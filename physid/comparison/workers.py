@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import signal
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
@@ -14,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from physid.comparison.jobs import Job, Outcome, describe, run_job
 from physid.engines.threads import cores
-from physid.errors import OptionError, import_extra
+from physid.errors import OptionError, PhysidWarning, import_extra
 
 Finish = Callable[[Job, Outcome], None]
 
@@ -152,7 +153,14 @@ def open_executor(executor: Any, scheduler: str | None) -> Iterator[Any]:
         hint = " An address goes in `scheduler`." if isinstance(executor, str) else ""
         raise OptionError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.{hint}")
     with contextlib.nullcontext(executor) if scheduler is None else _connect(scheduler) as given:
-        yield given.get_executor(pure=False) if hasattr(given, "get_executor") else given
+        yield _dask_executor(given) if hasattr(given, "get_executor") else given
+
+
+def _dask_executor(client: Any) -> Any:
+    if not client.nthreads():
+        message = "The Dask scheduler has no worker yet. The fits wait until `dask worker ADDRESS` adds one."
+        warnings.warn(message, PhysidWarning, stacklevel=1)
+    return client.get_executor(pure=False)
 
 
 def _connect(address: str) -> Any:

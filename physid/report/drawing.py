@@ -94,6 +94,10 @@ def draw_signal(axes: Axes, time: Array, values: Array, colour: str, width: floa
         gaps = np.flatnonzero(lacking & wide) + 1
         shown_time, shown = np.insert(shown_time, gaps, np.nan), np.insert(shown, gaps, np.nan)
     axes.plot(shown_time, shown, color=colour, linewidth=width, solid_joinstyle="round")
+    # A line leaves out a sample with a gap on each side.
+    absent = np.pad(np.isnan(shown), 1, constant_values=True)
+    if (lone := absent[:-2] & absent[2:]).any():
+        axes.plot(shown_time[lone], shown[lone], ".", color=colour, markersize=3)
 
 
 def peak_rows(time: Array, values: Array) -> Indices:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import re
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,16 +16,18 @@ from physid import __version__
 from physid.comparison.entries import Entry, scored_entry
 from physid.comparison.table import Comparison, error_text, r2_text
 from physid.data.record import Data
-from physid.errors import OptionError
+from physid.errors import OptionError, PhysidWarning
 from physid.files import write_atomically
 from physid.report import images, nets, signals
 from physid.report.numbers import number, with_error
+from physid.report.poles import poles
 from physid.report.verdicts import plot_ranking, plot_residuals
 from physid.result import Result
 
 # Beyond this many, a model gets its numbers and equations but no pictures, which keeps a sweep's page small.
 _MOST_PICTURED = 8
 _MOST_NETS = 8
+_CODE = re.compile(r"`(\w+)`")
 _SPLIT_TITLES = {"train": "Training data", "validation": "Validation data", "test": "Test data"}
 
 
@@ -31,6 +35,7 @@ class Picture(NamedTuple):
     title: str
     caption: str
     image: str
+    net: str = ""  # its name, if the picture is of one
 
 
 def write_report(source: Comparison | Result, path: str | os.PathLike[str], title: str | None = None) -> None:
@@ -47,9 +52,11 @@ def write_report(source: Comparison | Result, path: str | os.PathLike[str], titl
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "r2": r2_text, "error": error_text, "setting": _setting}
-    environment.globals |= {"with_error": with_error, "describe_record": _describe_record, "zip": zip}
-    with images.page_style():
+    environment.filters |= {"number": number, "r2": r2_text, "error": error_text, "setting": _setting, "code_apart": _CODE.split}
+    environment.globals |= {"with_error": with_error, "describe_record": _describe_record, "poles": poles, "zip": zip}
+    with images.page_style(), warnings.catch_warnings():
+        # What cannot be worked out, such as a band, is left off the page.
+        warnings.simplefilter("ignore", PhysidWarning)
         page = environment.get_template("page.html").render(
             title=title or "Identification report",
             version=__version__,
@@ -97,8 +104,8 @@ def _pictures(entry: Entry) -> Iterator[Picture]:
         return
     model = result.model
     for name in nets.curved_nets(model)[:_MOST_NETS]:
-        figure = nets.plot_net(result, name, figure=Figure())
-        yield Picture(f"What the net {name} learned", _net_caption(result, name), images.figure_image(figure))
+        image = images.figure_image(nets.plot_net(result, name, figure=Figure()))
+        yield Picture(f"What the net {name} learned", _net_caption(result, name), image, net=name)
     for split in entry.records:
         if shown := signals.shown_records(entry, split):
             figure = signals.plot_fit(entry, split, figure=Figure())
@@ -109,8 +116,9 @@ def _pictures(entry: Entry) -> Iterator[Picture]:
         yield Picture("Hidden states", caption, images.figure_image(signals.plot_states(result, figure=Figure())))
     if result.residuals:
         caption = (
-            "Chance keeps 95 % of the values in the grey band. Residuals that follow their own past are coloured "
-            "noise or missing dynamics; residuals that follow an input are an effect that the model lacks."
+            "Residuals that follow their own past are coloured noise or missing dynamics; residuals that follow an "
+            "input are an effect that the model lacks. Chance keeps 95 % of single values in the grey band, so each "
+            "verdict, which is on all lags together, allows for some outside it."
         )
         yield Picture("What is left over", caption, images.figure_image(plot_residuals(result, figure=Figure())))
 
@@ -141,6 +149,9 @@ def _fit_caption(entry: Entry, split: str, shown: list[int]) -> str:
         caption = f"Simulated for up to {max(horizons)} samples at a time, each time from an estimated state."
     else:
         caption = "A free run: from its initial state on, the model sees no measured output."
+    runs = [run for n in shown if (run := entry.simulations[split][n])]
+    if any(np.isnan(run[entry.model.outputs[0]][0]) for run in runs):
+        caption += " The first samples serve to estimate the state, and are not scored."
     if len(shown) < (count := len(entry.records[split])):
         caption += f" These are {len(shown)} of {count} records, among them the best and the worst fitted."
     return caption + _first(signals.MOST_SIGNALS, len(entry.model.outputs), "outputs")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -23,6 +24,7 @@ from physid.result import Result
 MOST_SIGNALS = 8
 _MOST_PANELS = 12
 _DETAIL_SAMPLES = 250
+_FEWEST_FOR_RANGE = 20
 
 
 def fitted(source: Result | Entry) -> Result:
@@ -69,7 +71,7 @@ def plot_fit(
     figure = drawing.canvas(figure, 0.3 + rows * (0.6 + 1.85 * len(outputs)))
     gap = 0.75 / (1.85 * len(outputs))
     cells = figure.add_gridspec(rows, columns, hspace=gap, wspace=0.25, **drawing.margins(figure, top=0.45))
-    for index, cell in zip(chosen, iter(cells), strict=False):  # type: ignore[call-overload]
+    for index, cell in zip(chosen, iter(cells), strict=False):
         _draw_record(figure, cell, source, kind, index, alone=len(chosen) == 1)
     keys = {"measured": MEASURED, "simulated": MODEL, "measured − simulated": RESIDUAL}
     lines = [Line2D([], [], color=colour, linewidth=2) for colour in keys.values()]
@@ -114,6 +116,7 @@ def _draw_record(figure: Figure, cell: Any, entry: Entry, kind: str, index: int,
         draw_signal(lower, time, values[:, j] - simulated[:, j], RESIDUAL, 0.6, dots=True)
         if len(record) > 1:
             upper.set_xlim(span)
+        _keep_in_view(upper, values[:, j])
         title = f"R² {r2_text(score)}" if (score := entry.record_scores[kind][index].get(name)) else ""
         if j == 0 and len(entry.records[kind]) > 1:
             title = f"{literal(record.name, 26) or f'record {index + 1}'}:  {title}"
@@ -129,6 +132,13 @@ def _draw_record(figure: Figure, cell: Any, entry: Entry, kind: str, index: int,
             draw_signal(close, time[detail], simulated[detail, j], MODEL, 1)
             close.margins(x=0)
             tidy(close, xlabel, title="close-up of the worst stretch" * (j == 0), ticks=(3, 5))
+
+
+def _keep_in_view(axes: Axes, measurements: Array) -> None:
+    """A simulation that runs away must not flatten the measurements. The residuals still show how far it goes."""
+    seen = measurements[~np.isnan(measurements)]
+    if len(seen) >= _FEWEST_FOR_RANGE and (reach := 2 * np.ptp(seen)):
+        axes.set_ylim(*np.clip(axes.get_ylim(), seen.min() - reach, seen.max() + reach))
 
 
 def _worst_stretch(values: Array, simulated: Array) -> slice:

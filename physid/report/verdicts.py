@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from physid.comparison.entries import Entry
+from physid.comparison.ranking import relative_error
 from physid.comparison.table import Comparison
 from physid.errors import DataError, OptionError
 from physid.report import drawing
@@ -16,8 +17,11 @@ from physid.report.drawing import MEASURED, MODEL, RESIDUAL, SHADE, literal, tid
 from physid.report.signals import MOST_SIGNALS, fitted
 from physid.result import Result
 
+_RANKS = " (decides the rank)"
 _MOST_INPUTS = 3
 _MOST_MODELS = 30
+# A larger error is named and not drawn, or it would squeeze the others together.
+_DIVERGED = 100
 
 
 def plot_ranking(comparison: Comparison, *, figure: Figure | None = None) -> Figure:
@@ -26,9 +30,10 @@ def plot_ranking(comparison: Comparison, *, figure: Figure | None = None) -> Fig
         raise OptionError(f"plot_ranking takes what physid.compare returns, not a {type(comparison).__name__}.")
     entries = list(comparison.entries.values())[:_MOST_MODELS]
     names = [literal(entry.name) for entry in entries]
-    series = {"train": ([_error(entry, "train") for entry in entries], "o", MEASURED)}
+    series: dict[str, tuple[list[float | None], str, str]] = {}
+    series["train"] = ([_error(entry, "train") for entry in entries], "o", MEASURED)
     if comparison.ranked_on in ("validation", "held back"):
-        series[f"{comparison.ranked_on} (ranks)"] = ([entry.ranking_error for entry in entries], "D", MODEL)
+        series[comparison.ranked_on + _RANKS] = ([entry.ranking_error for entry in entries], "D", MODEL)
     if "test" in comparison.records:
         series["test"] = ([_error(entry, "test") for entry in entries], "s", RESIDUAL)
 
@@ -36,14 +41,15 @@ def plot_ranking(comparison: Comparison, *, figure: Figure | None = None) -> Fig
     axes = figure.subplots(gridspec_kw=drawing.margins(figure, left=0.4 + 0.075 * max(map(len, names))))
     axes.set_xscale("log")
     for n, (label, (errors, marker, colour)) in enumerate(series.items()):
-        percent = [100 * error if error and math.isfinite(error) else math.nan for error in errors]
+        percent = [100 * error if error and error < _DIVERGED else math.nan for error in errors]
         rows = np.arange(len(entries)) + 0.16 * (n - (len(series) - 1) / 2)
         axes.plot(percent, rows, marker, color=colour, markersize=5.5, label=label)
     low, high = axes.get_xlim()
     axes.set_xlim(low / 1.3, high * 1.3)
     for row, entry in enumerate(entries):
-        if entry.error or entry.ranking_error == math.inf:
-            words = "diverged" if entry.result else "failed"
+        lost = [label.removesuffix(_RANKS) for label, (errors, *_) in series.items() if (errors[row] or 0) >= _DIVERGED]
+        if lost:
+            words = f"off the scale: {', '.join(lost)}" if entry.result else "failed"
             axes.text(0.005, row, words, transform=axes.get_yaxis_transform(), va="center", fontsize=8, color=RESIDUAL)
     tidy(axes, "error, in % of the output's standard deviation")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 2e3 * low else (1,)))
@@ -56,9 +62,8 @@ def plot_ranking(comparison: Comparison, *, figure: Figure | None = None) -> Fig
     return figure
 
 
-def _error(entry: Entry, split: str) -> float | None:
-    unexplained = [1 - score.r2 for score in entry.scores.get(split, {}).values() if not math.isnan(score.r2)]
-    return math.sqrt(np.mean(unexplained)) if unexplained else None
+def _error(entry: Entry, split: str) -> float:
+    return relative_error(entry.scores.get(split, {}))
 
 
 def plot_residuals(source: Result | Entry, *, figure: Figure | None = None) -> Figure:
