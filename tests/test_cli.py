@@ -175,6 +175,11 @@ def test_simulate_a_scenario(run):
     assert physid.read("y-1.csv")["y"][0] == 0
 
 
+def test_simulate_needs_neither_models_nor_a_training_record(run):
+    Path("d.toml").write_text('[data]\ntest = { file = "step.csv", columns = { u = "Drive" } }')
+    assert "RMSE 0.0010" in run("simulate true.physid d.toml").err  # the noise
+
+
 def test_a_diverging_simulation_is_a_failure(run):
     physid.load("true.physid").with_params({"a": -500}).save("bad.physid")
     assert "error: " in run("simulate bad.physid step.csv --columns u=Drive --x0 1", 1).err

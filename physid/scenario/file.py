@@ -22,7 +22,7 @@ from physid.scenario.tables import Table, as_path, as_table, check_keys, read_to
 
 @dataclass(frozen=True)
 class Scenario:
-    """`records`, `x0` and `columns` have the keys "train", and "validation" and "test" if the file does."""
+    """`records`, `x0` and `columns` have those of the keys "train", "validation" and "test" that the file has."""
 
     path: Path
     title: str
@@ -81,7 +81,7 @@ def load_scenario(
 
         folder = path.parent if data_dir is None else Path(data_dir).expanduser()
         listed = as_table("[data]", document.get("data", {}))
-        records = read_records(listed, Sources(folder, plant))
+        records = read_records(listed, Sources(folder, plant), to_fit=bool(candidates))
         files = [as_path("file", file, folder) for file in data_files(listed)]
         models, x0 = [candidate.model for candidate in candidates.values()], {}
         for role, each in records.items():

@@ -46,11 +46,11 @@ class Sources:
     model: Callable[[Any], Model]  # the model that `simulate` names
 
 
-def read_records(table: Table, sources: Sources) -> dict[str, list[Record]]:
-    """The records of each role that the table has."""
+def read_records(table: Table, sources: Sources, to_fit: bool) -> dict[str, list[Record]]:
+    """The records of each role that the table has. Unless there are models `to_fit`, any one role will do."""
     with within("[data]"):
         check_keys(table, [*ROLES, *_FILE_KEYS, *_SIMULATED_KEYS])
-        if "train" not in table:
+        if "train" not in table and (to_fit or table.keys().isdisjoint(ROLES)):
             raise OptionError('There is no training record. Add one, such as train = "bench.csv".')
         if empty := [role for role in ROLES if table.get(role) == []]:
             raise OptionError(f"{empty[0]} is an empty list. Give it a record, or leave it out.")
