@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,21 +15,20 @@ from physid.distillation.forms import Proposal
 from physid.distillation.imitation import search
 from physid.distillation.library import Library
 from physid.distillation.outcome import CandidateFormula, Distillation
-from physid.distillation.refit import Refit, Refitter, Teacher
+from physid.distillation.refit import Refit, Refitter
 from physid.distillation.region import Region
 from physid.distillation.selection import STRONG_EVIDENCE, bic_above_best, falls_short, relative_error
 from physid.errors import FitError, ModelError, SimulationError
 from physid.model import Model
 
-# How many sums of each size are refitted, and how often the best refit takes the net's place as the teacher.
-_RIVALS, _ROUNDS = 3, 4
+# How many sums of each size are refitted.
+_RIVALS = 3
 
 
 class Contest:
     def __init__(self, refitter: Refitter, region: Region, rng: np.random.Generator, progress: bool) -> None:
         self._refitter, self._region, self._rng, self._progress = refitter, region, rng, progress
-        self._net = Teacher(refitter.base.model.dynamics, region)
-        self._network = self._net.dynamics.networks[refitter.net]
+        self._network = refitter.base.model.nets[refitter.net]
         self._net_residuals = refitter.residuals(refitter.base)
         # Both by the formula's texts.
         self.refits: dict[tuple[str, ...], Refit] = {}
@@ -37,32 +38,19 @@ class Contest:
         """Refit a form from the coefficients with which it imitates the net best."""
         proposal = search(proposal, self._region, self._rng)
         try:
-            self._refit(proposal, self._refitter.start(proposal, self._net))
+            self._refit(proposal, self._refitter.start(proposal, self._region))
         except ModelError as error:
             self._fail(proposal, error)
 
     def enter_library(self, library: Library, most: int) -> None:
-        """Refit ever longer sums until they stop paying. Then prune the best, and try others that resemble it.
-
-        The net has learned some of the noise, and rounds off kinks. A good refit has neither fault, so sums that
-        imitate it find the terms that the net obscured.
-        """
+        """Refit ever longer sums until they stop paying, and then those that a rounded jump at zero may have hidden."""
         for size, sums in enumerate(library.best_sums(self._region, most, self._rng)):
-            self._enter_sums(sums, self._net, _RIVALS)
+            self._enter_sums(sums, self._region)
             if self.refits and size >= len(self._best().proposal.values) + 2 and not self._falls_short(self._best()):
                 break
-        taught: set[tuple[str, ...]] = set()
-        while self.refits and len(taught) < _ROUNDS * library.outputs:
-            best = self._best()
-            if best.proposal.form.texts in taught:
-                break
-            taught.add(best.proposal.form.texts)
-            region = replace(self._region, values=self._values(best.proposal))
-            teacher, size = Teacher(best.result.model.dynamics, region), len(best.proposal.values)
-            if np.isfinite(region.values).all():
-                self._enter_sums(library.shortened(best.proposal, region), teacher, size)
-                for sums in list(library.best_sums(region, size, self._rng))[-3:]:
-                    self._enter_sums(sums, teacher, _RIVALS)
+        if self.refits and (outer := self._region.away_from_zero()):
+            for sums in library.best_sums(outer, len(self._best().proposal.values), self._rng):
+                self._enter_sums(sums, outer)
 
     def outcome(self, notes: list[str]) -> Distillation:
         net, measured, failed = self._refitter.net, self._refitter.measured, list(self._failures.values())
@@ -87,20 +75,17 @@ class Contest:
             _values=self._values(best.proposal),
         )
 
-    def _enter_sums(self, sums: Iterable[Proposal], teacher: Teacher, most: int) -> None:
-        """Refit the first `most` that are worth it, unless that was done before."""
-        for proposal in sums:
-            if not most:
-                break
-            if self._breaks_sign(proposal):
-                continue
+    def _enter_sums(self, sums: list[Proposal], region: Region) -> None:
+        """Refit the first few that are worth it, unless that was done before."""
+        for proposal, start in itertools.islice(self._viable(sums, region), _RIVALS):
             if proposal.form.texts not in self.refits:
-                try:
-                    start = self._refitter.start(proposal, teacher)
-                except ModelError:
-                    continue
                 self._refit(proposal, start)
-            most -= 1
+
+    def _viable(self, sums: list[Proposal], region: Region) -> Iterator[tuple[Proposal, Model]]:
+        for proposal in sums:
+            if not self._breaks_sign(proposal):
+                with contextlib.suppress(ModelError):
+                    yield proposal, self._refitter.start(proposal, region)
 
     def _refit(self, proposal: Proposal, start: Model) -> None:
         if self._progress:
@@ -134,7 +119,7 @@ class Contest:
     def _falls_short(self, refit: Refit) -> bool:
         return falls_short(refit.residuals, self._net_residuals, self._network.weights.size, self._refitter.measured)
 
-    def _doubts(self, refit: Refit) -> Iterable[str]:
+    def _doubts(self, refit: Refit) -> Iterator[str]:
         if self._falls_short(refit):
             own, nets = (relative_error(one, self._refitter.measured) for one in (refit.residuals, self._net_residuals))
             yield (

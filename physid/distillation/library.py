@@ -83,16 +83,10 @@ class Library:
         values = np.array([value for _, inner in parts for value in (1.0, *inner)])
         return Proposal(form, values, tuple(term for term, _ in parts))
 
-    def parts(self, proposal: Proposal) -> list[tuple[Term, Array]]:
+    def _parts(self, proposal: Proposal) -> list[tuple[Term, Array]]:
         """The inverse of `sum_of`."""
         ends = np.cumsum([1 + len(self._inner(term)) for term in proposal.terms], dtype=int)
         return [(term, own[1:]) for term, own in zip(proposal.terms, np.split(proposal.values, ends), strict=False)]
-
-    def shortened(self, proposal: Proposal, region: Region) -> Iterator[Proposal]:
-        """The sum without each of its terms in turn."""
-        parts = self.parts(proposal)
-        for index in range(len(parts)):
-            yield _polished(self.sum_of(parts[:index] + parts[index + 1 :]), region)[0]
 
     def best_sums(self, region: Region, most: int, rng: np.random.Generator) -> Iterator[list[Proposal]]:
         """The best sums with 0, 1, ... `most` coefficients, best first, by a beam search that adds a term at a time."""
@@ -111,7 +105,7 @@ class Library:
                     gains = np.where(lengths > 1e-10, (units @ rest) ** 2 / np.maximum(lengths, 1e-10), 0)
                     error, key = float(rest @ rest - gains.max()), frozenset([*base.terms, term])
                     if gains.any() and (key not in extended or error < extended[key][0]):
-                        extended[key] = error, [*self.parts(base), (term, inner[gains.argmax()])]
+                        extended[key] = error, [*self._parts(base), (term, inner[gains.argmax()])]
             promising = sorted(extended.values(), key=lambda entry: entry[0])[: 2 * _BEAM]
             fits = [_polished(self.sum_of(parts), region) for _, parts in promising]
             fits = [fit for fit in fits if np.isfinite(fit[1])]

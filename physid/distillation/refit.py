@@ -27,13 +27,6 @@ from physid.symbolic.formulas import replace_net
 _WILD = 10
 
 
-class Teacher(NamedTuple):
-    """A fit whose net, or formula, new formulas imitate, and from whose other values their refits start."""
-
-    dynamics: Dynamics
-    region: Region
-
-
 class Refit(NamedTuple):
     proposal: Proposal  # with the refitted values
     result: Result
@@ -53,12 +46,12 @@ class Refitter:
         model, judges = self.base.model, self.validation or self.base.records
         return np.concatenate([record.output_matrix(model.outputs, beside=model.inputs) for record in judges])
 
-    def start(self, proposal: Proposal, teacher: Teacher) -> Model:
+    def start(self, proposal: Proposal, region: Region) -> Model:
         """The model with the formula in it. A ModelError says why it is not worth fitting."""
-        values = proposal.form.values(teacher.region, proposal.values)
+        values = proposal.form.values(region, proposal.values)
         if not np.isfinite(values).all():
             raise ModelError("It is undefined at some arguments that the data visited.")
-        dynamics = self._with_formula(proposal, teacher.dynamics, teacher.region.shifts(values))
+        dynamics = self._with_formula(proposal, region.shifts(values))
         usual = self._fastest_rates(self.base.model.dynamics)
         for state, rate in self._fastest_rates(dynamics).items():
             if not rate <= _WILD * usual[state]:
@@ -87,12 +80,12 @@ class Refitter:
             outputs = [run.output_matrix(dynamics.system.outputs) for run in result.trajectories]
         return np.concatenate(outputs) - self.measured
 
-    def _with_formula(self, proposal: Proposal, teacher: Dynamics, shifts: dict[str, float]) -> Dynamics:
-        """The other parameters and nets are those of `teacher`, plus `shifts`."""
+    def _with_formula(self, proposal: Proposal, shifts: dict[str, float]) -> Dynamics:
+        """The other parameters and nets are as fitted, plus `shifts`."""
         base, form, params = self.base.model.dynamics, proposal.form, {}
         old = base.system
         for name, param in base.params.items():
-            value = np.clip(teacher.params[name].value + shifts.get(name, 0), param.min, param.max)
+            value = np.clip(param.value + shifts.get(name, 0), param.min, param.max)
             params[name] = replace(param, value=float(value))
         for (name, param), value in zip(form.coefficients.items(), proposal.values, strict=True):
             params[name] = replace(param, value=float(value))
@@ -111,7 +104,7 @@ class Refitter:
             base,
             system=system,
             params=params,
-            networks={name: teacher.networks[name] for name in system.nets},
+            networks={name: base.networks[name] for name in system.nets},
             state_center=base.state_center[order],
             state_spread=base.state_spread[order],
         )

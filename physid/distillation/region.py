@@ -16,6 +16,7 @@ from physid.result import Result
 from physid.symbolic.system import System
 
 _MOST_POINTS = 800
+_NEAR_ZERO = 0.1  # of an argument's spread
 # A column that loses all but this share of its length to others is a combination of them.
 DEPENDENT = 1e-6
 
@@ -63,6 +64,18 @@ class Region:
         """(calls · N, arguments)."""
         return self.arguments.reshape(-1, self.arguments.shape[2])
 
+    def away_from_zero(self) -> Region | None:
+        """Without the points at which an argument changes sign, where a net rounds off a jump. None if it has none."""
+        crosses = (self.visited.min(axis=0) < 0) & (self.visited.max(axis=0) > 0)
+        near = crosses & (np.abs(self.arguments) < _NEAR_ZERO * spread_of(self.visited))
+        kept = np.flatnonzero(~near.any(axis=(0, 2)))
+        count, equations = self.gains.shape[2:]
+        if not count / 10 < len(kept) < count:
+            return None
+        physics = self.physics[(kept[:, None] * equations + np.arange(equations)).ravel()]
+        parts = self.arguments[:, kept], self.values[..., kept], self.gains[:, :, kept]
+        return Region(*parts, self.additive, physics, np.linalg.qr(physics)[0])
+
     def effect(self, values: Array) -> Array:
         """(..., outputs, calls, N) -> (..., N · E): what these values of the net add to the equations."""
         with np.errstate(all="ignore"):
@@ -78,7 +91,8 @@ class Region:
 
     def shifts(self, values: Array) -> dict[str, float]:
         """The change of each additive parameter that best makes up for `values` in place of the net's."""
-        steps = np.linalg.solve(self.basis.T @ self.physics, self.basis.T @ self.effect(self.values - values))
+        lengths = np.linalg.norm(self.physics, axis=0) + np.finfo(float).tiny
+        steps = np.linalg.lstsq(self.physics / lengths, self.effect(self.values - values), rcond=None)[0] / lengths
         return dict(zip(self.additive, steps.tolist(), strict=True))
 
 

@@ -72,8 +72,8 @@ def distill(
     offered += read_terms(system, names, extra_terms, "extra_terms")
     if terms is not None and not offered:
         raise OptionError("`terms` is empty. List some, or leave it out for the standard library.")
-    rng, settings = np.random.default_rng(Options(seed=seed).seed), {"seed": seed, **(fit_options or {})}
-    Options.of(settings)
+    settings = {"seed": seed, **(fit_options or {})}
+    rng = np.random.default_rng(Options.of(settings).seed)
     held_out = [] if validation is None else as_records(validation)
     if data is not None:
         fitted = fit(model, data, progress=progress, **settings)

@@ -42,8 +42,8 @@ def read_terms(system: System, arguments: Sequence[str], texts: Any, what: str) 
     terms = []
     for text in _texts(texts, what):
         text, inner = _read(system, arguments, text, ())
-        if inner and not set(free_names(text)) & set(arguments):
-            raise OptionError(f"The term {text!r} uses no argument of the net. Write it in {', '.join(arguments)}.")
+        if inner:
+            _check_uses_arguments(text, arguments)
         _check_new(inner, names_in(system) - {*system.params, *system.nets} | {"t"}, text, arguments)
         terms.append(Term(text))
     return terms
@@ -60,6 +60,9 @@ def read_forms(system: System, net: str, arguments: Sequence[str], form: Any, pa
         read = [_read(system, arguments, text, declared) for text in rival]
         names = list(dict.fromkeys(name for _, inner in read for name in inner))
         _check_new(names, taken, "; ".join(rival), arguments)
+        for text, unknown in read:
+            if len(unknown) > 1:  # One alone is a constant, which is a fair rival.
+                _check_uses_arguments(text, arguments)
         coefficients = {name: declared.get(name, Param(1)) for name in names}
         given = np.array([starts.get(name, np.nan) for name in names])
         forms.append(Proposal(Form(tuple(text for text, _ in read), tuple(arguments), coefficients), given))
@@ -97,6 +100,11 @@ def _read(system: System, arguments: Sequence[str], text: str, own: Collection[s
     unknown = [name for name in free_names(text) if name not in arguments]
     compile_expression(text, arguments, unknown)
     return text, unknown
+
+
+def _check_uses_arguments(text: str, arguments: Sequence[str]) -> None:
+    if not set(free_names(text)) & set(arguments):
+        raise OptionError(f"{text!r} uses no argument of the net. Write it in {', '.join(arguments)}.")
 
 
 def _check_new(names: Sequence[str], taken: Collection[str], text: str, arguments: Sequence[str]) -> None:
