@@ -9,6 +9,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -83,24 +84,26 @@ def input_output(
     nb: int | Sequence[int] | None = None,
     nk: int | Sequence[int] = 1,
 ) -> Model:
-    """y[k] = g(y[k-1], ..., y[k-na], u[k-nk], ..., u[k-nk-nb+1]).
+    """y[k] = ARX(z) + g(z), with z = y[k-1], ..., y[k-na], u[k-nk], ..., u[k-nk-nb+1] and ARX an affine map.
 
     Each order is one number, or one for each output (na) or input (nb, nk). na and nb default to `states`, or to 2.
+    All but the newest sample of a signal enter as differences, since neighbours in finely sampled data are too alike
+    for a net to tell apart.
     """
     s = _Signals(inputs, outputs, states or 2)
     past = [
         (name, 1, count) for name, count in zip(s.y, _orders("na", len(s.x) if na is None else na, s.y), strict=True)
     ]
     past += zip(s.u, _orders("nk", nk, s.u), _orders("nb", len(s.x) if nb is None else nb, s.u), strict=True)
-    arguments = [
-        f"{name}[k-{lag}]" if lag else f"{name}[k]"
-        for name, first, count in past
-        for lag in range(first, first + count)
-    ]
-    if not any("-" in argument for argument in arguments):
+    if not any(count and first + count > 1 for _, first, count in past):
         raise ModelError("With these na, nb and nk the model has no past sample to look at. Raise na or nb.")
-    g = s.fresh("g")
-    return s.model(s.each("{name}[k] = {call}", s.y, g, arguments), {g: _net(hidden, activation)})
+    arguments = []
+    for name, first, count in past:
+        samples = [f"{name}[k-{lag}]" if lag else f"{name}[k]" for lag in range(first, first + count)]
+        arguments += samples[:1] + [f"{newer} - {older}" for newer, older in pairwise(samples)]
+    arx, g = s.fresh("ARX"), s.fresh("g")
+    parts = zip(s.each("{name}[k] = {call}", s.y, arx, arguments), s.each("{call}", s.y, g, arguments), strict=True)
+    return s.model([" + ".join(pair) for pair in parts], {arx: Net(hidden=()), g: _net(hidden, activation)})
 
 
 def linear(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from physid.fitting.objective import Evaluation, Guess, Objective, OutputLoss
 LEARNING_RATE = 3e-3
 # Adam's steps between two entries in the history.
 CHECK_EVERY = 100
+_WARM_UP = 20
+_BETA1, _BETA2 = 0.9, 0.99
 
 
 class Plan(NamedTuple):
@@ -31,19 +34,21 @@ class Adam:
     def __init__(self, sizes: Array, lr: float | None, iterations: int) -> None:
         self._sizes, self._lr, self._iterations = sizes, LEARNING_RATE if lr is None else lr, iterations
         self._mean, self._square, self._count = np.zeros_like(sizes), np.zeros_like(sizes), 0
+        self._length = 0.0
 
     def change(self, gradient: Array) -> Array:
-        self._count += 1
         scaled = gradient * self._sizes
-        self._mean += 0.1 * (scaled - self._mean)
-        self._square += 0.001 * (scaled * scaled - self._square)
+        # One batch that nearly diverges would otherwise freeze the steps for hundreds of iterations.
+        length = math.sqrt(np.vdot(scaled, scaled))
+        if self._count and length > (most := 3 * self._length):
+            scaled, length = scaled * (most / length), most
+        self._count += 1
+        self._length += (length - self._length) / min(self._count, 50)
+        self._mean += (1 - _BETA1) * (scaled - self._mean)
+        self._square += (1 - _BETA2) * (scaled * scaled - self._square)
         late = max(2 * self._count / self._iterations - 1, 0)
-        rate = (
-            self._lr
-            * (0.505 + 0.495 * math.cos(math.pi * late))
-            * math.sqrt(1 - 0.999**self._count)
-            / (1 - 0.9**self._count)
-        )
+        schedule = min(self._count / _WARM_UP, 1) * (0.505 + 0.495 * math.cos(math.pi * late))
+        rate = self._lr * schedule * math.sqrt(1 - _BETA2**self._count) / (1 - _BETA1**self._count)
         return -rate * self._sizes * self._mean / (np.sqrt(self._square) + 1e-12)
 
     def back_off(self) -> None:
@@ -53,9 +58,17 @@ class Adam:
 
 
 def theta_sizes(dynamics: Dynamics, theta: Array) -> Array:
-    """A parameter's size is its value, or 1 if that is zero. Weights are of order one."""
-    physical = np.arange(len(theta)) < len(dynamics.params)
-    return np.where(physical & (theta != 0), np.abs(theta), 1.0)
+    """What a learning rate is a share of, for each entry of θ. For a parameter that is its value, or 1 if it is zero.
+
+    A net's first layer has far to go to form a sharp bend, while the weights of a wide layer add up.
+    """
+    sizes = np.where(theta != 0, np.abs(theta), 1.0)
+    for name, at in dynamics.weight_slices.items():
+        sizes[at] = 1
+        network = replace(dynamics.networks[name], weights=sizes[at])
+        for depth, (matrix, bias) in enumerate(network.layers if network.net.module is None else ()):
+            matrix[:] = bias[:] = matrix.shape[1] ** -0.25 if depth else 5 if network.net.hidden else 0.1
+    return sizes
 
 
 def has_levelled(costs: list[float]) -> bool:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dpotrs
 
-from physid.arrays import Array
-from physid.fitting.normal import Lineariser, Normal, Reduced
+from physid.arrays import Array, Mask
+from physid.fitting.normal import Lineariser, Normal
 from physid.fitting.objective import Evaluation, Guess, Objective
 from physid.fitting.weighting import X
 
 _MOST_DAMPING = 1e10
+_MOST_BENDS = int(X("NB", 3))
 # In one step a parameter grows, or closes in on a bound or on zero, by at most this factor.
 _MOST_CHANGE = X("MC", 10)
 
@@ -26,33 +28,30 @@ class Step(NamedTuple):
     cut_short: bool  # whether a parameter wanted to go further than it was let
 
 
-def marquardt(objective: Objective, at: Evaluation, damping: float) -> Iterator[Step]:
-    """Each accepted step, until none lowers the cost. The caller may reweigh the objective between steps."""
+def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool = False) -> Iterator[Step]:
+    """Each accepted step, until none lowers the cost. The caller may reweigh the objective between steps.
+
+    With `bend`, a step that gains much less than expected is corrected for the curvature of the residuals.
+    """
     lineariser, limits = Lineariser(objective), _Limits(objective, at.guess.theta)
-    movable = objective.movable
     while True:
         normal, _ = lineariser.normal(at)
         if not np.isfinite(normal.gram).all():
             return
-        cost, theta, decay = objective.cost(at), at.guess.theta[movable], objective.decay[movable]
-        curvature = np.diag(normal.gram)[1:] + decay
-        metric, (low, high) = limits.metric(theta, curvature), limits.box(theta, curvature)
-        growth = 2.0
+        cost, growth, local = objective.cost(at), X("GR", 2), _LocalProblem(objective, at, normal, limits)
         while True:
-            reduced = normal.reduce(damping * X("SD", 1))
-            hessian, gradient = reduced.hessian + np.diag(decay), reduced.gradient + decay * theta
-            change = _boxed_step(hessian + np.diag(damping * metric), gradient, low - theta, high - theta)
-            if change is not None:
-                starts_change = reduced.starts_step(change) if len(normal.blocks) else np.empty(0)
-                expected = _gain_of_starts(reduced, starts_change) - change @ (2 * gradient + hessian @ change)
+            if (expected := local.solve(damping)) is not None:
                 if 0 <= expected <= 1e-14 * cost:
                     return
-                moved = at.guess.theta.copy()
-                moved[movable] = np.where(change == low - theta, low, np.clip(theta + change, low, high))
-                starts = at.guess.starts + (starts_change.reshape(objective.free.shape) if len(starts_change) else 0)
-                trial = objective.evaluate(Guess(moved, starts))
-                gain = cost - objective.cost(trial)
-                if gain > 0 and expected > 0:
+                trial, trial_cost = local.try_step()
+                for _ in range(_MOST_BENDS if bend else 0):
+                    if not X("BG", 0.25) * expected < trial_cost - (cost - expected) < X("BM", 1e3) * expected:
+                        break
+                    bent, bent_cost = local.try_bent_step(trial)
+                    if not bent_cost < trial_cost:
+                        break
+                    trial, trial_cost = bent, bent_cost
+                if (gain := cost - trial_cost) > 0 and expected > 0:
                     break
             damping, growth = damping * growth, growth * 2
             if damping > _MOST_DAMPING:
@@ -60,21 +59,74 @@ def marquardt(objective: Objective, at: Evaluation, damping: float) -> Iterator[
         # Nielsen's rule.
         damping = max(damping * max(1 / X("DOWN", 5), 1 - (2 * gain / expected - 1) ** 3), 1e-14)
         at = trial
-        yield Step(at, gain, damping, reduced.hessian, limits.note(moved[movable], low, high))
+        yield Step(at, gain, damping, local.reduced.hessian, limits.note(at.guess.theta[objective.movable], *local.box))
 
 
-def _gain_of_starts(reduced: Reduced, change: Array) -> float:
-    return float(reduced.solved[:, 0] @ reduced.solved[:, 0] + reduced.damping @ change**2)
+class _LocalProblem:
+    """The damped linear problem at one point, and its latest solution."""
+
+    def __init__(self, objective: Objective, at: Evaluation, normal: Normal, limits: _Limits) -> None:
+        self._objective, self._at, self._normal = objective, at, normal
+        self._theta, self._decay = at.guess.theta[objective.movable], objective.decay[objective.movable]
+        curvature = np.diag(normal.gram)[1:] + self._decay
+        self._metric, self.box = limits.metric(self._theta, curvature), limits.box(self._theta, curvature)
+
+    def solve(self, damping: float) -> float | None:
+        """Find the step, and return the gain that it should bring. None if the equations are singular."""
+        self.reduced = reduced = self._normal.reduce(damping)
+        hessian, gradient = reduced.hessian + np.diag(self._decay), reduced.gradient + self._decay * self._theta
+        self._added = damping * self._metric
+        found = _boxed_step(hessian + np.diag(self._added), gradient, *(wall - self._theta for wall in self.box))
+        if found is None:
+            return None
+        self._change, self._loose, self._factor = found
+        solved = reduced.solved[:, 0]
+        self._starts_change = reduced.starts_step(self._change, solved)
+        of_starts = solved @ solved + reduced.damping @ self._starts_change**2
+        return float(of_starts - self._change @ (2 * gradient + hessian @ self._change))
+
+    def try_step(self) -> tuple[Evaluation, float]:
+        (low, high), (theta, starts) = self.box, self._at.guess
+        moved = np.clip(self._theta + self._change, low, high)
+        # Rounding must not leave an entry just short of its wall.
+        moved = np.where(self._change == low - self._theta, low, np.where(self._change == high - self._theta, high, moved))
+        theta = theta.copy()
+        theta[self._objective.movable] = moved
+        if len(self._starts_change):
+            starts = starts + self._starts_change.reshape(starts.shape)
+        trial = self._objective.evaluate(Guess(theta, starts))
+        return trial, self._objective.cost(trial)
+
+    @cached_property
+    def _transposed_jacobian(self) -> Callable[[Evaluation], Guess]:
+        return self._objective.transposed_jacobian(self._at.guess)
+
+    def try_bent_step(self, trial: Evaluation) -> tuple[Evaluation, float]:
+        """One more step on the damped problem, from the trial but with the old Jacobian: a geodesic acceleration."""
+        gradient, reduced = self._transposed_jacobian(trial), self.reduced
+        of_starts = gradient.starts.ravel()[: len(self._starts_change)] + reduced.damping * self._starts_change
+        of_theta, solved = reduced.eliminate(
+            gradient.theta[self._objective.movable] + self._added * self._change, of_starts
+        )
+        bend = np.zeros_like(self._change)
+        if self._loose.any():
+            bend[self._loose] = dpotrs(self._factor, -of_theta[self._loose], lower=1)[0]
+        self._change = self._change + bend
+        self._starts_change = self._starts_change + reduced.starts_step(bend, solved)
+        return self.try_step()
 
 
-def _boxed_step(hessian: Array, gradient: Array, low: Array, high: Array) -> Array | None:
-    """Nearly the δ in [low, high] that minimises 2 gᵀδ + δᵀHδ: entries that leave the box stay on its wall."""
-    change = np.zeros(len(gradient))
+def _boxed_step(hessian: Array, gradient: Array, low: Array, high: Array) -> tuple[Array, Mask, Array] | None:
+    """Nearly the δ in [low, high] that minimises 2 gᵀδ + δᵀHδ: entries that leave the box stay on its wall.
+
+    Also returns which entries are loose, and the Cholesky factor of their part of H.
+    """
+    change, factor = np.zeros(len(gradient)), np.empty((0, 0))
     loose = ~(((low == 0) & (gradient > 0)) | ((high == 0) & (gradient < 0)))
     while loose.any():
         matrix = hessian if loose.all() else hessian[np.ix_(loose, loose)]
         change[loose] = 0
-        _, solution, failed = dposv(matrix, -(gradient + hessian @ change)[loose], lower=1)
+        factor, solution, failed = dposv(matrix, -(gradient + hessian @ change)[loose], lower=1)
         if failed or not np.isfinite(solution).all():
             return None
         change[loose] = solution
@@ -82,7 +134,7 @@ def _boxed_step(hessian: Array, gradient: Array, low: Array, high: Array) -> Arr
         if not outside.any():
             break
         change, loose = np.clip(change, low, high), loose & ~outside
-    return change
+    return change, loose, factor
 
 
 class _Limits:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
-from physid.arrays import Array, Indices
+from physid.arrays import Array
 from physid.engines.threads import in_threads
 from physid.fitting.measurements import split
 from physid.fitting.objective import Evaluation, Objective
@@ -29,9 +29,18 @@ class Reduced(NamedTuple):
     solved: Array  # L⁻¹ [gradient, coupling]
     damping: Array  # (W · nx,) what was added to that block's diagonal
 
-    def starts_step(self, theta_step: Array) -> Array:
-        """The best change of the starts, flat, given θ's."""
-        return -dtbtrs(self.factor, self.solved[:, 0] + self.solved[:, 1:] @ theta_step, uplo="L", trans="T")[0]
+    def eliminate(self, theta_gradient: Array, starts_gradient: Array) -> tuple[Array, Array]:
+        """For another gradient: what takes the place of `gradient`, and of `solved[:, 0]`."""
+        if not len(self.solved):
+            return theta_gradient, np.empty(0)
+        solved = dtbtrs(self.factor, starts_gradient, uplo="L")[0]
+        return theta_gradient - solved @ self.solved[:, 1:], solved
+
+    def starts_step(self, theta_step: Array, solved: Array) -> Array:
+        """The best change of the starts, flat, given θ's. `solved` is L⁻¹ times the starts' gradient."""
+        if not len(solved):
+            return solved
+        return -dtbtrs(self.factor, solved + self.solved[:, 1:] @ theta_step, uplo="L", trans="T")[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +212,3 @@ class Lineariser:
             heads[1:] += crossed
         flat = gaps.reshape(-1, self._width)
         return flat.T @ flat
-
-    def transitions(self, ends: Array) -> tuple[Array, Indices]:
-        """∂ end / ∂ start of each piece (pieces, nx, nx), and its first row."""
-        return ends[:, :, self._state], self.pieces.first

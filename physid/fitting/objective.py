@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Indices, Mask
-from physid.engines.engine import Engine, Trajectory
+from physid.engines.engine import Engine, Pullback, Trajectory
 from physid.engines.grid import Windows
 from physid.engines.pointwise import Points, evaluate, jacobians
 from physid.engines.threads import in_threads
@@ -132,17 +132,29 @@ class Objective:
     def gradient(self, guess: Guess, loss: OutputLoss | None = None) -> tuple[Evaluation, float, Guess]:
         """The cost and its gradient, by a reverse sweep. A `loss` takes the place of the residuals' sum of squares."""
         guess = self.declare(guess)
-        run, pullback = self.engine.simulate_with_pullback(guess.theta, self.windows, guess.starts)
+        run, pullback = self._simulate_with_pullback(guess)
         at = self._compare(guess, run)
-        cost = self.cost(at)
-        outputs_bar, ends_bar = 2 * self.weights**2 * at.residuals, 2 * self.gap_weights**2 * at.gaps
+        cost, outputs_bar = self.cost(at), self.weights**2 * at.residuals
         if loss is not None:
-            own, outputs_bar = loss(run.outputs, self.measured)
-            cost += own - np.sum((self.weights * at.residuals) ** 2)
-        theta_bar, starts_bar = pullback(Trajectory(np.zeros_like(run.states), outputs_bar, ends_bar))
+            own, slope = loss(run.outputs, self.measured)
+            cost, outputs_bar = cost + own - np.vdot(outputs_bar, at.residuals), slope / 2
+        theta_bar, starts_bar = self._pull(guess, pullback, at, outputs_bar)
+        return at, cost, Guess(2 * theta_bar, 2 * starts_bar)
+
+    def transposed_jacobian(self, guess: Guess) -> Callable[[Evaluation], Guess]:
+        """The map from any evaluation, whose weighted residuals are r, to Jᵀr with the Jacobian J at `guess`."""
+        pullback = self._simulate_with_pullback(guess)[1]
+        return lambda at: self._pull(guess, pullback, at, self.weights**2 * at.residuals)
+
+    def _simulate_with_pullback(self, guess: Guess) -> tuple[Trajectory, Pullback]:
+        return self.engine.simulate_with_pullback(guess.theta, self.windows, guess.starts)
+
+    def _pull(self, guess: Guess, pullback: Pullback, at: Evaluation, outputs_bar: Array) -> Guess:
+        ends_bar = self.gap_weights**2 * at.gaps
+        theta_bar, starts_bar = pullback(Trajectory(np.zeros_like(at.run.states), outputs_bar, ends_bar))
         slopes = self.declared_slopes(guess)
         theta_bar[: slopes.shape[2]] += np.einsum("wi,wip->p", starts_bar[self.opening], slopes)
-        starts_bar += 2 * np.square(self.prior_weights) * (guess.starts - self.prior)
+        starts_bar += np.square(self.prior_weights) * (at.guess.starts - self.prior)
         if self.end_targets is None:
             starts_bar[1:] -= ends_bar[:-1]
-        return at, cost, Guess((theta_bar + 2 * self.decay * guess.theta) * self.movable, starts_bar * self.free)
+        return Guess((theta_bar + self.decay * at.guess.theta) * self.movable, starts_bar * self.free)

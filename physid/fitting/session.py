@@ -118,7 +118,7 @@ class Session:
     def _marquardt(self, objective: Objective, at: Evaluation, final: bool, most: int) -> tuple[Evaluation, bool]:
         gains: list[float] = []
         count, nets = int(objective.seen.sum()), self.learns_nets
-        for step in itertools.islice(marquardt(objective, at, min(self.damping, 1.0)), most):
+        for step in itertools.islice(marquardt(objective, at, min(self.damping, 1.0), bend=nets), most):
             at, self.damping = step.at, step.damping
             self._record(objective, at, 1)
             gains.append(np.inf if step.cut_short else step.gain)
@@ -129,7 +129,7 @@ class Session:
             if not final:
                 negligible = X("ST", 2e-3) * count
             elif nets:
-                negligible = max(X("FT", 0.5) * min(self.noise.redundancy, count / 1000), 2e-5 * count)
+                negligible = max(X("FT", 2) * min(self.noise.redundancy, count / 1000), 2e-5 * count)
             else:
                 negligible = 1e-4 * self.noise.redundancy
             # One small step proves nothing if it was damped, or taken in the curved valleys of a net.

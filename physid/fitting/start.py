@@ -99,7 +99,8 @@ def _match_slopes(dynamics: Dynamics, slopes: Slopes, options: Options) -> Dynam
     if not curved:
         return dynamics
     dynamics = scale_outputs(dynamics, slopes, [name for name in curved if dynamics.networks[name].net.module is None])
-    if dynamics.trainable.sum() > 1500:
+    # A second-order step leaves large weights that cancel, which a first-order method could not handle.
+    if options.optimizer_for(int(dynamics.trainable.sum())) != "lm":
         return dynamics
     return _descend(dynamics, slopes, dynamics.trainable, options, int(X("MI", 4)))
 
