@@ -1,7 +1,7 @@
 """Five models of a hanging cart-pole, from black box to full physics.
 
 Each is fitted to noisy positions, and tested on a like force and on one that swings the pole much further.
-Run it as `python scenarios/compare_cartpole.py [FOLDER]`. It writes report.html there.
+Run it as `python scenarios/compare_cartpole.py [FOLDER]`. It writes report.html and compare_cartpole.png there.
 """
 
 import runpy
@@ -9,10 +9,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import physid
-from physid.comparison import compare
-from physid.report.page import write_report
+from physid.report import write_report
 
 CARTPOLE = runpy.run_path(str(Path(__file__).resolve().parents[1] / "models" / "cartpole.py"))
 UNITS = {"F": "N", "p": "m", "a": "rad"}
@@ -39,6 +39,24 @@ def unknown_friction():
     )
 
 
+def picture(entries, tests):
+    """The pole's angle from hanging, true and simulated, for each model and test."""
+    figure = Figure(figsize=(9.5, 7), layout="constrained")
+    panels = figure.subplots(len(entries), len(tests), sharex=True, sharey="col")
+    for row, entry in zip(panels, entries, strict=True):
+        for axes, record, run in zip(row, tests, entry.simulations.get("test", [None, None]), strict=True):
+            axes.plot(record.time, np.degrees(record["a"] - np.pi), color="#b4bcc4", linewidth=3, label="true")
+            axes.set_ylim(1.4 * np.degrees(np.abs(record["a"] - np.pi).max()) * np.array([-1, 1]))
+            if run is not None:
+                axes.plot(run.time, np.degrees(run["a"] - np.pi), color="#1763b8", linewidth=1, label="simulated")
+            axes.set_title(f"{entry.name}, {record.name}", fontsize=10, loc="left")
+            axes.spines[["top", "right"]].set_visible(False)
+    figure.supxlabel("time (s)", fontsize=10)
+    figure.supylabel("angle from hanging (°)", fontsize=10)
+    figure.legend(handles=panels[-1, 0].lines, loc="outside upper right", ncols=2, frameon=False)
+    return figure
+
+
 def main(folder):
     rng, exact = np.random.default_rng(0), {"p": 0, "a": 0}
     train = experiment("noisy", 60, 1, {"p": 0.02, "a": 0.01}, rng)
@@ -50,7 +68,7 @@ def main(folder):
         "nets for friction": unknown_friction(),
         "full physics": CARTPOLE["physics"](),
     }
-    comparison = compare(models, train, test=tests, test_x0=AT_REST)
+    comparison = physid.compare(models, train, test=tests, test_x0=AT_REST)
 
     print(comparison, f"\n\n{'Test R² of p / a':20}", *(f"{record.name:>22}" for record in tests))
     swings = [np.degrees(np.abs(record["a"] - np.pi).max()) for record in (train, *tests)]
@@ -60,7 +78,8 @@ def main(folder):
         cells = [" / ".join(f"{score.r2:.4f}" for score in scores.values()) or "failed" for scores in records]
         print(f"{name:20}", *(f"{cell:>22}" for cell in cells))
     write_report(comparison, folder / "report.html", title="Cart-pole, from black box to full physics")
-    print(f"\nWrote report.html to {folder}.")
+    picture([comparison[name] for name in models], tests).savefig(folder / "compare_cartpole.png", dpi=150)
+    print(f"\nWrote report.html and compare_cartpole.png to {folder}.")
 
 
 if __name__ == "__main__":

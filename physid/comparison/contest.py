@@ -69,8 +69,7 @@ class Contest:
                 outcome = again
                 notes.append(f"{name} fitted all the data worse than its trial did, and was refitted from the trial.")
             entries.append(scored_entry(name, model, settings, outcome, ranking.errors.get(start), self._splits))
-            if self._ranked_on and start not in ranking.errors:
-                why = runner.outcomes.get(start.trial, _UNFINISHED)
+            if isinstance(why := runner.outcomes.get(start.trial), str):
                 notes.append(f"{name} is not ranked, because its trial fit gave no model. {why}")
         entries.sort(key=lambda entry: (entry.result is None, _place(entry.ranking_error)))
         notes += _tie(entries) + ["The run was interrupted. This is what had been fitted by then."] * runner.interrupted

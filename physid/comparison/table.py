@@ -98,7 +98,9 @@ class Comparison:
             [(cell.ljust if cells[1] in ("model", "status") else cell.rjust)(max(map(len, cells))) for cell in cells]
             for cells in kept
         ]
-        remarks = [self.basis, *self.notes, *(f"{entry.name}: {entry.error}" for entry in entries if entry.error)]
+        remarks = [self.basis, *self.notes]
+        for failure in dict.fromkeys(entry.error for entry in entries if entry.error):
+            remarks.append(f"{'; '.join(entry.name for entry in entries if entry.error == failure)}: {failure}")
         if any(score.horizon for entry in entries for split in entry.scores.values() for score in split.values()):
             remarks.insert(1, "@n marks a score of predictions over n samples, not of a free run.")
         if guessing := [entry.name for entry in entries if entry.extrapolations]:
@@ -113,7 +115,7 @@ def r2_text(score: Score | None, with_horizon: bool = True) -> str:
     if score is None or math.isnan(score.r2):
         return "-"
     mark = f" @{score.horizon}" if score.horizon and with_horizon else ""
-    return format(score.r2, ".4f" if score.r2 > -10 else ".3g") + mark
+    return ("<-999" if score.r2 < -999 else format(score.r2, ".4f" if score.r2 > -10 else ".1f")) + mark
 
 
 def error_text(error: float | None) -> str:

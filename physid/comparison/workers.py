@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import signal
 import threading
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -55,9 +57,18 @@ def _take(waiting: deque[Job]) -> Job | None:
         return None
 
 
-def _prepare_process() -> None:
+def _prepare_process(caller: int) -> None:
     """Unpickling this function imports physid. Ctrl-C is for the calling process to handle."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=_exit_after, args=(caller,), daemon=True).start()
+
+
+def _exit_after(caller: int) -> None:
+    """A caller that is killed, as by a notebook's restart, cannot dismiss its helpers."""
+    while os.getppid() == caller:
+        time.sleep(0.5)
+    os._exit(1)
 
 
 class _Helper(threading.Thread):
@@ -93,8 +104,10 @@ class _Helper(threading.Thread):
             with self._changing:
                 if self._dismissed.is_set():
                     return False
-                self._pool = ProcessPoolExecutor(1, env={"PHYSID_THREADS": str(self._threads)})
-                ready = self._pool.submit(_prepare_process)
+                self._pool = ProcessPoolExecutor(
+                    1, initializer=_prepare_process, initargs=(os.getpid(),), env={"PHYSID_THREADS": str(self._threads)}
+                )
+                ready = self._pool.submit(os.getpid)
             ready.result()
         except Exception:
             return False

@@ -52,7 +52,8 @@ def write_report(source: Comparison | Result, path: str | os.PathLike[str], titl
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "r2": r2_text, "error": error_text, "setting": _setting, "code_apart": _CODE.split}
+    environment.filters |= {"number": number, "r2": r2_text, "error": error_text, "setting": _setting}
+    environment.filters["code_apart"] = _CODE.split
     environment.globals |= {"with_error": with_error, "describe_record": _describe_record, "poles": poles, "zip": zip}
     with images.page_style(), warnings.catch_warnings():
         # What cannot be worked out, such as a band, is left off the page.

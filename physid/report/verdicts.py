@@ -46,11 +46,12 @@ def plot_ranking(comparison: Comparison, *, figure: Figure | None = None) -> Fig
         axes.plot(percent, rows, marker, color=colour, markersize=5.5, label=label)
     low, high = axes.get_xlim()
     axes.set_xlim(low / 1.3, high * 1.3)
+    at_edge = axes.get_yaxis_transform()
     for row, entry in enumerate(entries):
         lost = [label.removesuffix(_RANKS) for label, (errors, *_) in series.items() if (errors[row] or 0) >= _DIVERGED]
         if lost:
             words = f"off the scale: {', '.join(lost)}" if entry.result else "failed"
-            axes.text(0.005, row, words, transform=axes.get_yaxis_transform(), va="center", fontsize=8, color=RESIDUAL)
+            axes.text(1, row, words, transform=at_edge, ha="right", va="center", fontsize=8, color=RESIDUAL)
     tidy(axes, "error, in % of the output's standard deviation")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 2e3 * low else (1,)))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
