@@ -167,7 +167,7 @@ def test_units_do_not_matter():
 
 
 def test_two_nets_in_turn():
-    fitted = fit("x'' = u - g(x') - f(x)", duffing_record(), "x", nets={"f": {}, "g": {}})
+    fitted = fit("x'' = u - g(x') - f(x)", duffing_record(), "x", nets={"f": {"hidden": [4]}, "g": {"hidden": [2]}})
     with pytest.raises(physid.OptionError, match="Name one"):
         physid.distill(fitted)
     spring = physid.distill(fitted, "f", terms=["x", "x^2", "x^3"])
