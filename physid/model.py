@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
 from physid.analysis import filtering, linearisation, scores
+from physid.analysis.extrapolation import outside_training
 from physid.analysis.filtering import FilteredStates, KalmanFilter, Noise
 from physid.analysis.linearisation import Equilibrium, LinearModel, Values
 from physid.data.record import Data, as_records
 from physid.engines import simulation
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
-from physid.errors import DataError, ModelError, OptionError, check_choice
+from physid.errors import DataError, ModelError, OptionError, PhysidWarning, check_choice
 from physid.fitting.warmup import initial_state
 from physid.symbolic.build import build_system
 from physid.symbolic.declarations import Param, as_nets, as_params
@@ -117,7 +119,10 @@ class Model:
         if others:
             raise DataError(f"simulate takes one record, not {1 + len(others)}. Call it for each.")
         dynamics = simulation.with_solver(self.dynamics, solver, substeps)
-        return simulation.simulate(dynamics, record, initial_state(dynamics, record, x0, warmup)[0], engine)
+        simulated = simulation.simulate(dynamics, record, initial_state(dynamics, record, x0, warmup)[0], engine)
+        for sentence in outside_training(dynamics, record, simulated):
+            warnings.warn(sentence, PhysidWarning, stacklevel=2)
+        return simulated
 
     def score(
         self, data: Data | list[Data], x0: Any = None, *, warmup: int | None = None, horizon: int | None = None

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import norm
 
+from physid.analysis.extrapolation import outside_training
 from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
@@ -50,12 +51,16 @@ def scores_of(names: Sequence[str], measured: Array, simulated: Array, horizon: 
     return scores
 
 
-def scored_outputs(dynamics: Dynamics, record: Data, x0: Any, warmup: int | None, horizon: int | None) -> Array:
+def scored_outputs(
+    dynamics: Dynamics, record: Data, x0: Any, warmup: int | None, horizon: int | None, warn: bool = False
+) -> Array:
     """(N, ny): the outputs that `score` compares with the record, and NaN in the rows that it does not."""
     if horizon is not None:
         return predict(dynamics, record, horizon, warmup)
     start, skipped = initial_state(dynamics, record, x0, warmup)
     run = simulate(dynamics, record, start)
+    for sentence in outside_training(dynamics, record, run) if warn else ():
+        warnings.warn(sentence, PhysidWarning, stacklevel=5)
     outputs = np.column_stack([run[name] for name in dynamics.system.outputs])
     outputs[:skipped] = np.nan
     return outputs
@@ -68,5 +73,5 @@ def score(
     system = dynamics.system
     horizon = dynamics.horizon if horizon is None and x0 is None else horizon
     measured = np.concatenate([record.output_matrix(system.outputs, beside=system.inputs) for record in records])
-    simulated = np.concatenate([scored_outputs(dynamics, record, x0, warmup, horizon) for record in records])
+    simulated = np.concatenate([scored_outputs(dynamics, record, x0, warmup, horizon, True) for record in records])
     return scores_of(system.outputs, measured, simulated, horizon)

@@ -61,7 +61,7 @@ class Engine(ABC):
         self.substeps: Indices = (grid.step > 0).astype(np.int64)
 
     def prepare(self, reverse: bool) -> None:  # noqa: B027
-        """Do now any compiling that a fit by forward sensitivities, or by reverse sweeps, would do on the way."""
+        """Do now any compiling that a fit would do on the way, with or without reverse sweeps."""
 
     @abstractmethod
     def simulate(self, theta: Array, windows: Windows, starts: Array, accuracy: Accuracy | None = None) -> Trajectory:

@@ -140,7 +140,7 @@ def declared_state(dynamics: Dynamics, grid: Grid) -> Array:
 
 def simulate(dynamics: Dynamics, record: Data, x0: Array, engine: str = "auto") -> Data:
     """The outputs, states and named quantities at the record's times, from the full initial state (nx,)."""
-    system, grid = dynamics.system, grid_for(dynamics, [record])
+    grid = grid_for(dynamics, [record])
     accuracy = simulation_accuracy(dynamics)
     stepper, run = choose_stepping(dynamics, grid, grid.records, x0[None], accuracy, engine)
     if not (np.isfinite(run.states).all() and np.isfinite(run.outputs).all()):

@@ -32,8 +32,6 @@ class StateEstimate:
         self._dynamics, self._data, self._system = dynamics, data, dynamics.system
         self.states = np.tile(dynamics.state_center, (len(data.grid), 1))
         self.known: Mask = np.zeros(len(dynamics.state_center), bool)
-        # The states that need no guess of the parameters: outputs, their past values and their derivatives.
-        self.direct = self.known.copy()
 
     def from_samples(self, outputs: Array) -> StateEstimate:
         """Take the states that are outputs (N, ny), or past values of outputs, inputs or such states."""
@@ -61,8 +59,7 @@ class StateEstimate:
         for j in range(len(system.outputs)):
             self._invert(system.observations.select([j]), outputs[:, j])
         self._follow_chains()
-        self.direct = self.known.copy()
-        for i in np.flatnonzero(self.direct) if invert else ():
+        for i in np.flatnonzero(self.known) if invert else ():
             self._invert(system.rates.select([i]), self._rate(i))
             self._follow_chains()
         if not self.known.all():

@@ -89,7 +89,8 @@ class _LocalProblem:
         (low, high), (theta, starts) = self.box, self._at.guess
         moved = np.clip(self._theta + self._change, low, high)
         # Rounding must not leave an entry just short of its wall.
-        moved = np.where(self._change == low - self._theta, low, np.where(self._change == high - self._theta, high, moved))
+        for wall in self.box:
+            moved = np.where(self._change == wall - self._theta, wall, moved)
         theta = theta.copy()
         theta[self._objective.movable] = moved
         if len(self._starts_change):

@@ -60,9 +60,12 @@ class Measurements:
         """The chosen rows of a trajectory (N, nx), with their inputs and times."""
         return Points(states[rows], self.grid.u[rows], self.grid.time[rows])
 
-    def tile(self, horizon: int) -> Windows:
-        """Each record cut into equal windows of at most `horizon` rows, give or take one."""
-        return split(self.grid.records, horizon)[0]
+    def excerpt(self, rows: int) -> Windows:
+        """Long pieces from all over the records, of about `rows` rows in all; or short records, whole."""
+        if len(self.grid) < 3 * rows:
+            return self.grid.records
+        pieces = split(self.grid.records, rows // 6)[0]
+        return pieces.part(thin(np.arange(len(pieces.first)), int(rows / pieces.count.mean())))
 
 
 def split(windows: Windows, longest: int) -> tuple[Windows, Indices]:

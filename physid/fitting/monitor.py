@@ -21,7 +21,7 @@ class Iteration(NamedTuple):
     validation_error: float | None = None
 
 
-class Halt(Exception):  # noqa: N818
+class Halt(Exception):
     """The fit ends here, with the best model so far."""
 
     def __init__(self, status: str, reason: str) -> None:

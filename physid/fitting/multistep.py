@@ -152,7 +152,7 @@ def fit_multistep(session: Session, measured: Array | None, rng: np.random.Gener
     """Run Adam. With `measured` states (N, nx), take the basic form: subsequences start from those, and α = 1."""
     options, data, dynamics = session.options, session.data, session.dynamics
     horizon, iterations = horizon_for(session), session.budget
-    tiles = data.tile(horizon)
+    tiles = session.tile(horizon)
     engine = session.engine_for(tiles, session.states[tiles.first])
     criterion = Multistep(engine, data, horizon, options.alpha if measured is None else 1.0)
     outputs = np.where(data.seen, data.outputs, data.smoothed)

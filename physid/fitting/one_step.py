@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from physid.arrays import Array
+from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Windows
 from physid.errors import DataError, OptionError
 from physid.fitting.hidden import StateEstimate, measured_states
 from physid.fitting.measurements import Measurements
 from physid.fitting.objective import Guess, Objective
 from physid.fitting.session import Session
-from physid.engines.dynamics import Dynamics
-from physid.arrays import Array
 
 
 def sampled_states(dynamics: Dynamics, data: Measurements, what: str) -> Array:

@@ -14,7 +14,7 @@ from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import make_engine, simulate, with_solver
-from physid.errors import DataError, SimulationError
+from physid.errors import DataError, FitError, SimulationError
 from physid.fitting.measurements import Measurements, spread_of
 from physid.fitting.monitor import Halt, Iteration, Monitor
 from physid.fitting.multistep import fit_fixed_windows, fit_multistep
@@ -23,8 +23,8 @@ from physid.fitting.options import Options
 from physid.fitting.scaling import note_trained_ranges
 from physid.fitting.search import Search
 from physid.fitting.session import Session
-from physid.fitting.shooting import Stage, finish, first_horizon, first_stage, grow
-from physid.fitting.start import new_session
+from physid.fitting.shooting import Stage, finish, first_horizon, first_stage, grow, misfit
+from physid.fitting.start import new_session, scattered
 from physid.fitting.warmup import initial_state, predict
 
 _PATIENCE = 10
@@ -40,6 +40,7 @@ class Fit:
     reason: str
     history: tuple[Iteration, ...]
     compile_seconds: float
+    error: float  # what one start is chosen over another by: on the validation data, if there is any
 
 
 @cache
@@ -48,6 +49,32 @@ def _blas() -> ThreadpoolController:
 
 
 def run_fit(
+    dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
+) -> Fit:
+    """The best of `options.starts` fits. All but the first start from scattered parameters."""
+    fits: list[Fit] = []
+    failure, compile_seconds = None, 0.0
+    for seed in range(options.seed, options.seed + options.starts):
+        start = dynamics if seed == options.seed else scattered(dynamics, seed)
+        try:
+            found = _fit_once(start, records, replace(options, seed=seed), validation, progress)
+        except FitError as error:
+            failure = failure or error
+            continue
+        except KeyboardInterrupt:
+            if not fits:
+                raise
+            return replace(fits[0], status="interrupted", reason="interrupted; this is the best start so far")
+        compile_seconds += found.compile_seconds
+        fits = [min([*fits, found], key=lambda fit: fit.error)]
+        if found.status == "interrupted":
+            return replace(fits[0], status=found.status, reason=found.reason, compile_seconds=compile_seconds)
+    if not fits:
+        raise failure or FitError("The fit could not start.")
+    return replace(fits[0], compile_seconds=compile_seconds)
+
+
+def _fit_once(
     dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
 ) -> Fit:
     dynamics = replace(with_solver(dynamics, options.solver, options.substeps), horizon=None)
@@ -61,7 +88,7 @@ def run_fit(
 
     began = time.perf_counter()
     engine = make_engine(dynamics, data.grid, "rk4" if dynamics.solver == "auto" else dynamics.solver, options.engine)
-    engine.prepare(reverse=options.optimizer_for(int(dynamics.trainable.sum())) != "lm")
+    engine.prepare(reverse=bool(dynamics.networks) or options.optimizer_for(int(dynamics.trainable.sum())) != "lm")
     compile_seconds = time.perf_counter() - began
 
     search = Search(dynamics, data, options, Monitor(dynamics.theta, progress))
@@ -71,11 +98,13 @@ def run_fit(
         session, monitor = search.session, search.monitor
         stage = stage or _follow(session, monitor.theta)
         dynamics = _fitted_dynamics(session, stage)
+        session.spans = data.grid.records
+        error = _validation_error(session, validation, dynamics.theta) if validation else misfit(session, stage)
     if dynamics.horizon:
         reason += f"; windows stopped growing at {dynamics.horizon} samples"
         if options.horizon is None or dynamics.horizon < options.horizon / 2:
             reason += ", because longer simulations are unstable or chaotic"
-    return Fit(dynamics, data, stage, status, reason, tuple(monitor.history), compile_seconds)
+    return Fit(dynamics, data, stage, status, reason, tuple(monitor.history), compile_seconds, error)
 
 
 def check_enough(dynamics: Dynamics, data: Measurements) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,13 +13,14 @@ from physid.fitting.measurements import Measurements
 from physid.fitting.monitor import Monitor
 from physid.fitting.options import Options
 from physid.fitting.session import Session
-from physid.fitting.shooting import Stage, first_horizon, first_stage, grow, longest_horizon, settle
+from physid.fitting.shooting import Stage, first_horizon, first_stage, grow, misfit, settle, widen
 from physid.fitting.start import Route, scattered, start_session
 from physid.fitting.weighting import X, redundancies
 
 _FROM_DATA = Route(invert=True, match=True, swings=X("H0", 1))
 _FROM_GUESS = Route(invert=False, match=False, swings=2)
 _MOST_ATTEMPTS = 10
+_EXCERPT_ROWS = 12_000
 # In rows times columns of the Jacobians so far. No new attempt starts after some seconds' worth.
 _MOST_WORK = 3e8
 # Residuals beyond this share of the outputs' spread suggest a false minimum, unless they are white.
@@ -66,7 +66,7 @@ class Search:
         if not self._attempts:
             raise failure or FitError("The fit could not start.")
         self.fall_back()
-        return self._best.stage
+        return widen(self.session, self._best.stage)
 
     def fall_back(self) -> bool:
         """Return to the best finished attempt, if there is one. False if not even a start was made."""
@@ -84,18 +84,11 @@ class Search:
 
     def _attempt(self, route: Route) -> _Attempt:
         session = self.session
+        session.spans = self._data.excerpt(max(_EXCERPT_ROWS, 30 * int(session.movable.sum())))
         stage = grow(session, first_stage(session, first_horizon(session, route.swings)))
         stage = settle(session, stage, final=False, most=session.budget // 4)
-        seen, noise = stage.objective.seen, session.noise
-        count = seen.sum(axis=0)
-        relative = np.sqrt((stage.at.residuals**2).sum(axis=0) / count) / noise.spread
-        if noise.ratios is None:
-            score = math.exp(count @ np.log(relative + 1e-12) / count.sum())
-        else:
-            score = float(np.linalg.norm(stage.at.residuals * noise.ratios))
-        # Short windows flatter a model, so an attempt that ended on them has to be much better to win.
-        handicap = 3 if stage.horizon < longest_horizon(session) / 2 else 1
-        return _Attempt(session, stage, session.error(stage.at.residuals, seen), score * handicap)
+        error = session.error(stage.at.residuals, stage.objective.seen)
+        return _Attempt(session, stage, error, misfit(session, stage))
 
     @property
     def _best(self) -> _Attempt:

@@ -9,19 +9,19 @@ from functools import partial
 import numpy as np
 
 from physid.arrays import Array, Mask
+from physid.engines.diagnosis import divergence
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Engine
 from physid.engines.grid import Windows
 from physid.engines.simulation import choose_stepping
-from physid.engines.diagnosis import divergence
 from physid.errors import FitError
 from physid.fitting import descent
 from physid.fitting.marquardt import marquardt
-from physid.fitting.measurements import Measurements
+from physid.fitting.measurements import Measurements, split
 from physid.fitting.monitor import Monitor
 from physid.fitting.objective import Evaluation, Guess, Objective, OutputLoss
 from physid.fitting.options import Options
-from physid.fitting.weighting import X, Decay, Noise
+from physid.fitting.weighting import Decay, Noise, X
 
 _ITERATIONS = {"lm": 300, "lbfgs": 3000, "adam": 10_000}
 # A net that leaves less than this share of the outputs' spread has nothing left to learn.
@@ -47,6 +47,8 @@ class Session:
 
     def __post_init__(self) -> None:
         self._began = self.monitor.iterations
+        # The rows that are being fitted: the records, or for a while an excerpt of them.
+        self.spans = self.data.grid.records
 
     @property
     def current(self) -> Dynamics:
@@ -70,6 +72,15 @@ class Session:
         from physid.fitting.custom import output_loss
 
         return output_loss(self.options.loss)
+
+    @property
+    def longest(self) -> int:
+        """The rows of the longest window that the spans and the options allow."""
+        return min(int(self.spans.count.max()), self.options.horizon or self.data.longest)
+
+    def tile(self, horizon: int) -> Windows:
+        """Each span cut into equal windows of at most `horizon` rows, give or take one."""
+        return split(self.spans, horizon)[0]
 
     def engine_for(self, windows: Windows, starts: Array) -> Engine:
         """An engine that steps these windows finely enough for the noise."""

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from physid.engines.diagnosis import divergence
-from physid.errors import FitError
+from physid.fitting.hidden import StateEstimate
+from physid.fitting.marquardt import marquardt
 from physid.fitting.measurements import spread_of
 from physid.fitting.objective import Evaluation, Guess, Objective
 from physid.fitting.session import Session
@@ -38,7 +39,7 @@ class Stage(NamedTuple):
 def open_stage(session: Session, horizon: int) -> Stage:
     """Windows of `horizon` rows, started from the latest states. The stage may have diverged."""
     data = session.data
-    windows = data.tile(horizon)
+    windows = session.tile(horizon)
     starts = session.states[windows.first]
     objective = Objective.over(session.engine_for(windows, starts), data, windows, session.movable)
     # A gap counts about as much as the same error would in all the samples of a window.
@@ -50,20 +51,16 @@ def open_stage(session: Session, horizon: int) -> Stage:
     return Stage(objective, objective.evaluate(Guess(session.theta, starts)))
 
 
-def longest_horizon(session: Session) -> int:
-    return min(session.options.horizon or session.data.longest, session.data.longest)
-
-
 def first_horizon(session: Session, swings: float) -> int:
-    """Rows enough for the fastest output to swing by some radians, and to hold a few measurements for each unknown start."""
+    """Rows enough for the fastest output to swing by some radians, and for a few measurements per unknown start."""
     data = session.data
     informative = 3 * session.states.shape[1] / data.seen.sum(axis=1).mean()
     swing = swings * swing_rows(data, data.smoothed)
-    return int(min(max(min(swing, data.longest / 8), informative, 2), longest_horizon(session)))
+    return int(min(max(min(swing, data.longest / 8), informative, 2), session.longest))
 
 
 def first_stage(session: Session, horizon: int, shortest: int = 2) -> Stage:
-    """The longest windows from `shortest` to `horizon` rows in which the start can be simulated, and stays near the data."""
+    """The longest windows from `shortest` to `horizon` rows in which the start's simulation stays near the data."""
     while True:
         stage = open_stage(session, horizon)
         lost = ~np.isfinite(stage.at.run.ends).all(axis=1)
@@ -82,23 +79,40 @@ def first_stage(session: Session, horizon: int, shortest: int = 2) -> Stage:
 
 def settle(session: Session, stage: Stage, final: bool, most: int | None = None) -> Stage:
     at = session.minimise(*stage, final, most)
-    session.states = at.run.states
+    session.states[stage.objective.windows.rows] = at.run.states
     return Stage(stage.objective, at)
 
 
 def grow(session: Session, stage: Stage) -> Stage:
     """Fit roughly on ever longer windows, as far as the options and the system's stability allow. The last stage is
     only opened."""
-    longest, share = longest_horizon(session), 2
-    while len(stage.at.gaps) > len(session.data.tile(longest).first):
+    longest, share = session.longest, 2
+    while len(stage.at.gaps) > len(session.tile(longest).first):
         stage, share = settle(session, stage, final=False, most=session.budget // share), 4
-        session.dynamics = replace(session.dynamics, state_spread=spread_of(session.states))
+        session.dynamics = replace(session.dynamics, state_spread=spread_of(stage.at.run.states))
         session.noise.update(*stage, keep_ratios=False)
         longer = _longer_stage(session, stage, longest)
         if longer is None:
             return open_stage(session, stage.horizon)
         stage = longer
     return stage
+
+
+def widen(session: Session, stage: Stage) -> Stage:
+    """Go from an excerpt to all the rows, where an iteration costs so much more that few should be left to do."""
+    data = session.data
+    if session.spans is data.grid.records:
+        return stage
+    stage = settle(session, stage, final=True, most=session.budget // 2)
+    session.spans = data.grid.records
+    session.states = StateEstimate(session.current, data).complete(session.options.engine).states
+    objective, at = first_stage(session, min(stage.horizon, max(len(data.grid) // 2000, 8 * first_horizon(session, 1))))
+    objective.movable = np.zeros_like(session.movable)
+    for step in itertools.islice(marquardt(objective, at, 1e-6), 3):
+        at = step.at
+    session.states, stage = at.run.states.copy(), Stage(objective, at)
+    session.noise.update(*stage, keep_ratios=False)
+    return grow(session, _longer_stage(session, stage, session.longest) or open_stage(session, stage.horizon))
 
 
 def finish(session: Session, stage: Stage) -> Stage:
@@ -116,6 +130,18 @@ def finish(session: Session, stage: Stage) -> Stage:
             break
         stage = finer
     return stage
+
+
+def misfit(session: Session, stage: Stage) -> float:
+    """A size of the residuals by which to choose between fits to the same rows. The lowest is the most likely."""
+    residuals, count, noise = stage.at.residuals, stage.objective.seen.sum(axis=0), session.noise
+    if noise.ratios is None:
+        relative = np.sqrt((residuals**2).sum(axis=0) / np.maximum(count, 1)) / noise.spread
+        size = math.exp(count @ np.log(relative + 1e-12) / count.sum())
+    else:
+        size = float(np.linalg.norm(residuals * noise.ratios))
+    # Short windows flatter a model, so a fit that ended on them has to be much better to win.
+    return size * (3 if stage.horizon < session.longest / 2 else 1)
 
 
 def _accurate(session: Session, stage: Stage) -> bool:
@@ -143,7 +169,7 @@ def _longer_stage(session: Session, stage: Stage, longest: int) -> Stage | None:
         longest = min(longest, int(_WINDOW_GROWTH / growth))
     for factor in (4, 2):
         horizon = min(factor * stage.horizon, longest)
-        if len(session.data.tile(horizon).first) >= len(stage.at.gaps):
+        if len(session.tile(horizon).first) >= len(stage.at.gaps):
             return None
         longer = open_stage(session, horizon)
         if longer.cost < (100 if factor > 2 else 1e6) * cost:

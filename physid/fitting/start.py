@@ -19,7 +19,7 @@ from physid.fitting.options import Options
 from physid.fitting.scaling import lift_from_zero, reseed, scale_nets, scale_outputs, untrained
 from physid.fitting.session import Session
 from physid.fitting.slopes import Slopes
-from physid.fitting.weighting import X, Decay, Noise
+from physid.fitting.weighting import Decay, Noise, X
 
 
 class Route(NamedTuple):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -95,7 +96,7 @@ class Decay:
         """For each entry of θ."""
         return np.append(self.alpha, 0.0)[self._groups]
 
-    def applies(self, movable) -> bool:
+    def applies(self, movable: Mask) -> bool:
         return bool((self._groups[movable] >= 0).any())
 
     def update(self, objective: Objective, theta: Array, hessian: Array, noise: Noise) -> None:
@@ -119,18 +120,11 @@ class Decay:
 
 def _weight_groups(dynamics: Dynamics) -> Indices:
     """The group of each entry of θ, or −1 for those that do not decay: parameters and affine weights."""
-    labels = dynamics.with_theta(
-        np.concatenate([dynamics.theta[: len(dynamics.params)], np.zeros(len(dynamics.theta) - len(dynamics.params))])
-    )
-    count = 0
-    for network in labels.networks.values():
-        count += 1
-        network.weights[:] = count
-        if network.net.module is None:
-            for depth, (matrix, bias) in enumerate(network.layers):
-                by_column = np.arange(matrix.shape[1]) if depth == 0 and X("ARD", 1) else np.zeros(1, int)
-                matrix[:] = count + 1 + by_column
-                count += len(by_column)
-            network.weights[network.affine_weights] = 0
-    flat = np.concatenate([np.zeros(len(dynamics.params)), *(network.weights for network in labels.networks.values())])
-    return np.unique(np.append(flat, 0), return_inverse=True)[1][:-1] - 1
+    labels, fresh = np.zeros(len(dynamics.theta)), itertools.count(1)
+    for name, at in dynamics.weight_slices.items():
+        network = replace(dynamics.networks[name], weights=labels[at])
+        labels[at] = next(fresh)  # the hidden biases, or all of a module
+        for depth, (matrix, _) in enumerate(network.layers if network.net.module is None else ()):
+            matrix[:] = next(fresh) if depth else [next(fresh) for _ in matrix.T]
+        labels[at][network.affine_weights] = 0
+    return np.unique(np.append(labels, 0), return_inverse=True)[1][:-1] - 1

@@ -52,7 +52,7 @@ class CompiledEngine(Engine):
         )
 
     def prepare(self, reverse: bool) -> None:
-        self._load(("value", "pullback" if reverse else "tangent"))
+        self._load(("value", "tangent", "pullback") if reverse else ("value", "tangent"))
         nowhere, starts = self.grid.records.part(slice(0)), np.empty((0, self._layout.states))
         if reverse:
             run, pullback = self.simulate_with_pullback(self.dynamics.theta, nowhere, starts)
