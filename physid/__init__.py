@@ -16,7 +16,7 @@ from physid.errors import (
 )
 
 if TYPE_CHECKING:
-    from physid import structures
+    from physid import report, structures
     from physid.comparison import Candidate, compare, sweep
     from physid.data.read import read
     from physid.data.record import Data
@@ -51,6 +51,7 @@ __all__ = [
     "fit",
     "load",
     "read",
+    "report",
     "structures",
     "sweep",
 ]

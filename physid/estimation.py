@@ -21,7 +21,13 @@ def fit(
     progress: bool | None = None,
     **settings: Any,
 ) -> Result:
-    """Fit the parameters, nets and initial states of `model` to one record or several."""
+    """Fit the parameters, nets and initial states of `model` to one record or several.
+
+    validation: records whose error stops the fit early, and chooses between `starts`.
+    progress: whether to show a bar; by default only on a terminal.
+    settings: criterion, optimizer, horizon, batch, alpha, sampling, windows_from, iterations, lr, solver, substeps,
+        engine, weights, loss, weight_decay, patience, starts and seed. docs/fitting.md describes each.
+    """
     if not isinstance(model, Model):
         raise OptionError(
             f"fit takes a physid.Model and then the data, but its first argument is {type(model).__name__}."

@@ -149,7 +149,8 @@ def residual(
     given, dt = _given_matrices(A, B, C, system)
     s = _Signals(inputs, outputs, len(given["A"]) if given and states is None else states)
     f, g = s.fresh("f"), s.fresh("g")
-    nets, params = dict.fromkeys((f, g), _net(hidden, activation)), {}
+    nets = dict.fromkeys((f, g), _net(hidden, activation))
+    params: dict[str, Param] = {}
     if given:
         parts, params = _matrix_products(s, given, fixed=not trainable)
     elif trainable is False:

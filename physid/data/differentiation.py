@@ -34,7 +34,7 @@ def smooth(time: Array, values: Array) -> Array:
 
 def derivative(time: Array, values: Array) -> Array:
     """Central differences of smooth values."""
-    return np.gradient(values, time, edge_order=min(2, len(time) - 1)) if len(time) > 1 else np.zeros(1)
+    return np.gradient(values, time, edge_order=2 if len(time) > 2 else 1) if len(time) > 1 else np.zeros(1)
 
 
 def _penalty(time: Array) -> Array:

@@ -18,7 +18,7 @@ class Windows(NamedTuple):
     """Runs of rows, each inside one record. They may overlap. Per-row results are packed window after window."""
 
     first: Indices
-    count: Indices
+    count: Indices  # type: ignore[assignment]
 
     @property
     def rows(self) -> Indices:

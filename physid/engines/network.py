@@ -11,6 +11,9 @@ from physid.arrays import Array, Mask
 from physid.symbolic.declarations import Net
 from physid.symbolic.system import Signature
 
+# Bounds the memory that the hidden layers take on a long record.
+_MOST_ROWS = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Network:
@@ -70,6 +73,11 @@ class Network:
 
     def __call__(self, arguments: Array) -> Array:
         """(..., arguments) -> (..., outputs), in the user's units."""
+        arguments = np.asarray(arguments, dtype=float)
+        if arguments.ndim == 2 and len(arguments) > _MOST_ROWS:
+            return np.concatenate(
+                [self(arguments[at : at + _MOST_ROWS]) for at in range(0, len(arguments), _MOST_ROWS)]
+            )
         return self.with_slopes(arguments, slopes=False)[0]
 
     def with_slopes(self, arguments: Array, slopes: bool = True) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ class StateEstimate:
         for i, j in measured_states(system).items():
             self._set(i, outputs[:, j])
         signals = dict(zip((*system.inputs, *system.outputs), (*self._data.grid.u.T, *outputs.T), strict=True))
-        signals |= {system.states[i]: self.states[:, i] for i in np.flatnonzero(self.known)}
+        signals |= {system.states[i]: self.states[:, i] for i in np.flatnonzero(self.known).tolist()}
         first = np.repeat(*self._data.grid.records)
         for state, (signal, lag) in system.lags.items():
             if signal in signals:
@@ -59,7 +59,7 @@ class StateEstimate:
         for j in range(len(system.outputs)):
             self._invert(system.observations.select([j]), outputs[:, j])
         self._follow_chains()
-        for i in np.flatnonzero(self.known) if invert else ():
+        for i in np.flatnonzero(self.known).tolist() if invert else ():
             self._invert(system.rates.select([i]), self._rate(i))
             self._follow_chains()
         if not self.known.all():
@@ -158,7 +158,7 @@ class StateEstimate:
     def _revive(self, simulated: bool, engine: str) -> None:
         """Replace simulated states that are far out of scale, or that stand still because their net is still zero."""
         system, before = self._system, self.known.sum()
-        for i in np.flatnonzero(self.known):
+        for i in np.flatnonzero(self.known).tolist():
             program, target = system.rates.select([i]), self._rate(i)
             given = evaluate(self._dynamics, program, self._data.points(self.states))[:, 0]
             base = self.states[:, i] * system.discrete
@@ -177,7 +177,7 @@ class StateEstimate:
         uppers = {state for chain in system.chains for state in chain[1:]}
         black = [
             i
-            for i in np.flatnonzero(~self.known & ~moving)
+            for i in np.flatnonzero(~self.known & ~moving).tolist()
             if system.states[i] not in uppers
             and (system.states[i] in {chain[0] for chain in system.chains} or system.rates.select([i]).uses("net"))
         ]

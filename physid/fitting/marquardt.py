@@ -12,12 +12,11 @@ from scipy.linalg.lapack import dposv, dpotrs
 from physid.arrays import Array, Mask
 from physid.fitting.normal import Lineariser, Normal
 from physid.fitting.objective import Evaluation, Guess, Objective
-from physid.fitting.weighting import X
 
 _MOST_DAMPING = 1e10
-_MOST_BENDS = int(X("NB", 3))
+_MOST_BENDS = 3
 # In one step a parameter grows, or closes in on a bound or on zero, by at most this factor.
-_MOST_CHANGE = X("MC", 10)
+_MOST_CHANGE = 10
 
 
 class Step(NamedTuple):
@@ -38,14 +37,14 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
         normal, _ = lineariser.normal(at)
         if not np.isfinite(normal.gram).all():
             return
-        cost, growth, local = objective.cost(at), X("GR", 2), _LocalProblem(objective, at, normal, limits)
+        cost, growth, local = objective.cost(at), 2.0, _LocalProblem(objective, at, normal, limits)
         while True:
             if (expected := local.solve(damping)) is not None:
                 if 0 <= expected <= 1e-14 * cost:
                     return
                 trial, trial_cost = local.try_step()
                 for _ in range(_MOST_BENDS if bend else 0):
-                    if not X("BG", 0.25) * expected < trial_cost - (cost - expected) < X("BM", 1e3) * expected:
+                    if not expected / 4 < trial_cost - (cost - expected) < 1000 * expected:
                         break
                     bent, bent_cost = local.try_bent_step(trial)
                     if not bent_cost < trial_cost:
@@ -57,7 +56,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
             if damping > _MOST_DAMPING:
                 return
         # Nielsen's rule.
-        damping = max(damping * max(1 / X("DOWN", 5), 1 - (2 * gain / expected - 1) ** 3), 1e-14)
+        damping = max(damping * max(1 / 5, 1 - (2 * gain / expected - 1) ** 3), 1e-14)
         at = trial
         yield Step(at, gain, damping, local.reduced.hessian, limits.note(at.guess.theta[objective.movable], *local.box))
 
@@ -155,11 +154,11 @@ class _Limits:
         metric = curvature.copy()
         sized = self._size > 0
         if sized.any():
-            size = np.maximum(np.abs(theta), X("SF", 0.1) * self._size)[sized]
+            size = np.maximum(np.abs(theta), 0.1 * self._size)[sized]
             relative = curvature[sized] * size**2
-            metric[sized] = np.maximum(relative, X("LV", 0.1) * relative.max()) / size**2
+            metric[sized] = np.maximum(relative, 0.1 * relative.max()) / size**2
         for weights in self._nets:
-            metric[weights] = curvature[weights].mean() * (1 - X("MQ", 0)) + X("MQ", 0) * curvature[weights]
+            metric[weights] = curvature[weights].mean()
         return np.where(metric > 0, metric, 1.0)
 
     def box(self, theta: Array, curvature: Array) -> tuple[Array, Array]:

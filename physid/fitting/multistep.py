@@ -18,7 +18,6 @@ from physid.fitting.measurements import Measurements
 from physid.fitting.objective import Guess, Objective, OutputLoss
 from physid.fitting.session import Session
 from physid.fitting.shooting import finish, first_stage
-from physid.fitting.weighting import X
 
 _HORIZON = 64
 _MOST_ROWS_PER_BATCH = 4096
@@ -90,7 +89,8 @@ class Multistep:
             outputs_bar = residuals * (2 * self._alpha / len(rows) * self.output_weights**2)
             cost = float(np.vdot(outputs_bar, residuals)) / 2
         else:
-            cost, outputs_bar = (self._alpha * part for part in loss(run.outputs, data.outputs[rows]))
+            own, slope = loss(run.outputs, data.outputs[rows])
+            cost, outputs_bar = self._alpha * own, self._alpha * slope
         states_bar, hidden_bar = np.zeros_like(run.states), np.empty((len(self.columns), len(hidden)))
         for column, source in enumerate(self.simulated):
             values, bar = (run.states, states_bar) if source < nx else (run.outputs, outputs_bar)
@@ -170,7 +170,7 @@ def fit_multistep(session: Session, measured: Array | None, rng: np.random.Gener
     theta, (low, high), loss = session.theta, dynamics.bounds, session.own_loss
     spread = np.append(dynamics.state_spread, data.output_spread)[criterion.simulated]
     move_theta = descent.Adam(descent.theta_sizes(dynamics, theta), options.lr, iterations)
-    move_hidden = descent.Adam(np.tile(spread * X("HL", 1), (len(hidden), 1)).T.copy().T, options.lr, iterations)
+    move_hidden = descent.Adam(np.tile(spread, (len(hidden), 1)).T.copy().T, options.lr, iterations)
     hidden = np.asfortranarray(hidden)
     errors, last_good, decay = [], None, np.zeros(len(theta))
     for iteration, first in zip(

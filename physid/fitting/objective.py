@@ -137,7 +137,7 @@ class Objective:
         cost, outputs_bar = self.cost(at), self.weights**2 * at.residuals
         if loss is not None:
             own, slope = loss(run.outputs, self.measured)
-            cost, outputs_bar = cost + own - np.vdot(outputs_bar, at.residuals), slope / 2
+            cost, outputs_bar = cost + own - float(np.vdot(outputs_bar, at.residuals)), slope / 2
         theta_bar, starts_bar = self._pull(guess, pullback, at, outputs_bar)
         return at, cost, Guess(2 * theta_bar, 2 * starts_bar)
 

@@ -23,7 +23,7 @@ _MOST_FOR_LM = 1500
 
 @dataclass(frozen=True)
 class Options:
-    """`physid.fit` describes each of these."""
+    """The keywords of `physid.fit`."""
 
     criterion: str = "shooting"
     optimizer: str | None = None

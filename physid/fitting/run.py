@@ -121,7 +121,11 @@ def _minimise(search: Search, sampled: Array | None, validation: list[Data]) -> 
     """Apply the criterion. The stage is None unless it ended on windows that tile the records, at the best θ."""
     options, monitor = search.options, search.monitor
     try:
-        stage = search.shoot() if options.criterion == "shooting" else search.start()
+        stage = None
+        if options.criterion == "shooting":
+            stage = search.shoot()
+        else:
+            search.start()
         session = search.session
         if validation:
             monitor.stop_early(partial(_validation_error, session, validation), options.patience or _PATIENCE)

@@ -15,9 +15,9 @@ from physid.fitting.options import Options
 from physid.fitting.session import Session
 from physid.fitting.shooting import Stage, first_horizon, first_stage, grow, misfit, settle, widen
 from physid.fitting.start import Route, scattered, start_session
-from physid.fitting.weighting import X, redundancies
+from physid.fitting.weighting import redundancies
 
-_FROM_DATA = Route(invert=True, match=True, swings=X("H0", 1))
+_FROM_DATA = Route(invert=True, match=True, swings=1)
 _FROM_GUESS = Route(invert=False, match=False, swings=2)
 _MOST_ATTEMPTS = 10
 _EXCERPT_ROWS = 12_000

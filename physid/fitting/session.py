@@ -21,7 +21,7 @@ from physid.fitting.measurements import Measurements, split
 from physid.fitting.monitor import Monitor
 from physid.fitting.objective import Evaluation, Guess, Objective, OutputLoss
 from physid.fitting.options import Options
-from physid.fitting.weighting import Decay, Noise, X
+from physid.fitting.weighting import Decay, Noise
 
 _ITERATIONS = {"lm": 300, "lbfgs": 3000, "adam": 10_000}
 # A net that leaves less than this share of the outputs' spread has nothing left to learn.
@@ -40,7 +40,7 @@ class Session:
     decay: Decay
     monitor: Monitor
     optimizer: str
-    damping: float = X("D0", 1e-2)
+    damping: float = 1e-2
     # The local integration error that is allowed, as a fraction of the noise.
     sloppiness: float = 0.01
     exhausted: bool = False
@@ -106,7 +106,7 @@ class Session:
         before = self.noise.signal_to_noise
         self.noise.update(objective, at, keep_ratios=not final)
         objective.gap_weights *= self.noise.signal_to_noise / before
-        objective.decay = self.decay.precisions * self.noise.redundancy ** X("RP", 1)
+        objective.decay = self.decay.precisions * self.noise.redundancy
 
     def minimise(self, objective: Objective, at: Evaluation, final: bool, most: int | None = None) -> Evaluation:
         """Minimise roughly, or to the end if this is the `final` objective. Leaves the result in `theta` too."""
@@ -138,9 +138,9 @@ class Session:
             self.reweigh(objective, at, final)
             # The cost is a χ²: a gain of 1 is what one standard error is worth, if the residuals are independent.
             if not final:
-                negligible = X("ST", 2e-3) * count
+                negligible = 2e-3 * count
             elif nets:
-                negligible = max(X("FT", 2) * min(self.noise.redundancy, count / 1000), 2e-5 * count)
+                negligible = max(min(self.noise.redundancy, count / 1000), 2e-5 * count)
             else:
                 negligible = 1e-4 * self.noise.redundancy
             # One small step proves nothing if it was damped, or taken in the curved valleys of a net.

@@ -15,7 +15,6 @@ from physid.fitting.measurements import spread_of
 from physid.fitting.objective import Evaluation, Guess, Objective
 from physid.fitting.session import Session
 from physid.fitting.subspace import swing_rows
-from physid.fitting.weighting import X
 
 # A system counts as unstable if it magnifies an error by e^9 over a record. Chains of integrators do not.
 _UNSTABLE_GROWTH = 9.0
@@ -44,7 +43,7 @@ def open_stage(session: Session, horizon: int) -> Stage:
     objective = Objective.over(session.engine_for(windows, starts), data, windows, session.movable)
     # A gap counts about as much as the same error would in all the samples of a window.
     samples = windows.count.mean() * data.seen.mean()
-    balance = (1 - session.options.alpha) / session.options.alpha * X("GAP", 1)
+    balance = (1 - session.options.alpha) / session.options.alpha
     weight = math.sqrt(balance * samples) * session.noise.signal_to_noise / session.dynamics.state_spread
     objective.gap_weights = objective.continues[:, None] * weight
     session.noise.weigh(objective)
@@ -162,7 +161,7 @@ def _longer_stage(session: Session, stage: Stage, longest: int) -> Stage | None:
     cost = int(stage.objective.seen.sum())
     if longest > 4 * stage.horizon:
         whole = open_stage(session, longest)
-        if whole.cost < X("JUMP", 2) * cost:
+        if whole.cost < 2 * cost:
             return whole
     growth = _growth_per_row(stage)
     if growth * longest > _UNSTABLE_GROWTH:

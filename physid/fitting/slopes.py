@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from physid.arrays import Array, Mask
+from physid.arrays import Array, Indices, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Grid, Windows
 from physid.engines.pointwise import Points, evaluate
@@ -48,7 +48,7 @@ class Slopes:
     def thinned(self, most: int) -> Slopes:
         return self.part(thin(np.arange(len(self.step)), most))
 
-    def part(self, rows: Array) -> Slopes:
+    def part(self, rows: Indices) -> Slopes:
         return replace(self, points=self.points.part(rows), step=self.step[rows], targets=self.targets[rows])
 
     def errors(self, dynamics: Dynamics) -> Array:

@@ -19,7 +19,7 @@ from physid.fitting.options import Options
 from physid.fitting.scaling import lift_from_zero, reseed, scale_nets, scale_outputs, untrained
 from physid.fitting.session import Session
 from physid.fitting.slopes import Slopes
-from physid.fitting.weighting import Decay, Noise, X
+from physid.fitting.weighting import Decay, Noise
 
 
 class Route(NamedTuple):
@@ -55,7 +55,7 @@ def new_session(
     spread, count = data.output_spread, data.seen.sum(axis=0)
     noise = Noise(spread, spread, options.output_weights(dynamics.system.outputs), loss)
     roughness = np.sqrt(np.nansum((data.outputs - data.smoothed) ** 2, axis=0) / np.maximum(count, 1))
-    noise.settle(np.clip(roughness, X("NF", 0.02) * spread, spread), count)
+    noise.settle(np.clip(roughness, 0.02 * spread, spread), count)
     optimizer = options.optimizer_for(int(movable.sum()))
     return Session(
         dynamics,
@@ -102,14 +102,14 @@ def _match_slopes(dynamics: Dynamics, slopes: Slopes, options: Options) -> Dynam
     # A second-order step leaves large weights that cancel, which a first-order method could not handle.
     if options.optimizer_for(int(dynamics.trainable.sum())) != "lm":
         return dynamics
-    return _descend(dynamics, slopes, dynamics.trainable, options, int(X("MI", 4)))
+    return _descend(dynamics, slopes, dynamics.trainable, options, 4)
 
 
 def _descend(dynamics: Dynamics, slopes: Slopes, movable: Mask, options: Options, most: int) -> Dynamics:
     if not movable.any():
         return dynamics
     objective = slopes.objective(dynamics, movable, options.engine)
-    objective.decay = Decay(dynamics, None).precisions * X("MD", 10)
+    objective.decay = Decay(dynamics, None).precisions * 10
     at = objective.evaluate(Guess(dynamics.theta, slopes.points.states))
     for step in itertools.islice(marquardt(objective, at, 1e-3), most):
         at = step.at

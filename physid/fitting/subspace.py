@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from physid.arrays import Array
+from physid.arrays import Array, Indices
 from physid.fitting.measurements import Measurements, spread_of, thin
 
 _MOST_ROWS = 6000
@@ -30,7 +30,7 @@ def subspace_states(data: Measurements, known: Array, count: int) -> Array:
     averaged = signals.copy()
     averaged[stride:] = (total[stride:] - total[:-stride]) / stride
 
-    def lagged(rows: Array, shift: int) -> Array:
+    def lagged(rows: Indices, shift: int) -> Array:
         return averaged[np.clip(rows + shift, first[rows], first[rows] + count_of[rows] - 1)]
 
     everywhere = np.arange(len(signals))
@@ -63,4 +63,4 @@ def swing_rows(data: Measurements, signals: Array) -> float:
 def _regress(regressors: Array, targets: Array) -> Array:
     """Least squares, with a ridge that only matters where the regressors are dependent."""
     gram = regressors.T @ regressors
-    return np.linalg.solve(gram + 1e-9 * len(regressors) * np.eye(len(gram)), regressors.T @ targets)
+    return np.linalg.solve(gram + 1e-9 * len(regressors) * np.eye(len(gram)), regressors.T @ targets).astype(float)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +14,6 @@ from physid.fitting.objective import Evaluation, Objective
 
 # In standard deviations. Each keeps 95 % of the efficiency of least squares on Gaussian noise.
 _HUBER, _CAUCHY = 1.345, 2.385
-
-
-def X(name, default):
-    return float(os.environ.get(name, default))
 
 
 @dataclass(eq=False)
@@ -89,7 +84,7 @@ class Decay:
     def __init__(self, dynamics: Dynamics, fixed: float | None) -> None:
         self._groups = _weight_groups(dynamics)
         self._fixed = fixed
-        self.alpha = np.full(self._groups.max(initial=-1) + 1, X("A0", 0.1) if fixed is None else fixed)
+        self.alpha = np.full(self._groups.max(initial=-1) + 1, 0.1 if fixed is None else fixed)
 
     @property
     def precisions(self) -> Array:
@@ -114,8 +109,8 @@ class Decay:
         gamma = np.bincount(groups + 1, determined, size)[1:]
         squares = np.bincount(groups + 1, theta[objective.movable] ** 2, size)[1:]
         # A weak hyperprior keeps a group that has not yet learned anything from being shut for good.
-        wanted = (gamma + X("HA", 0.1)) / (squares + X("HB", 0.001))
-        self.alpha = np.clip(wanted, self.alpha / X("AR", 2), self.alpha * X("AR", 2))
+        wanted = (gamma + 0.1) / (squares + 0.001)
+        self.alpha = np.clip(wanted, self.alpha / 2, self.alpha * 2)
 
 
 def _weight_groups(dynamics: Dynamics) -> Indices:

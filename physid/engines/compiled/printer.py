@@ -90,11 +90,12 @@ def _tangent(
     width, first_theta, with_theta = layout.width(kind), 1 + layout.states, kind == "tangent"
     # Each net output's slopes, and the row of `work` that holds its derivative with respect to the weights.
     slopes: dict[Variable, tuple[list[Value], Value]] = {}
-    for index, step in enumerate(linear.steps):
-        for j in range(len(values[step.position].outputs)) if isinstance(step, Call) else ():
+    calls = {index: values[step.position] for index, step in enumerate(linear.steps) if isinstance(step, Call)}
+    for index, call in calls.items():
+        for j in range(len(call.outputs)):
             row = code.at(work, len(slopes) * width)
             sink = code.store if with_theta else None
-            slopes["call", index, j] = values[step[0]].backward({j: 1}, sink, code.at(row, first_theta)), row
+            slopes["call", index, j] = call.backward({j: 1}, sink, code.at(row, first_theta)), row
 
     def columns(column: Value, lanes: int, head: bool) -> None:
         """One vector of columns. Only the head of the table has the column of values and those of the parameters."""

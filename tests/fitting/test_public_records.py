@@ -1,0 +1,129 @@
+"""Default fits of public data sets, against their published answers."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import physid
+from physid import structures
+
+MODELS = Path(__file__).parents[2] / "models"
+SEEDS = range(5)
+pytestmark = pytest.mark.filterwarnings("ignore::physid.PhysidWarning")
+
+
+def declared(file, name):
+    return runpy.run_path(str(MODELS / f"{file}.py"))[name]()
+
+
+def rlc_records(folder, seed):
+    keys = {"time": "time", "columns": {"u": "V_IN", "v": 1, "i": "I_L"}}
+    clean, rng = physid.read(folder / "rlc/RLC_data_id.csv", rows=[0, 4000], **keys), np.random.default_rng(seed)
+    noisy = clean.with_signals({"v": clean["v"] + rng.normal(0, 10, 4000), "i": clean["i"] + rng.normal(0, 1, 4000)})
+    return noisy, physid.read(folder / "rlc/RLC_data_val.csv", **keys)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_rlc_with_a_net_for_the_inductance(public_data, seed):
+    train, test = rlc_records(public_data, seed)
+    result = physid.fit(declared("rlc", "saturating"), train, seed=seed)
+    scores = result.model.score(test, x0=0)
+    assert scores["v"].r2 >= 0.999 and scores["i"].r2 >= 0.995
+    assert [result.params[name].value for name in "RC"] == pytest.approx([3, 270e-9], rel=0.03)
+
+
+def test_rlc_with_samples_deleted(public_data):
+    train, test = rlc_records(public_data, 0)
+    rng = np.random.default_rng(1)
+    train = train.with_signals({name: np.where(rng.random(4000) < 0.3, np.nan, train[name]) for name in "vi"})
+    scores = physid.fit(declared("rlc", "saturating"), train).model.score(test, x0=0)
+    assert scores["v"].r2 >= 0.999 and scores["i"].r2 >= 0.99
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("structure", "outputs"),
+    [
+        *((name, "vi") for name in ("state_space", "residual", "integral", "fully_observed", "input_output")),
+        *((name, "v") for name in ("state_space", "residual", "integral", "mechanical", "input_output")),
+    ],
+)
+def test_rlc_as_a_black_box(public_data, structure, outputs, seed):
+    train, test = rlc_records(public_data, seed)
+    model = structures.STRUCTURES[structure](inputs=["u"], outputs=list(outputs))
+    scores = physid.fit(model, train, seed=seed).model.score(test)
+    assert all(scores[name].r2 >= {"v": 0.99, "i": 0.98}[name] for name in outputs), scores
+
+
+def test_emps(public_data):
+    train, test = (
+        physid.read(public_data / f"emps/{name}.mat", time="t", columns={"F": "vir", "q": "qm"}, gain={"F": 35.15065})
+        for name in ("DATA_EMPS", "DATA_EMPS_PULSES")
+    )
+    result = physid.fit(declared("emps", "physics"), train)
+    assert result.params["M"].value == pytest.approx(95.11, rel=0.07)
+    assert result.model.score(test, warmup=20)["q"].rmse <= 7e-3
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_tanks(public_data, seed):
+    train, test = (
+        physid.read(public_data / "tanks/dataBenchmark.csv", dt=4, columns={"u": f"u{part}", "y": f"y{part}"})
+        for part in ("Est", "Val")
+    )
+    assert physid.fit(declared("tanks", "grey"), train, seed=seed).model.score(test, warmup=50)["y"].rmse <= 0.30
+
+
+def test_cstr(public_data):
+    data = physid.read(public_data / "cstr/cstr.dat", time=0, columns={"q": 1, "Ca": 2, "T": 3})
+    scores = physid.fit(declared("cstr", "black_box"), data[:5000]).model.score(data[5000:])
+    assert min(score.r2 for score in scores.values()) >= 0.999
+
+
+COPS = {
+    "pinene": (
+        "y1' = -(p1+p2)*y1\ny2' = p1*y1\ny3' = p2*y1 - (p3+p4)*y3 + p5*y5\ny4' = p3*y3\ny5' = p4*y3 - p5*y5",
+        (5, 1e-4, [100, 0, 0, 0, 0], 19.8721),
+    ),
+    "gasoil": ("y1' = -(p1+p3)*y1^2\ny2' = p1*y1^2 - p2*y2", (3, 1, [1, 0], 5.2366e-3)),
+    "methanol": (
+        "d = (p2+p5)*y1 + y2\ny1' = -(2*p2 - p1*y2/d + p3 + p4)*y1\n"
+        "y2' = p1*y1*(p2*y1 - y2)/d + p3*y1\ny3' = p1*y1*(y2 + p5*y1)/d + p4*y1",
+        (5, 1, [1, 0, 0], 9.02229e-3),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COPS)
+def test_cops_problems_reach_their_published_minimum(public_data, name):
+    equations, (count, start, first, minimum) = COPS[name]
+    initial = {f"y{i + 1}": value for i, value in enumerate(first)}
+    params = {f"p{i + 1}": {"value": start, "min": 0} for i in range(count)}
+    data = physid.read(public_data / f"cops/{name}.csv", time="t", t0=0)
+    model = physid.Model(equations, outputs=list(initial), params=params, initial=initial)
+    run = physid.fit(model, data, weights="equal").model.simulate(data)
+    assert sum(np.sum((run[y] - data[y]) ** 2) for y in initial) == pytest.approx(minimum, rel=1e-3)
+
+
+def test_theophylline_matches_r(public_data):
+    file = public_data / "theophylline/Theoph.csv"
+    data = physid.read(file, time="Time", columns={"c": "conc"}, group="Subject", groups=[1])
+    model = physid.Model(
+        "A' = -ka*A\nc' = ka*ke*A/Cl - ke*c",
+        inputs=["Dose"],
+        outputs=["c"],
+        params={"ke": 0.1, "ka": 1, "Cl": 0.05},
+        initial={"A": "Dose", "c": 0},
+    )
+    found = [param.value for param in physid.fit(model, data, weights="equal").params.values()]
+    assert found == pytest.approx(np.exp([-2.9196, 0.5752, -3.9159]), rel=1e-3)
+
+
+def test_pendulum_from_four_records(public_data):
+    file = public_data / "pendulum/SinglePendulumDataForParameterEstimation.mat"
+    records = physid.read(file, dt=0.001, columns={"theta": "Y_id[0]"})
+    model = physid.Model("theta'' = a*sin(theta) - b*theta'", outputs=["theta"], params={"a": 30, "b": 0.1})
+    assert len(records) == 4
+    assert physid.fit(model, records, weights="equal").params["a"].value == pytest.approx(64.1, rel=0.01)
