@@ -87,8 +87,8 @@ def input_output(
     """y[k] = ARX(z) + g(z), with z = y[k-1], ..., y[k-na], u[k-nk], ..., u[k-nk-nb+1] and ARX an affine map.
 
     Each order is one number, or one for each output (na) or input (nb, nk). na and nb default to `states`, or to 2.
-    All but the newest sample of a signal enter as differences, since neighbours in finely sampled data are too alike
-    for a net to tell apart.
+    With one output, all but the newest sample of a signal enter as differences: its rate is then the missing state,
+    and neighbours in finely sampled data are too alike for a net to find it.
     """
     s = _Signals(inputs, outputs, states or 2)
     past = [
@@ -100,7 +100,8 @@ def input_output(
     arguments = []
     for name, first, count in past:
         samples = [f"{name}[k-{lag}]" if lag else f"{name}[k]" for lag in range(first, first + count)]
-        arguments += samples[:1] + [f"{newer} - {older}" for newer, older in pairwise(samples)]
+        differences = samples[:1] + [f"{newer} - {older}" for newer, older in pairwise(samples)]
+        arguments += differences if len(s.y) == 1 else samples
     arx, g = s.fresh("ARX"), s.fresh("g")
     parts = zip(s.each("{name}[k] = {call}", s.y, arx, arguments), s.each("{call}", s.y, g, arguments), strict=True)
     return s.model([" + ".join(pair) for pair in parts], {arx: Net(hidden=()), g: _net(hidden, activation)})

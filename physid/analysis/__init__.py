@@ -1,1 +1,1 @@
-"""Scores, uncertainty, identifiability, residuals, distillation and filtering."""
+"""Scores, uncertainty, identifiability, residuals, linearisation and filtering."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from physid.analysis.identifiability import structural_groups
 from physid.comparison.candidates import Candidate
-from physid.comparison.run import _check as check_candidate
+from physid.comparison.run import check_candidate
 from physid.comparison.splits import Split
 from physid.data.record import Data
 from physid.scenario.file import load_scenario

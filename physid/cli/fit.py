@@ -98,5 +98,5 @@ def _show(comparison: Comparison) -> None:
         print(f"\n{first.name}: {first.result}")
     sys.stdout.flush()
     for entry in others:
-        for text in entry.result.warnings if entry.result else ():
+        for text in entry.warnings:
             warnings.warn(f"{entry.name}: {text}", PhysidWarning, stacklevel=1)

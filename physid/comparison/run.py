@@ -57,7 +57,7 @@ def compare(
     splits = {kind: split for kind, pair in given.items() if (split := Split.of(kind, *pair, declared)).records}
     for name, candidate in candidates.items():
         try:
-            _check(candidate, records, splits)
+            check_candidate(candidate, records, splits)
         except PhysidError as error:
             raise type(error)(f"Model {name!r}: {error}") from None
 
@@ -71,7 +71,7 @@ def compare(
             return contest.decide(runner)
 
 
-def _check(candidate: Candidate, train: list[Data], splits: Mapping[str, Split]) -> None:
+def check_candidate(candidate: Candidate, train: list[Data], splits: Mapping[str, Split]) -> None:
     """Raise now what the fit or the scoring would raise for wrong options or data."""
     model, options = candidate.model, Options.of(candidate.settings)
     options.output_weights(model.outputs)

@@ -13,7 +13,7 @@ from physid.engines.pointwise import Points, evaluate
 def divergence(dynamics: Dynamics, grid: Grid, windows: Windows, run: Trajectory) -> str:
     """The time, the state and the equation at which `run` first stops being finite."""
     system, rows = dynamics.system, windows.rows
-    lost = ~np.isfinite(run.states).all(axis=1)
+    lost = np.asarray(~np.isfinite(run.states).all(axis=1))
     broken = lost | ~np.isfinite(run.outputs).all(axis=1)
     broken[np.cumsum(windows.count) - 1] |= ~np.isfinite(run.ends).all(axis=1)
     first = int(broken.argmax())

@@ -75,9 +75,7 @@ class Network:
         """(..., arguments) -> (..., outputs), in the user's units."""
         arguments = np.asarray(arguments, dtype=float)
         if arguments.ndim == 2 and len(arguments) > _MOST_ROWS:
-            return np.concatenate(
-                [self(arguments[at : at + _MOST_ROWS]) for at in range(0, len(arguments), _MOST_ROWS)]
-            )
+            return np.concatenate([self(part) for part in np.array_split(arguments, len(arguments) // _MOST_ROWS + 1)])
         return self.with_slopes(arguments, slopes=False)[0]
 
     def with_slopes(self, arguments: Array, slopes: bool = True) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
+from physid.errors import ModelError
 from physid.symbolic.derivatives import Sum, Variable, linearise
 from physid.symbolic.graph import UNARY, Program
 
@@ -99,6 +100,8 @@ def net_arguments(dynamics: Dynamics, points: Points) -> dict[str, Array]:
     for program in system.quantities.values():
         if program.uses("net") - set(seen):
             run_program(program, points, dynamics.theta, call)
+    if unused := [name for name in system.nets if name not in seen]:
+        raise ModelError(f"The net {unused[0]} has no effect, since its term cancels or is multiplied by 0. Remove it.")
     return {name: np.concatenate(seen[name]) for name in system.nets}
 
 

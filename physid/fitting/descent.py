@@ -147,12 +147,7 @@ def lbfgs(objective: Objective, at: Evaluation, plan: Plan) -> tuple[Evaluation,
 
     while done < plan.iterations and len(sizes):
         before = best
-        settings: dict[str, float] = {
-            "maxiter": plan.iterations - done,
-            "maxfun": 5 * plan.iterations,
-            "maxcor": 30,
-            "gtol": 0,
-        }
+        settings = {"maxiter": plan.iterations - done, "maxfun": 5 * plan.iterations, "maxcor": 30, "gtol": 0.0}
         settings["ftol"] = 1e-11 if plan.final else 1e-6
         bounds = Bounds(flat.low / sizes, flat.high / sizes)
         minimize(

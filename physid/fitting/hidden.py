@@ -58,10 +58,10 @@ class StateEstimate:
         self.from_samples(outputs)
         for j in range(len(system.outputs)):
             self._invert(system.observations.select([j]), outputs[:, j])
-        self._follow_chains()
+        self.follow_chains()
         for i in np.flatnonzero(self.known).tolist() if invert else ():
             self._invert(system.rates.select([i]), self._rate(i))
-            self._follow_chains()
+            self.follow_chains()
         if not self.known.all():
             simulated = self._simulate_others(engine)
             if revive:
@@ -78,7 +78,7 @@ class StateEstimate:
             return values[np.arange(len(values)) + (self._data.grid.step > 0)]
         return np.concatenate([derivative(time[rows], values[rows]) for rows in self._data.record_rows])
 
-    def _follow_chains(self) -> None:
+    def follow_chains(self) -> None:
         for chain in self._system.chains:
             for lower, upper in pairwise(map(self._system.states.index, chain)):
                 if self.known[lower] and not self.known[upper]:
@@ -186,6 +186,6 @@ class StateEstimate:
                 black, subspace_states(self._data, self.states[:, self.known], len(black)).T, strict=True
             ):
                 self._set(i, values)
-        self._follow_chains()
+        self.follow_chains()
         if before < self.known.sum() < len(self.known):
             self._simulate_others(engine)

@@ -56,7 +56,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
             if damping > _MOST_DAMPING:
                 return
         # Nielsen's rule.
-        damping = max(damping * max(1 / 5, 1 - (2 * gain / expected - 1) ** 3), 1e-14)
+        damping = max(damping * max(0.2, 1 - (2 * gain / expected - 1) ** 3), 1e-14)
         at = trial
         yield Step(at, gain, damping, local.reduced.hessian, limits.note(at.guess.theta[objective.movable], *local.box))
 

@@ -105,10 +105,11 @@ class Search:
         work = self.monitor.iterations * stage.at.residuals.size * stage.objective.engine.width(with_theta=True)
         if session.optimizer != "lm" or not stage.objective.engine.threads or not session.budget or work > _MOST_WORK:
             return True
-        if error < 0.02 or (error < 2 * _POOR and redundancies(stage.at.residuals, stage.objective.seen).max() < 1.5):
+        white = redundancies(stage.at.residuals, stage.objective.seen).max() < (1.2 if session.learns_nets else 1.5)
+        if error < 0.02 or (error < 2 * _POOR and white):
             return True
         if not self._has_params:
-            return error < _POOR or not session.learns_nets
+            return not session.learns_nets
         if session.learns_nets:
             # Nets never end twice in the same place, so there is no agreement to wait for.
             return len(self._attempts) >= (2 if error < _POOR else 4)

@@ -145,6 +145,9 @@ class Session:
                 negligible = 1e-4 * self.noise.redundancy
             # One small step proves nothing if it was damped, or taken in the curved valleys of a net.
             steps = 1 if step.damping < 1e-3 and not nets else 4 if final else 3
+            if final and nets and self.noise.redundancy > 1.2:
+                # The residuals still have a pattern, so this may be only a plateau.
+                steps = 15
             if len(gains) >= steps and np.mean(gains[-steps:]) < negligible:
                 return at, True
             if self.monitor.history[-1].error < (_EXACT if nets else 1e-11):

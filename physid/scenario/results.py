@@ -41,7 +41,7 @@ def _model(entry: Entry, comparison: Comparison, file: str | None) -> dict[str, 
         "aic": result and result.aic,
         "bic": result and result.bic,
         "settings": dict(entry.settings),
-        "warnings": result.warnings if result else [],
+        "warnings": entry.warnings,
         "unidentifiable": result.unidentifiable if result else [],
         "params": {
             name: {key: getattr(estimate, key) for key in ("value", "stderr", "unit", "on_bound", "fixed")}

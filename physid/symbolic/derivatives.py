@@ -19,7 +19,7 @@ Variable = tuple[Any, ...]
 
 
 class Sum(NamedTuple):
-    """d = Σ coefficient · d(variable). A coefficient that is not finite belongs to an unused branch, and counts as 0."""
+    """d = Σ coefficient · d(variable). A coefficient that is not finite is from an unused branch, and counts as 0."""
 
     terms: tuple[tuple[Variable, int], ...]  # the int is a position among the program's results
 
