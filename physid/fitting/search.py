@@ -77,7 +77,7 @@ class Search:
 
     def _starts(self) -> Iterator[tuple[Dynamics, Route]]:
         routes = (_FROM_GUESS, _FROM_DATA) if self._dynamics.fitted else (_FROM_DATA, _FROM_GUESS)
-        for attempt in range(_MOST_ATTEMPTS if self._has_params else 3):
+        for attempt in range(_MOST_ATTEMPTS if self._has_params else 5):
             moved = self._dynamics if attempt < 2 else scattered(self._dynamics, int(self.rng.integers(2**32)))
             # Without physics to simulate, the data are the only way in, and attempts differ in their random weights.
             yield moved, routes[attempt % 2] if self._has_params else routes[0]

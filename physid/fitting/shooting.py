@@ -148,7 +148,7 @@ def _anchor(session: Session, objective: Objective) -> None:
     independent = math.sqrt(noise.redundancy) * noise.signal_to_noise / session.dynamics.state_spread
     weights[objective.opening] = 10 * independent
     objective.prior = measured.states[first]
-    objective.prior_weights = weights * measured.known * objective.free * data.seen[first].all(axis=1)[:, None]
+    objective.prior_weights = weights * measured.known * objective.free * data.seen[first].all(axis=1, keepdims=True)
 
 
 def misfit(session: Session, stage: Stage) -> float:

@@ -129,7 +129,9 @@ def test_a_list_of_orders_is_tried_and_a_table_is_per_signal(load):
     text = '[models.io]\nstructure = "input_output"\ninputs = ["u", "run"]\noutputs = ["y"]\nhidden = [4, 4]\n'
     candidates = load(f"{DATA}{text}na = [1, 2]\nnb = {{ run = 2, u = 1 }}").candidates
     assert list(candidates) == ["io-na1", "io-na2"]
-    assert candidates["io-na1"].model.equations == "y[k] = g(y[k-1], u[k-1], run[k-1], run[k-2])"
+    assert candidates["io-na1"].model.equations == "y[k] = ARX({0}) + g({0})".format(
+        "y[k-1], u[k-1], run[k-1], run[k-1] - run[k-2]"
+    )
 
 
 def test_a_python_file_gives_a_model_or_a_function(load, tmp_path):
