@@ -9,17 +9,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from physid.analysis.curvature import Curvature, Unavailable
 from physid.analysis.identifiability import Group, symmetries
 from physid.analysis.noise import NoiseModel, weighted_residuals
 from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
+from physid.engines.threads import one_blas_thread
 from physid.fitting.shooting import Stage
 
 
@@ -44,14 +43,10 @@ class ParameterErrors:
     failure: str = ""  # why there are no errors
 
 
-# Finding the loaded libraries takes longer than the analysis of a small fit.
-_libraries = cache(ThreadpoolController)
-
-
 @contextmanager
 def linear_algebra() -> Iterator[None]:
     """One BLAS thread, as in the fit, and numerical trouble as `Unavailable`."""
-    with _libraries().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"):
         try:
             yield
         except MemoryError as error:

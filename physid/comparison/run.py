@@ -83,10 +83,7 @@ def check_candidate(candidate: Candidate, train: list[Data], splits: Mapping[str
     check_enough(dynamics, data)
     if options.engine == "compiled":
         make_engine(dynamics, data.grid, "rk4", options.engine)
-    if options.criterion == "one_step":
-        sampled_states(dynamics, data, '"one_step"')
-    elif options.windows_from == "measured":
-        sampled_states(dynamics, data, 'windows_from = "measured"')
+    sampled_states(dynamics, data, options)
     for kind, split in splits.items():
         if not Measurements.of(dynamics, split.records).seen.any():
             raise DataError(f"The {kind} data has no sample of {', '.join(model.outputs)}. Leave it out.")

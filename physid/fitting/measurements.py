@@ -47,6 +47,11 @@ class Measurements:
                 values[rows, j] = smooth(self.grid.time[rows], self.outputs[rows, j])
         return values
 
+    @cached_property
+    def roughness(self) -> Array:
+        """(ny,): the root mean square of what smoothing takes from each output."""
+        return np.sqrt(np.nansum((self.outputs - self.smoothed) ** 2, axis=0) / np.maximum(self.seen.sum(axis=0), 1))
+
     @property
     def longest(self) -> int:
         """The rows of the longest record."""

@@ -11,11 +11,15 @@ from physid.errors import DataError, OptionError
 from physid.fitting.hidden import StateEstimate, measured_states
 from physid.fitting.measurements import Measurements
 from physid.fitting.objective import Guess, Objective
+from physid.fitting.options import Options
 from physid.fitting.session import Session
 
 
-def sampled_states(dynamics: Dynamics, data: Measurements, what: str) -> Array:
-    """(N, nx): the states as measured, with NaN where they were not. `what` is the setting that needs them."""
+def sampled_states(dynamics: Dynamics, data: Measurements, options: Options) -> Array | None:
+    """(N, nx): the states as measured, with NaN where they were not. None unless the options start from them."""
+    if options.criterion != "one_step" and options.windows_from != "measured":
+        return None
+    what = '"one_step"' if options.criterion == "one_step" else 'windows_from = "measured"'
     estimate = StateEstimate(dynamics, data).from_samples(data.outputs)
     if hidden := [name for name, known in zip(dynamics.system.states, estimate.known, strict=True) if not known]:
         raise OptionError(

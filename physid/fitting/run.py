@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import make_engine, simulate, with_solver
+from physid.engines.threads import one_blas_thread
 from physid.errors import DataError, FitError, SimulationError
 from physid.fitting.measurements import Measurements, spread_of
 from physid.fitting.monitor import Halt, Iteration, Monitor
@@ -43,16 +43,11 @@ class Fit:
     error: float  # what one start is chosen over another by: on the validation data, if there is any
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def run_fit(
     dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
 ) -> Fit:
     """The best of `options.starts` fits. All but the first start from scattered parameters."""
-    fits: list[Fit] = []
+    best: Fit | None = None
     failure, compile_seconds = None, 0.0
     for seed in range(options.seed, options.seed + options.starts):
         start = dynamics if seed == options.seed else scattered(dynamics, seed)
@@ -62,16 +57,17 @@ def run_fit(
             failure = failure or error
             continue
         except KeyboardInterrupt:
-            if not fits:
+            if best is None:
                 raise
-            return replace(fits[0], status="interrupted", reason="interrupted; this is the best start so far")
+            return replace(best, status="interrupted", reason="interrupted; this is the best start so far")
         compile_seconds += found.compile_seconds
-        fits = [min([*fits, found], key=lambda fit: fit.error)]
+        if best is None or found.error < best.error:
+            best = found
         if found.status == "interrupted":
-            return replace(fits[0], status=found.status, reason=found.reason, compile_seconds=compile_seconds)
-    if not fits:
+            return replace(best, status=found.status, reason=found.reason, compile_seconds=compile_seconds)
+    if best is None:
         raise failure or FitError("The fit could not start.")
-    return replace(fits[0], compile_seconds=compile_seconds)
+    return replace(best, compile_seconds=compile_seconds)
 
 
 def _fit_once(
@@ -82,9 +78,7 @@ def _fit_once(
         dynamics = replace(dynamics, dt=max(records, key=len).dt)
     data = Measurements.of(dynamics, records)
     check_enough(dynamics, data)
-    needs_samples = options.criterion == "one_step" or options.windows_from == "measured"
-    what = '"one_step"' if options.criterion == "one_step" else 'windows_from = "measured"'
-    sampled = sampled_states(dynamics, data, what) if needs_samples else None
+    sampled = sampled_states(dynamics, data, options)
 
     began = time.perf_counter()
     engine = make_engine(dynamics, data.grid, "rk4" if dynamics.solver == "auto" else dynamics.solver, options.engine)
@@ -93,7 +87,7 @@ def _fit_once(
 
     search = Search(dynamics, data, options, Monitor(dynamics.theta, progress))
     # Our own threads fill the cores, and a diverging trial is an ordinary event.
-    with _blas().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"):
         stage, status, reason = _minimise(search, sampled, validation)
         session, monitor = search.session, search.monitor
         stage = stage or _follow(session, monitor.theta)

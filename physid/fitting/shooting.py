@@ -139,8 +139,7 @@ def _anchor(session: Session, objective: Objective) -> None:
     measured start is at least ten times as accurate as one independent residual, and counts accordingly.
     """
     data, noise = session.data, session.noise
-    roughness = np.sqrt(np.nanmean((data.outputs - data.smoothed) ** 2, axis=0))
-    if noise.redundancy < 100 or (noise.sigma < 100 * roughness).any():
+    if noise.redundancy < 100 or (noise.sigma < 100 * data.roughness).any():
         return
     measured = StateEstimate(session.current, data).from_samples(data.smoothed)
     measured.follow_chains()

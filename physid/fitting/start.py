@@ -54,8 +54,7 @@ def new_session(
     loss = options.loss if isinstance(options.loss, str) else "squared"
     spread, count = data.output_spread, data.seen.sum(axis=0)
     noise = Noise(spread, spread, options.output_weights(dynamics.system.outputs), loss)
-    roughness = np.sqrt(np.nansum((data.outputs - data.smoothed) ** 2, axis=0) / np.maximum(count, 1))
-    noise.settle(np.clip(roughness, 0.02 * spread, spread), count)
+    noise.settle(np.clip(data.roughness, 0.02 * spread, spread), count)
     optimizer = options.optimizer_for(int(movable.sum()))
     return Session(
         dynamics,
