@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from physid.symbolic.graph import Graph, Program
 from physid.symbolic.system import System
 
+# An implicit stage is solved once Newton's change is this share of the state, and is NaN after this many iterations.
+NEWTON_TOLERANCE, NEWTON_ITERATIONS = 1e-9, 60
+
 
 @dataclass(frozen=True)
 class Scheme:

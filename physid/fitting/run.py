@@ -73,12 +73,7 @@ def run_fit(
 def _fit_once(
     dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
 ) -> Fit:
-    dynamics = replace(with_solver(dynamics, options.solver, options.substeps), horizon=None)
-    if not (dynamics.system.discrete and dynamics.dt):
-        dynamics = replace(dynamics, dt=max(records, key=len).dt)
-    data = Measurements.of(dynamics, records)
-    check_enough(dynamics, data)
-    sampled = sampled_states(dynamics, data, options)
+    dynamics, data, sampled = prepare(dynamics, records, options)
 
     began = time.perf_counter()
     engine = make_engine(dynamics, data.grid, "rk4" if dynamics.solver == "auto" else dynamics.solver, options.engine)
@@ -99,6 +94,16 @@ def _fit_once(
         if options.horizon is None or dynamics.horizon < options.horizon / 2:
             reason += ", because longer simulations are unstable or chaotic"
     return Fit(dynamics, data, stage, status, reason, tuple(monitor.history), compile_seconds, error)
+
+
+def prepare(dynamics: Dynamics, records: list[Data], options: Options) -> tuple[Dynamics, Measurements, Array | None]:
+    """Refuse what cannot be fitted. Returns the dynamics as it will step, the data, and `sampled_states`."""
+    dynamics = replace(with_solver(dynamics, options.solver, options.substeps), horizon=None)
+    if not (dynamics.system.discrete and dynamics.dt):
+        dynamics = replace(dynamics, dt=max(records, key=len).dt)
+    data = Measurements.of(dynamics, records)
+    check_enough(dynamics, data)
+    return dynamics, data, sampled_states(dynamics, data, options)
 
 
 def check_enough(dynamics: Dynamics, data: Measurements) -> None:

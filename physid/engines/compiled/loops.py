@@ -13,13 +13,12 @@ from numba import njit, types
 from numba.extending import intrinsic
 
 from physid.arrays import Array, Indices
+from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE
 
 # No reference counting, and so no allocation: the caller brings all the room.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
 kernel = njit(cache=True, nogil=True, **_OPTIONS)
 _inner = njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
-
-_NEWTON_ITERATIONS = 60
 
 
 class Functions(NamedTuple):
@@ -54,6 +53,8 @@ class Newton(NamedTuple):
     slope: Array  # (nx, width): the rates, and then their Jacobian
     matrix: Array  # (nx, nx)
     change: Array  # (nx,)
+    tolerance: float = NEWTON_TOLERANCE
+    iterations: int = NEWTON_ITERATIONS
 
 
 class Doubling(NamedTuple):
@@ -126,7 +127,7 @@ def _implicit_stage(
     """Solve z = stage + shift · f(z), from the guess in the seed. Leave z in `stage` and f(z) in `slopes`."""
     n = len(newton.change)
     width, settled = len(stage) // n, False
-    for _ in range(_NEWTON_ITERATIONS):
+    for _ in range(newton.iterations):
         _call(newton.tangent, newton.seed, functions.point, functions.numbers, newton.slope, 0, functions.rates_work)
         largest = 0.0
         for i in range(n):
@@ -137,7 +138,7 @@ def _implicit_stage(
         for i in range(n):
             newton.seed[i, 0] += newton.change[i]
             size = abs(newton.seed[i, 0]) + abs(stage[i * width]) + 1e-6 * largest
-            settled = settled and abs(newton.change[i]) <= 1e-9 * size
+            settled = settled and abs(newton.change[i]) <= newton.tolerance * size
         if settled:
             break
     for i in range(n):
