@@ -8,6 +8,7 @@ import pytest
 
 import physid
 from physid import structures
+from physid.scenario.file import load_scenario
 
 MODELS = Path(__file__).parents[2] / "models"
 SEEDS = range(5)
@@ -103,48 +104,36 @@ def test_cstr(public_data):
     assert min(score.r2 for score in scores.values()) >= 0.999
 
 
-COPS = {
-    "pinene": (
-        "y1' = -(p1+p2)*y1\ny2' = p1*y1\ny3' = p2*y1 - (p3+p4)*y3 + p5*y5\ny4' = p3*y3\ny5' = p4*y3 - p5*y5",
-        (5, 1e-4, [100, 0, 0, 0, 0], 19.8721),
-    ),
-    "gasoil": ("y1' = -(p1+p3)*y1^2\ny2' = p1*y1^2 - p2*y2", (3, 1, [1, 0], 5.2366e-3)),
-    "methanol": (
-        "d = (p2+p5)*y1 + y2\ny1' = -(2*p2 - p1*y2/d + p3 + p4)*y1\n"
-        "y2' = p1*y1*(p2*y1 - y2)/d + p3*y1\ny3' = p1*y1*(y2 + p5*y1)/d + p4*y1",
-        (5, 1, [1, 0, 0], 9.02229e-3),
-    ),
-}
+def fitted_scenario(name, folder):
+    """The fit of a bundled scenario's only model, and the scenario's records."""
+    scenario = load_scenario(MODELS.parent / f"scenarios/{name}.toml", data_dir=folder)
+    (candidate,) = scenario.candidates.values()
+    return physid.fit(candidate.model, scenario.records["train"], **candidate.settings), scenario.records
 
 
-@pytest.mark.parametrize("name", COPS)
-def test_cops_problems_reach_their_published_minimum(public_data, name):
-    equations, (count, start, first, minimum) = COPS[name]
-    initial = {f"y{i + 1}": value for i, value in enumerate(first)}
-    params = {f"p{i + 1}": {"value": start, "min": 0} for i in range(count)}
-    data = physid.read(public_data / f"cops/{name}.csv", time="t", t0=0)
-    model = physid.Model(equations, outputs=list(initial), params=params, initial=initial)
-    run = physid.fit(model, data, weights="equal").model.simulate(data)
-    assert sum(np.sum((run[y] - data[y]) ** 2) for y in initial) == pytest.approx(minimum, rel=1e-3)
+@pytest.mark.parametrize(("name", "minimum"), [("pinene", 19.8721), ("gasoil", 5.2366e-3), ("methanol", 9.02229e-3)])
+def test_cops_problems_reach_their_published_minimum(public_data, name, minimum):
+    result, records = fitted_scenario(name, public_data)
+    (data,) = records["train"]
+    run = result.model.simulate(data)
+    assert sum(np.sum((run[y] - data[y]) ** 2) for y in result.model.outputs) == pytest.approx(minimum, rel=1e-3)
 
 
 def test_theophylline_matches_r(public_data):
-    file = public_data / "theophylline/Theoph.csv"
-    data = physid.read(file, time="Time", columns={"c": "conc"}, group="Subject", groups=[1])
-    model = physid.Model(
-        "A' = -ka*A\nc' = ka*ke*A/Cl - ke*c",
-        inputs=["Dose"],
-        outputs=["c"],
-        params={"ke": 0.1, "ka": 1, "Cl": 0.05},
-        initial={"A": "Dose", "c": 0},
-    )
-    found = [param.value for param in physid.fit(model, data, weights="equal").params.values()]
-    assert found == pytest.approx(np.exp([-2.9196, 0.5752, -3.9159]), rel=1e-3)
+    """R fits the logarithms, whose standard errors are the relative ones."""
+    params = fitted_scenario("theophylline", public_data)[0].params.values()
+    assert [param.value for param in params] == pytest.approx(np.exp([-2.9196, 0.5752, -3.9159]), rel=1e-3)
+    assert [param.stderr / param.value for param in params] == pytest.approx([0.1709, 0.1728, 0.1273], rel=0.01)
 
 
 def test_pendulum_from_four_records(public_data):
-    file = public_data / "pendulum/SinglePendulumDataForParameterEstimation.mat"
-    records = physid.read(file, dt=0.001, columns={"theta": "Y_id[0]"})
-    model = physid.Model("theta'' = a*sin(theta) - b*theta'", outputs=["theta"], params={"a": 30, "b": 0.1})
-    assert len(records) == 4
-    assert physid.fit(model, records, weights="equal").params["a"].value == pytest.approx(64.1, rel=0.01)
+    result, records = fitted_scenario("pendulum", public_data)
+    assert (len(records["train"]), len(records["test"])) == (4, 2)
+    assert result.params["a"].value == pytest.approx(64.1, rel=0.01)
+    assert result.params["b"].value == pytest.approx(0.055, rel=0.05)
+
+
+def test_tclab_predicts_the_step_from_the_sine(public_data):
+    result, records = fitted_scenario("tclab", public_data)
+    assert result.unidentifiable == [["CH", "CS", "Ub"]]
+    assert result.model.score(records["test"])["TS"].r2 >= 0.99
