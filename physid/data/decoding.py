@@ -27,7 +27,7 @@ def decode_text(raw: bytes, source: str, encoding: str | None = None) -> str:
             "a".encode(encoding)
         except (LookupError, TypeError, ValueError):
             raise OptionError(f"Unknown encoding {encoding!r}. Try 'utf-8', 'cp1252' or 'shift_jis'.") from None
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding or _unmarked_utf16(raw))
+    encoding = _marked_encoding(raw) or encoding or _unmarked_utf16(raw)
     try:
         text = raw.decode(encoding or "utf-8")
     except UnicodeError as error:
@@ -42,6 +42,19 @@ def decode_text(raw: bytes, source: str, encoding: str | None = None) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(f"{source} is not text, or is damaged: line {line} holds a zero byte. Save it again as UTF-8.")
     return text
+
+
+def is_in_code_page(raw: bytes) -> bool:
+    """Whether `decode_text` has to guess what the characters beyond ASCII are."""
+    try:
+        raw.decode(_marked_encoding(raw) or _unmarked_utf16(raw) or "utf-8")
+    except UnicodeError:
+        return True
+    return False
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if raw.startswith(mark)), None)
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from physid.data.decoding import decode_text
+from physid.data.decoding import decode_text, is_in_code_page
 from physid.errors import OptionError, PhysidError, check_choice
 
 Table = dict[str, Any]
@@ -44,8 +44,15 @@ def read_toml(path: Path) -> Table:
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:200] if place else ""
-        hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
-        hint = hint if path.suffix.lower() == ".toml" else _WHAT_IT_IS
+        if path.suffix.lower() != ".toml":
+            hint = _WHAT_IT_IS
+        elif is_in_code_page(raw) and not (line and line.isascii()):
+            # Misread, the bytes of a letter can pass for a curly quote or a backslash.
+            raise OptionError(
+                f"{path} is not UTF-8, and is not valid TOML if read as Windows-1252: {error}. Save it as UTF-8."
+            ) from None
+        else:
+            hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
         raise OptionError("\n  ".join(filter(None, [f"{path} is not valid TOML: {error}.", line, hint]))) from None
 
 
