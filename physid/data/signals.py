@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from physid.data.record import Data
 from physid.errors import OptionError, check_choice
 
 Generator = np.random.Generator
+_POSITIVE = ("bandwidth", "duration", "frequency", "lowest", "std")
 
 
 def excitation(kind: str, time: np.ndarray, rng: Generator, **settings: Any) -> np.ndarray:
@@ -27,13 +29,18 @@ def excitation(kind: str, time: np.ndarray, rng: Generator, **settings: Any) -> 
     for name, parameter in keys.items():
         if name not in settings and parameter.default is parameter.empty:
             raise OptionError(f"A {kind} signal needs `{name}`. Its settings are: {', '.join(keys)}.")
-    numbers = {name: options.number(f"`{name}` of a {kind} signal", value) for name, value in settings.items()}
-    for name in sorted(numbers.keys() & {"bandwidth", "duration", "frequency", "lowest", "std"}):
-        options.positive(f"`{name}` of a {kind} signal", numbers[name])
+    numbers = {name: _setting(kind, keys[name], value) for name, value in settings.items()}
     time = Data({}, time=time).time
     if len(time) < 2:
         raise OptionError(f"A {kind} signal needs at least two samples.")
     return KINDS[kind](time, rng, **numbers)
+
+
+def _setting(kind: str, parameter: inspect.Parameter, value: object) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool) and value == parameter.default:
+        return float(value)  # such as lowest = 0 and bandwidth = inf, which mean no limit
+    check = options.positive if parameter.name in _POSITIVE else options.number
+    return check(f"`{parameter.name}` of a {kind} signal", value)
 
 
 def noise(

@@ -45,6 +45,11 @@ def test_multisine_is_flat_in_its_band_and_zero_elsewhere():
     assert_allclose(spectrum / spectrum[10], np.isin(np.arange(501), range(10, 21)), atol=1e-9)
 
 
+def test_a_default_may_be_written_out():
+    assert_array_equal(make("multisine", bandwidth=9, lowest=0), make("multisine", bandwidth=9))
+    assert_array_equal(make("noise", bandwidth=np.inf), make("noise"))
+
+
 def test_signals_without_chance():
     expected = signal.chirp(TIME, 1 / (2 * np.pi), TIME[-1], 20 / (2 * np.pi), phi=-90)
     assert_allclose(make("chirp", start=1, stop=20), expected, atol=1e-9)
