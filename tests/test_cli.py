@@ -208,9 +208,9 @@ def test_example_copies_and_never_overwrites_silently(run):
 
 def test_an_example_on_public_data_says_which_files_it_needs(run, monkeypatch):
     Path("package/examples/scenarios").mkdir(parents=True)
-    Path("package/examples/scenarios/rig.toml").write_text("# A rig." + SCENARIO)
+    Path("package/examples/scenarios/rig.toml").write_text("# A rig. Needs step.csv under --data-dir." + SCENARIO)
     monkeypatch.setattr(physid, "__file__", "package/__init__.py")
-    assert "rig * A rig." in run("example").out
+    assert "rig * A rig.\n" in run("example").out
     assert run("example rig").out.endswith("DIR/step.csv\nRun it with: physid fit scenarios/rig.toml --data-dir DIR\n")
     assert "--data-dir" in run("check scenarios/rig.toml", 2).err
     run("check scenarios/rig.toml --data-dir .")

@@ -19,9 +19,8 @@ def run(arguments: Namespace) -> int:
     examples = {path.stem: path for end in ("py", "toml") for path in sorted(root.glob(f"scenarios/[!_]*.{end}"))}
     if arguments.name is None:
         for name, path in sorted(examples.items(), key=lambda item: (item[1].suffix == ".py", item[0])):
-            first_line = path.read_text("utf-8").partition("\n")[0].strip('#" ')
             mark = "*" if _data_files(path) else " "
-            print(f"{name:{max(map(len, examples))}} {mark} {first_line}")
+            print(f"{name:{max(map(len, examples))}} {mark} {_summary(path)}")
         print("\n`physid example NAME` copies one here, with its models. A * marks one that needs public data files.")
         return 0
 
@@ -46,6 +45,12 @@ def run(arguments: Namespace) -> int:
         command += " --data-dir DIR"
     print(f"Run it with: {command}")
     return 0
+
+
+def _summary(example: Path) -> str:
+    """Its first line, without the sentence on the files that it needs: copying it prints those."""
+    first_line = example.read_text("utf-8").partition("\n")[0].strip('#" ')
+    return first_line.partition(" Needs ")[0]
 
 
 def _data_files(example: Path) -> list[str]:
