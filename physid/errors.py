@@ -42,13 +42,18 @@ class PhysidWarning(UserWarning):
     """The work went on, but its result deserves a second look."""
 
 
-def suggest(name: object, valid: Iterable[str]) -> str:
-    """A sentence that offers the valid name nearest to `name`, or lists them when none is near."""
-    choices = list(valid)
-    folded = {choice.casefold(): choice for choice in reversed(choices)}
+def did_you_mean(name: object, valid: Iterable[str]) -> str:
+    """A sentence that offers the valid name nearest to `name`, or "" when none is near."""
+    folded = {choice.casefold(): choice for choice in reversed(list(valid))}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    if nearest:
-        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def suggest(name: object, valid: Iterable[str]) -> str:
+    """As `did_you_mean`, but it lists the valid names when none is near."""
+    choices = list(valid)
+    if offer := did_you_mean(name, choices):
+        return offer
     shown = ", ".join(map(repr, choices[:20])) + (", ..." if len(choices) > 20 else "")
     return f"Choose from {shown}." if choices else "There are none to choose from."
 

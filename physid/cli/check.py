@@ -14,7 +14,6 @@ from physid.comparison.run import check_candidate
 from physid.comparison.splits import Split
 from physid.data.record import Data
 from physid.scenario.file import load_scenario
-from physid.scenario.records import header_of
 from physid.scenario.tables import Table, within
 from physid.symbolic.declarations import Param
 
@@ -88,7 +87,7 @@ def _describe_record(record: Data, used: list[str], x0: Any, columns: Table) -> 
     yield f"{len(record)} samples, time {span}, sample time {record.dt:.6g}{unit}{jitter}"
     given = {"hold": record.hold, "warmup": record.warmup, "t0": record.t0, "x0": x0}
     yield ", ".join(f"{key}: {value}" for key, value in given.items() if value is not None)
-    headers = {name: header_of(record, name) for name in used if name in record}
+    headers = {name: record.header_of(name) for name in used if name in record}
     gaps = record.gaps()
     for name, header in headers.items():
         values, runs = record[header], gaps.get(header, [])

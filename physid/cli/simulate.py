@@ -2,7 +2,6 @@
 
 import re
 import sys
-import tempfile
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 from physid.analysis.scores import scores_of
 from physid.data.read import read
 from physid.data.record import Data, as_records
-from physid.data.write import write_csv
+from physid.data.write import csv_text, write_csv
 from physid.engines.simulation import grid_for, simulate, with_solver
 from physid.errors import OptionError
 from physid.fitting.warmup import initial_state
@@ -109,13 +108,11 @@ def _targets(out: Path | None, count: int, sources: list[Path]) -> Sequence[Path
 
 
 def _write(simulated: Data, target: Path | None) -> None:
-    if target is not None:
+    if target is None:
+        sys.stdout.write(csv_text(simulated))
+    else:
         write_csv(simulated, target)
         print(f"Wrote {target}.", file=sys.stderr)
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        write_csv(simulated, draft := Path(folder, "simulated.csv"))
-        sys.stdout.write(draft.read_text("utf-8"))
 
 
 def _score_lines(model: Model, record: Data, simulated: Data, skipped: int) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from physid.data import headers, options
-from physid.data.table import MAX_VALUES, Table, check_size
+from physid.data.table import MAX_VALUES, NoTableError, Table, check_size
 from physid.data.text_table import read_text_table
 from physid.errors import DataError, import_extra, suggest
 
@@ -26,9 +26,7 @@ def read_workbook(raw: bytes, source: str, sheet: str | int | None, decimal: str
             text = "\n".join(_lines(written[title], computed[title], name))
             try:
                 return read_text_table(text, name, "\t", decimal, skip)
-            except DataError as error:
-                if "has no rows of numbers" not in str(error):
-                    raise
+            except NoTableError as error:
                 errors.append(error)
     raise errors[0] if errors else DataError(f"{source} has no visible sheet. Name a hidden one in `sheet`.")
 

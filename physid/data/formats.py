@@ -12,7 +12,7 @@ from physid.data.excel import read_workbook
 from physid.data.table import MAX_BYTES, Column, Table, check_size
 from physid.data.text_table import read_text_table
 from physid.data.variables import variable_tables
-from physid.errors import DataError, OptionError, PhysidError, check_choice, suggest
+from physid.errors import DataError, OptionError, PhysidError, check_choice, did_you_mean
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _UNREAD = {
@@ -86,8 +86,8 @@ def load_tables(file: object, how: FileOptions, wanted: Sequence[str]) -> list[T
 def _absent(path: Path) -> str:
     if path.exists():
         return f"{path} is not a file. Name one data file."
-    nearest = suggest(path.name, [other.name for other in path.parent.iterdir()]) if path.parent.is_dir() else ""
-    return f"There is no data file {path}. {nearest if nearest.startswith('Did') else 'Check the path.'}"
+    neighbours = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
+    return f"There is no data file {path}. {did_you_mean(path.name, neighbours) or 'Check the path.'}"
 
 
 def _load_binary(path: Path, head: bytes, how: FileOptions) -> dict[str, containers.Tree] | Table | None:

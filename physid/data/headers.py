@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
-from physid.errors import DataError, suggest
+from physid.errors import DataError, did_you_mean
 
 _WITH_UNIT = re.compile(r"([^(（\[]+)(?:[(（](.*)[)）]|\[(.*)\])")
 _TIME_NAMES = ("time", "timestamp", "datetime", "x_value", "x-axis")
@@ -61,12 +61,10 @@ def find(name: str, headers: Collection[str], source: str, reserved: Collection[
         return found[0]
     if found:
         raise DataError(f"{source}: {name!r} could be any of {listed(found)}. Give the exact header in `columns`.")
-    free = [header for header in headers if header not in reserved]
-    nearest = suggest(name, free)
+    offer = did_you_mean(name, [header for header in headers if header not in reserved])
     raise DataError(
-        f"{source} has no column {name!r}. Its columns are: {listed(headers) or 'none'}. "
-        + (f"{nearest} " if nearest.startswith("Did") else "")
-        + "`columns` maps a signal's name to a header or to a 0-based index."
+        f"{source} has no column {name!r}. Its columns are: {listed(headers) or 'none'}. {offer}".rstrip()
+        + " `columns` maps a signal's name to a header or to a 0-based index."
     )
 
 

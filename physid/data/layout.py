@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from physid.data import dialect, headers
-from physid.data.cells import is_date_and_clock, is_timestamp
-from physid.data.table import MAX_COLUMNS, check_size
+from physid.data.table import MAX_COLUMNS, NoTableError, check_size
+from physid.data.timestamps import is_date_and_clock, is_timestamp
 from physid.errors import DataError
 
 _UNIT = (
@@ -123,7 +123,7 @@ def _layout(lines: Sequence[str], source: str, delimiter: str) -> Layout:
     numeric = _numeric_columns(rows)
     if not numeric:
         found = f"its last line read is {lines[rows[-1].line][:60]!r}" if rows else "it is empty"
-        raise DataError(f"{source} has no rows of numbers: {found}. Check the file, or give `delimiter` or `skip`.")
+        raise NoTableError(f"{source} has no rows of numbers: {found}. Check the file, or give `delimiter` or `skip`.")
     first = _first_data_row(rows, numeric)
     head, body = rows[:first], rows[first:]
     width = Counter(len(row.cells) for row in body if row.values).most_common(1)[0][0]

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from physid.data import headers, options, samples, selection
-from physid.data.cells import is_date_and_clock, parse_number
+from physid.data.cells import parse_number
 from physid.data.formats import FileOptions, load_tables
 from physid.data.record import Data
 from physid.data.table import Column, Table
+from physid.data.timestamps import is_date_and_clock
 from physid.errors import DataError, OptionError, PhysidWarning
 
 

@@ -131,7 +131,7 @@ class Data:
     def __getitem__(self, key: slice) -> "Data": ...
     def __getitem__(self, key: str | slice) -> "np.ndarray | Data":
         if isinstance(key, str):
-            return self._signals[self._find([key])[0]]
+            return self._signals[self.header_of(key)]
         if not isinstance(key, slice) or not all(end is None or options.is_whole(end) for end in (key.start, key.stop)):
             raise OptionError(f'Index a record by name, as data["v"], or by rows, as data[0:100], not by {key!r}.')
         if key.step not in (None, 1):
@@ -173,6 +173,10 @@ class Data:
                 raise DataError(self._origin.unreadable[header])
             found.append(header)
         return found
+
+    def header_of(self, name: str) -> str:
+        """The one of `names` that `data[name]` gives, which may be spelt a little differently."""
+        return self._find([name])[0]
 
     def _matrix(self, keys: Sequence[str]) -> np.ndarray:
         return np.stack([self._signals[key] for key in keys], axis=1) if keys else np.empty((len(self), 0))

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from physid.data import headers
-from physid.data.cells import BadCell, as_array, to_numbers, to_seconds
+from physid.data.cells import BadCell, as_array, to_numbers
 from physid.data.origin import Origin
+from physid.data.timestamps import to_seconds
 from physid.errors import DataError, OptionError
 
 Columns = list[tuple[str, np.ndarray]]
@@ -61,10 +62,9 @@ def read_signals(columns: Columns, source: str, origin: Origin) -> tuple[dict[st
             unreadable.setdefault(name, f"{source}, {origin.place(bad.index)}, column {name!r}: {bad}.")
             continue
         if not np.array_equal(signals.setdefault(name, values), values, equal_nan=True):
-            positions = [index for index, (other, _) in enumerate(columns) if other == name]
+            count = sum(other == name for other, _ in columns)
             unreadable[name] = (
-                f"{source} has {len(positions)} different columns named {name!r}. "
-                "Choose one by its 0-based index in `columns`."
+                f"{source} has {count} different columns named {name!r}. Choose one by its 0-based index in `columns`."
             )
     return {name: values for name, values in signals.items() if name not in unreadable}, unreadable
 

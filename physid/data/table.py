@@ -15,6 +15,10 @@ MAX_VALUES = MAX_BYTES // 8
 MAX_COLUMNS = 10_000
 
 
+class NoTableError(DataError):
+    """A text or a sheet has no rows of numbers."""
+
+
 def check_size(source: str, amount: int, limit: int, unit: str) -> None:
     if amount > limit:
         raise DataError(

@@ -15,7 +15,7 @@ from physid.data import dialect
 from physid.data.cells import shown
 from physid.data.layout import Layout, find_layout, trimmed
 from physid.data.origin import Origin
-from physid.data.table import MAX_VALUES, Column, Table, check_size
+from physid.data.table import MAX_VALUES, Column, NoTableError, Table, check_size
 from physid.errors import DataError, PhysidWarning
 
 BLOCK = 1 << 19
@@ -221,7 +221,7 @@ def _converted(cells: list[str], decimal: str) -> np.ndarray:
 
 def _joined(blocks: list[_Block], layout: Layout, source: str) -> Table:
     if not any(len(block.lines) for block in blocks):
-        raise DataError(f"{source} has no rows of numbers. Check the file, or give `delimiter` or `skip`.")
+        raise NoTableError(f"{source} has no rows of numbers. Check the file, or give `delimiter` or `skip`.")
     lines = np.concatenate([block.lines for block in blocks])
     columns = [
         Column(name or str(index), np.concatenate([block.columns[index] for block in blocks]), layout.units[index])

@@ -12,7 +12,12 @@ from physid.files import write_atomically
 
 
 def write_csv(data: Data, path: str | os.PathLike[str]) -> None:
-    """Write the time and every signal at full precision, under one row of names. A missing sample is an empty cell."""
+    """Write `csv_text(data)` to a file."""
+    write_atomically(path, csv_text(data))
+
+
+def csv_text(data: Data) -> str:
+    """The time and every signal at full precision, under one row of names. A missing sample is an empty cell."""
     if not isinstance(data, Data):
         raise DataError(f"A CSV file holds one physid.Data, not {type(data).__name__}.")
     clock = "time"
@@ -22,7 +27,7 @@ def write_csv(data: Data, path: str | os.PathLike[str]) -> None:
     csv.writer(text, lineterminator="\n").writerow(map(_as_text, (clock, *data.names)))
     values = np.column_stack([data.time, *(data[name] for name in data.names)])
     rows = (",".join(map(repr, row.tolist())).replace("nan", "") + "\n" for row in values)
-    write_atomically(path, text.getvalue() + "".join(rows))
+    return text.getvalue() + "".join(rows)
 
 
 def _as_text(header: str) -> str:

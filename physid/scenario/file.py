@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,11 @@ from physid.engines.simulation import given_state
 from physid.errors import OptionError, check_choice
 from physid.fitting.options import Options
 from physid.model import Model
+from physid.scenario.model_files import model_from
 from physid.scenario.models import build_model, expand
-from physid.scenario.names import file_stems
 from physid.scenario.records import Record, Sources, read_records
 from physid.scenario.roles import data_files
-from physid.scenario.sources import model_from
+from physid.scenario.stems import file_stems
 from physid.scenario.tables import Table, as_path, as_table, check_keys, read_toml, within
 
 
@@ -62,26 +63,15 @@ def load_scenario(
             for _, alternative in expand("", {"fit": shared}):
                 Options.of(alternative["fit"])
 
-        expanded, candidates = _expanded(tables, shared, seed), {}
+        expanded = _expanded(tables, shared, seed)
         for name in only or ():
             check_choice("model", name, tables | expanded)
-        for name, (parent, table) in expanded.items():
-            if only is None or name in only or parent in only:
-                with within(f"[models.{parent}]"):
-                    Options.of(table["fit"])
-                    candidates[name] = Candidate(build_model(table, path.parent), table["fit"])
-
-        def plant(source: Any) -> Model:
-            if isinstance(source, str) and source in tables:
-                with within(f"[models.{source}]"):
-                    return build_model(tables[source], path.parent)
-            if ":" not in str(source) and not str(source).lower().endswith(".physid"):
-                check_choice("model to simulate", source, [*tables, "file.py:name"])
-            return model_from(source, path.parent)
+        candidates = _built(expanded, only, path.parent)
 
         folder = path.parent if data_dir is None else Path(data_dir).expanduser()
         listed = as_table("[data]", document.get("data", {}))
-        records = read_records(listed, Sources(folder, plant), to_fit=bool(candidates))
+        sources = Sources(folder, partial(_model_to_simulate, tables, path.parent))
+        records = read_records(listed, sources, to_fit=bool(candidates))
         files = [as_path("file", file, folder) for file in data_files(listed)]
         models, x0 = [candidate.model for candidate in candidates.values()], {}
         for role, each in records.items():
@@ -105,6 +95,25 @@ def _expanded(tables: Table, shared: Table, seed: int | None) -> dict[str, tuple
                     raise OptionError(f"Two candidates are named {name!r}. Rename a model, or list each value once.")
                 expanded[name] = parent, chosen
     return expanded
+
+
+def _built(expanded: dict[str, tuple[str, Table]], only: Sequence[str] | None, base: Path) -> dict[str, Candidate]:
+    candidates = {}
+    for name, (parent, table) in expanded.items():
+        if only is None or name in only or parent in only:
+            with within(f"[models.{parent}]"):
+                Options.of(table["fit"])
+                candidates[name] = Candidate(build_model(table, base), table["fit"])
+    return candidates
+
+
+def _model_to_simulate(tables: Table, base: Path, source: Any) -> Model:
+    if isinstance(source, str) and source in tables:
+        with within(f"[models.{source}]"):
+            return build_model(tables[source], base)
+    if ":" not in str(source) and not str(source).lower().endswith(".physid"):
+        check_choice("model to simulate", source, [*tables, "file.py:name"])
+    return model_from(source, base)
 
 
 def _known_state(record: Record, models: list[Model], all_built: bool) -> Any:

@@ -12,13 +12,13 @@ from typing import Any
 from physid.errors import OptionError, check_choice
 from physid.fitting.options import Options
 from physid.model import Model
-from physid.scenario.sources import model_from
+from physid.scenario.model_files import model_from
 from physid.scenario.tables import Table, as_table, check_keys
 from physid.structures import STRUCTURES
 from physid.symbolic.declarations import as_names
 
 MOST_CANDIDATES = 1000
-FIT_KEYS = tuple(field.name for field in fields(Options))
+_LISTABLE_SETTINGS = tuple(field.name for field in fields(Options) if field.name != "weights")
 _KINDS = ("equations", "structure", "from")
 _SIGNALS_OF_ORDER = {"na": "outputs", "nb": "inputs", "nk": "inputs"}
 _SIZES = ("states", "hidden", "activation", *_SIGNALS_OF_ORDER)
@@ -50,7 +50,7 @@ def _alternatives(table: Table) -> Iterator[tuple[Place, list[Any]]]:
     nets = as_table("nets", table.get("nets", {}))
     parts: list[tuple[Place, Any, tuple[str, ...]]] = [((), table, _SIZES)]
     parts += [(("nets", name), net, ("hidden", "activation")) for name, net in nets.items()]
-    parts += [(("fit",), table.get("fit"), tuple(key for key in FIT_KEYS if key != "weights"))]
+    parts += [(("fit",), table.get("fit"), _LISTABLE_SETTINGS)]
     for above, part, keys in parts:
         for key, value in part.items() if isinstance(part, dict) else ():
             if key not in keys or not isinstance(value, list):

@@ -71,12 +71,12 @@ def read_records(table: Table, sources: Sources, to_fit: bool) -> dict[str, list
 
 
 def _check_used(shared: Table, records: dict[str, list[Record]]) -> None:
-    kinds = {record.simulated for each in records.values() for record in each}
-    used = {key for simulated in kinds for key in (_SIMULATED_KEYS if simulated else _FILE_KEYS)}
+    are_simulated = {record.simulated for each in records.values() for record in each}
+    used = {key for simulated in are_simulated for key in (_SIMULATED_KEYS if simulated else _FILE_KEYS)}
     if idle := [key for key in shared if key not in used]:
         wanted = "records from files" if idle[0] in _FILE_KEYS else "simulated records"
         raise OptionError(f"`{idle[0]}` is for {wanted}, and there are none. Leave it out.")
-    if "x0" in shared and list(records) == ["train"] and True not in kinds:
+    if "x0" in shared and list(records) == ["train"] and not any(are_simulated):
         raise OptionError(_X0_IN_TRAINING)
 
 
@@ -153,10 +153,5 @@ def _noisy(record: Data, noise: Table, rng: np.random.Generator) -> Data:
         if options.number(f"The noise of {name!r}", deviation) < 0:
             raise OptionError(f"The noise of {name!r} is a standard deviation, so it cannot be {deviation}.")
         noisy = record[name] + deviation * rng.standard_normal(len(record))
-        record = record.with_signals({header_of(record, name): noisy})
+        record = record.with_signals({record.header_of(name): noisy})
     return record
-
-
-def header_of(record: Data, name: str) -> str:
-    """The one of `record.names` that `name` finds."""
-    return next(header for header in record.names if record[header] is record[name])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from physid.errors import ModelError, suggest
 from physid.symbolic import limits
@@ -32,6 +32,21 @@ from physid.symbolic.system import System
 Values = dict[Reference, int]
 
 
+class _Declared(NamedTuple):
+    """The names whose values come from outside the equations."""
+
+    inputs: Sequence[str]
+    params: Collection[str]
+    constants: Mapping[str, float]
+
+    def leaves(self, graph: Graph) -> Values:
+        return {
+            **{Reference(name): graph.add("input", value=index) for index, name in enumerate(self.inputs)},
+            **{Reference(name): graph.add("param", value=index) for index, name in enumerate(self.params)},
+            **{Reference(name): graph.const(number) for name, number in self.constants.items()},
+        }
+
+
 def build_system(
     equations: Any,
     *,
@@ -46,6 +61,7 @@ def build_system(
     inputs, outputs = as_names(inputs, "inputs"), as_names(outputs, "outputs")
     params, nets, constants, initial = as_params(params), as_nets(nets), as_constants(constants), as_initial(initial)
     roles = declared_roles({INPUT: inputs, PARAMETER: params, CONSTANT: constants, NET: nets})
+    declared = _Declared(inputs, params, constants)
 
     # Parse.
     text = _as_text(equations, nets)
@@ -59,11 +75,11 @@ def build_system(
     states = _states(solution, names, inputs)
 
     # Solve. Chains show only in the solution, and they decide the order of the states, so that may take two passes.
-    graph, values = _solve(solution, names, states, inputs, params, constants)
+    graph, values = _solve(solution, names, states, declared)
     chains = _chains(names, states, values)
     if (ordered := keep_together(states, chains)) != states:
         states = ordered
-        graph, values = _solve(solution, names, states, inputs, params, constants)
+        graph, values = _solve(solution, names, states, declared)
 
     # Collect the programs.
     _check_all_used(params, parsed, starts.values())
@@ -79,7 +95,7 @@ def build_system(
         rates=graph.program([values[names.successor(state)] for state in states]),
         observations=graph.program(_observed(outputs, names, values)),
         quantities={name: graph.program([values[Reference(name)]]) for name in quantities},
-        initial=_initial_programs(starts, states, inputs, params, constants),
+        initial=_initial_programs(starts, states, declared),
         chains=tuple(tuple(map(str, chain)) for chain in sorted(chains, key=lambda chain: states.index(chain[0]))),
         lags={str(state): (state.name, -state.order) for state in states if state.order < 0},
         origins=origins | {name: solution.sources[name].origin for name in quantities},
@@ -116,27 +132,12 @@ def _states(solution: Plan, names: Names, inputs: Sequence[str]) -> list[Referen
     return states
 
 
-def _declared(graph: Graph, inputs: Sequence[str], params: Collection[str], constants: Mapping[str, float]) -> Values:
-    return {
-        **{Reference(name): graph.add("input", value=index) for index, name in enumerate(inputs)},
-        **{Reference(name): graph.add("param", value=index) for index, name in enumerate(params)},
-        **{Reference(name): graph.const(number) for name, number in constants.items()},
-    }
-
-
-def _solve(
-    solution: Plan,
-    names: Names,
-    states: Sequence[Reference],
-    inputs: Sequence[str],
-    params: Collection[str],
-    constants: Mapping[str, float],
-) -> tuple[Graph, Values]:
+def _solve(solution: Plan, names: Names, states: Sequence[Reference], declared: _Declared) -> tuple[Graph, Values]:
     """A graph, and in it the node of every value that the equations name."""
     graph = Graph()
     values = {TIME: graph.add("time")}
     values |= {state: graph.add("state", value=index) for index, state in enumerate(states)}
-    values |= _declared(graph, inputs, params, constants)
+    values |= declared.leaves(graph)
     nets = {name for name, role in names.roles.items() if role == NET}
     for block in solution.blocks:
         solve_block(graph, block, values, nets)
@@ -184,14 +185,10 @@ def _observed(outputs: Sequence[str], names: Names, values: Values) -> list[int]
 
 
 def _initial_programs(
-    starts: Mapping[str, Expr],
-    states: Sequence[Reference],
-    inputs: Sequence[str],
-    params: Collection[str],
-    constants: Mapping[str, float],
+    starts: Mapping[str, Expr], states: Sequence[Reference], declared: _Declared
 ) -> dict[str, Program]:
     graph = Graph()
-    values = _declared(graph, inputs, params, constants)
+    values = declared.leaves(graph)
     known = list(map(str, states))
     programs = {}
     for state, start in starts.items():

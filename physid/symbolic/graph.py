@@ -18,8 +18,8 @@ UNARY = (
 )
 # min and max return NaN if either side is NaN. At a tie, the derivative is the first argument's.
 BINARY = ("add", "sub", "mul", "div", "pow", "atan2", "min", "max")
-# Truth values, which only feed each other and the first argument of "where"(condition, then, otherwise).
-LOGICAL = ("lt", "le", "eq", "and", "or", "not")
+# "lt", "le", "eq", "and", "or" and "not" give truth values, which only feed each other and the first argument of
+# "where"(condition, then, otherwise).
 
 _FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from physid.errors import ModelError, suggest
+from physid.errors import ModelError, did_you_mean
 from physid.symbolic import limits
 from physid.symbolic.declarations import Net
 from physid.symbolic.functions import FUNCTIONS, NUMBERS
@@ -50,7 +50,7 @@ class Names:
         elif name in FUNCTIONS:
             hint = f"Call the function as {name}(x)."
         else:
-            hint = _nearest(name, [*self.roles, *self.unknowns])
+            hint = did_you_mean(name, [other for other in (*self.roles, *self.unknowns) if other != name])
         state = self.successor(Reference(name))
         return error_at(
             equation.origin,
@@ -184,14 +184,8 @@ def _not_a_function(call: Expr, names: Names) -> str:
         return f"{name!r} is {role or 'a variable'}, not a function. {fix} An unknown function belongs in nets."
     if name in ("diff", "der", "d", "D", "Derivative"):
         return f"Unknown function {name!r}. {PRIMES_HINT}"
-    hint = _nearest(name, [*(net for net, role in names.roles.items() if role == NET), *FUNCTIONS])
+    hint = did_you_mean(name, [*(net for net, role in names.roles.items() if role == NET), *FUNCTIONS])
     return f"Unknown function {name!r}. {hint}".rstrip() + " If it is to be learned, declare it in nets."
-
-
-def _nearest(name: str, choices: list[str]) -> str:
-    """The offer of a similar name, or nothing: a list of all names would bury the advice that follows."""
-    hint = suggest(name, [choice for choice in choices if choice != name])
-    return hint if hint.endswith("?") else ""
 
 
 def _signature(name: str, net: Net, calls: list[tuple[Expr, Equation]]) -> Signature:

@@ -13,6 +13,7 @@ from physid.symbolic.tokens import Token, statements
 
 _INFIX = {"or": "or", "and": "and", "+": "sum", "-": "sum", "*": "product", "/": "product"}
 _INFIX |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), "compare")
+_MOST_DIGITS = 9  # of an index
 
 PRIMES_HINT = "Write a derivative with primes: x' for dx/dt, x'' for d²x/dt²."
 _CHOICE = "Write a choice as where(a > b, x, y)."
@@ -175,9 +176,8 @@ class _Parser:
 
     def _whole_number(self) -> int | None:
         token = self._next
-        return (
-            int(self._take().text) if token.kind == "number" and token.text.isdigit() and token.text[9:] == "" else None
-        )
+        is_whole = token.kind == "number" and token.text.isdigit() and len(token.text) <= _MOST_DIGITS
+        return int(self._take().text) if is_whole else None
 
     @property
     def _next(self) -> Token:

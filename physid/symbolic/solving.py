@@ -10,7 +10,7 @@ from physid.symbolic.linear import NonlinearError, Splitter, is_singular, solve
 from physid.symbolic.lowering import Lowering
 from physid.symbolic.names import list_origins
 from physid.symbolic.ordering import Block
-from physid.symbolic.syntax import Equation, Reference, error_at
+from physid.symbolic.syntax import Equation, Expr, Reference, error_at
 
 _CAUSES = {"mul": "a product or a power", "div": "a denominator", "pow": "a power", "net": "the argument of a net"}
 _CAUSES |= dict.fromkeys(("lt", "le", "eq"), "a condition")
@@ -41,9 +41,9 @@ def _linear_rows(graph: Graph, block: Block, known: dict[Reference, int], nets: 
     splitter = Splitter(graph, list(stand_ins.values()))
     values: Mapping[Reference, int] = ChainMap(stand_ins, known)
 
-    def sides(equation: Equation, *, both: bool) -> list[int]:
+    def lowered(equation: Equation, *sides: Expr) -> list[int]:
         lowering = Lowering(graph, values, nets, equation.origin)
-        nodes = [lowering.number(side) for side in ([equation.left] * both + [equation.right])]
+        nodes = [lowering.number(side) for side in sides]
         try:
             splitter.advance()
         except NonlinearError as error:
@@ -57,5 +57,5 @@ def _linear_rows(graph: Graph, block: Block, known: dict[Reference, int], nets: 
         return nodes
 
     for name, equation in block.definitions.items():
-        (stand_ins[name],) = sides(equation, both=False)
-    return [splitter.row(*sides(equation, both=True)) for equation in block.equations]
+        (stand_ins[name],) = lowered(equation, equation.right)
+    return [splitter.row(*lowered(equation, equation.left, equation.right)) for equation in block.equations]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import physid
 from physid.scenario.file import load_scenario
-from physid.scenario.names import file_stems
+from physid.scenario.stems import file_stems
 
 ROOT = Path(__file__).parents[2]
 DATA = '[data]\ntrain = "a.csv"\n'
@@ -191,6 +191,23 @@ def test_x0_may_name_states_of_a_model_that_is_left_out(load):
 def test_a_mistake_is_placed_and_explained(load, text, message):
     with pytest.raises(physid.PhysidError, match=rf"(?s)s\.toml.*{re.escape(message)}"):
         load(text)
+
+
+@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
+@pytest.mark.parametrize(
+    ("line", "encoding", "message"),
+    [
+        ('title = "電流表"', "cp932", "Save it as UTF-8"),  # 電 starts as a curly quote does, 表 ends in a backslash
+        ('title = """表"""', "cp932", "Save it as UTF-8"),
+        ('title\u3000= "a"', "cp932", "Save it as UTF-8"),
+        ('title = "成功"', "big5", "Save it as UTF-8"),
+        ("# Kühler\ntitle = bench", "cp1252", "Text needs quotes"),
+        ("title = “a”", "utf-16", "straight quotes"),
+    ],
+)
+def test_a_code_page_is_blamed_where_it_may_break_the_file(load, line, encoding, message):
+    with pytest.raises(physid.PhysidError, match=message):
+        load(f"{line}\n{DATA}{BOX}".encode(encoding))
 
 
 WHOLE = f"""
