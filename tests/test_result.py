@@ -105,6 +105,11 @@ def test_a_result_crosses_between_processes(result):
     assert copy.bands(experiment(1)).upper["x"] == pytest.approx(bands.upper["x"])
 
 
+def test_a_result_can_be_analysed_first_in_another_process(result):
+    unread = pickle.dumps(fit(spring(initial={"x": 0, "x'": 0}).with_params({"m": {"unit": "kg"}}), experiment()))
+    assert pickle.loads(unread).params == result.params
+
+
 def test_a_fit_loads_no_heavy_library():
     script = """
 import sys, numpy as np, physid
@@ -112,7 +117,7 @@ time = np.arange(300) * 0.01
 model = physid.Model("x' = -k*x", outputs=["x"], params={"k": 2})
 result = physid.fit(model, physid.Data({"x": np.exp(-time) + 0.01 * np.sin(40 * time)}, time=time))
 assert result.params["k"].stderr and not result.residuals["x"].white
-print(*(name for name in ("scipy.stats", "scipy.signal", "sympy", "pandas", "torch") if name in sys.modules))
+print(*{"scipy.stats", "scipy.signal", "sympy", "matplotlib", "pandas", "torch"} & set(sys.modules))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout.split()) == (0, []), done.stderr

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.analysis.curvature import Unavailable
-from physid.analysis.solution import Spread
+from physid.analysis.unavailable import Unavailable
+from physid.analysis.uncertainty import Spread
 from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from physid.analysis.identifiability import Group, linked
+from physid.analysis.unavailable import Unavailable
 from physid.arrays import Array, Mask
 from physid.fitting.normal import Lineariser
 from physid.fitting.objective import Guess
@@ -20,10 +21,6 @@ _ROUNDING, _ZERO, _FAINT = 1e-14, 1e-12, 1e-9
 _MOST_UNKNOWNS = 2000
 # An engine without threads takes the Jacobian in one batch.
 _MOST_BATCH_ENTRIES = 50_000_000
-
-
-class Unavailable(Exception):
-    """The analysis cannot be done. The message is a clause that says why."""
 
 
 class Curvature:

@@ -89,8 +89,8 @@ class _Conditions:
         self._equations, self.calls = len(results), list(self._stand_in.calls)
         self._declared = [i for i in self._states if system.states[i] in system.initial]
         starts = [self._stand_in.include(system.initial[system.states[i]])[0] for i in self._declared]
-        measured = {node.value for at in system.observations.results for node in [system.observations.nodes[at]]
-                    if node.op == "state"}  # fmt: skip
+        observed = (system.observations.nodes[at] for at in system.observations.results)
+        measured = {node.value for node in observed if node.op == "state"}
         self._hidden = [i for i in self._states if i not in measured]
 
         # Calls that share weights need one polynomial for all points, as does a net that is one.

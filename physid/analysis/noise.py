@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dtbtrs
 
 from physid.analysis.residuals import chi_square_quantile, lagged_products
 from physid.arrays import Array, Mask
+from physid.fitting.weighting import redundancies
 
 # The normal quantile beyond which outputs count as unequally noisy, or as correlated with each other.
 _BEYOND_CHANCE = 3.0
@@ -58,19 +59,19 @@ class NoiseModel:
         squares = np.nansum(weighted**2, axis=0) / np.maximum(counts, 1)
         variances = _pooled_if_alike(squares, counts * freedom / counts.sum()) * counts.sum() / freedom
         polynomials, innovations = [], np.zeros(weighted.shape)
-        shares, worth = np.ones(len(counts)), np.ones(len(counts))
+        shares = np.ones(len(counts))
         for j, rows in enumerate(seen.T):
             series = weighted[rows, j]
             polynomials.append(np.ones(1))
             if coloured[j] and squares[j] > 0:
-                polynomials[j], shares[j], neighbours = _autoregression(series)
-                worth[j] = min((1 - neighbours) / (1 + neighbours) + 1 / counts[j], 1)
+                polynomials[j], shares[j] = _autoregression(series)
             if len(series):
                 innovations[rows, j] = np.convolve(series, polynomials[j])[: len(series)]
         correlation = _between_outputs(innovations, seen)
         sizes, axes = np.linalg.eigh(correlation)
         mixing = np.sqrt(variances * shares)[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
         correlated = any(len(a) > 1 for a in polynomials) or np.count_nonzero(correlation) > len(counts)
+        worth = np.where(coloured, 1 / redundancies(weighted, seen), 1)
         return cls(seen, variances, polynomials, mixing, bool(correlated), 1 / float(worth[counts > 0].mean()))
 
     @property
@@ -121,8 +122,8 @@ def _pooled_if_alike(variances: Array, freedoms: Array) -> Array:
     return np.full(len(variances), pooled)
 
 
-def _autoregression(series: Array) -> tuple[Array, float, float]:
-    """Levinson's recursion, to the order of least AIC: a, the innovations' share of the variance, and ρ at lag 1."""
+def _autoregression(series: Array) -> tuple[Array, float]:
+    """Levinson's recursion, to the order of least AIC: a, and the innovations' share of the variance."""
     count = len(series)
     products = lagged_products(series, series, max(min(int(10 * math.log10(count)), count // 5), 1))
     rho, polynomial, share, fits = products / products[0], np.ones(1), 1.0, []
@@ -132,7 +133,7 @@ def _autoregression(series: Array) -> tuple[Array, float, float]:
         share *= 1 - reflection**2
         fits.append((count * math.log(share) + 2 * order, polynomial, share))
     _, polynomial, share = min(fits, key=lambda fit: fit[0])
-    return polynomial, share, float(rho[1])
+    return polynomial, share
 
 
 def _between_outputs(innovations: Array, seen: Mask) -> Array:

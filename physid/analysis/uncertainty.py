@@ -6,19 +6,17 @@ sandwich H⁻¹ (JᵀΣJ + Λ) H⁻¹, which for independent residuals of varian
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.curvature import Curvature, Unavailable
+from physid.analysis.curvature import Curvature
 from physid.analysis.identifiability import Group, symmetries
 from physid.analysis.noise import NoiseModel, weighted_residuals
+from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.arrays import Array, Mask
-from physid.engines.dynamics import Dynamics
-from physid.engines.threads import one_blas_thread
 from physid.fitting.shooting import Stage
 
 
@@ -43,23 +41,18 @@ class ParameterErrors:
     failure: str = ""  # why there are no errors
 
 
-@contextmanager
-def linear_algebra() -> Iterator[None]:
-    """One BLAS thread, as in the fit, and numerical trouble as `Unavailable`."""
-    with one_blas_thread(), np.errstate(all="ignore"):
-        try:
-            yield
-        except MemoryError as error:
-            raise Unavailable("the analysis ran out of memory") from error
-        except (ArithmeticError, ValueError) as error:  # LinAlgError is a ValueError
-            raise Unavailable(f"the analysis failed at the fitted values ({error})") from error
+class Spread(NamedTuple):
+    """Each of the `roots` (θ, k) has root @ root.T as a covariance of θ. Whichever gives the larger error counts."""
+
+    roots: list[Array]
+    freedom: float
+    noise: Array  # (ny,) the standard deviation of a measurement
 
 
-def parameter_errors(dynamics: Dynamics, stage: Stage, coloured: Mask) -> ParameterErrors:
-    """`coloured` (ny,) marks the outputs whose residuals are not white."""
+def parameter_errors(stage: Stage, coloured: Mask) -> ParameterErrors:
+    """Of the free parameters. `coloured` (ny,) marks the outputs whose residuals are not white."""
+    dynamics = stage.objective.engine.dynamics
     free = {name: param for name, param in dynamics.params.items() if not param.fixed}
-    if not free:
-        return ParameterErrors()
     groups: list[Group] = []
     on_bound, unknowns = [name for name, param in free.items() if param.value in (param.min, param.max)], None
     try:
@@ -102,7 +95,7 @@ def _errors(curvature: Curvature, coloured: Mask, known: ParameterErrors) -> Par
     np.fill_diagonal(correlation, 1)
     stderrs = units * np.sqrt(np.maximum(np.diag(actual), np.diag(white)))
     widening = np.fmax(np.sqrt(np.diag(actual) / np.diag(white)), 1)
-    step = units * (combinations @ step_to_optimum(curvature))
+    step = units * (combinations @ _step_to_optimum(curvature))
     away = (np.abs(step) > stderrs) & (np.abs(step) > 1e-5 * np.abs(values))
     if away.any():
         stderrs = np.hypot(stderrs, step)
@@ -124,7 +117,25 @@ def _errors(curvature: Curvature, coloured: Mask, known: ParameterErrors) -> Par
     )
 
 
-def step_to_optimum(curvature: Curvature) -> Array:
+def covariance_roots(curvature: Curvature, coloured: Mask) -> tuple[list[Array], float]:
+    """`Spread.roots` for the movable entries of θ, and their degrees of freedom."""
+    # What the training data could not see may show in another experiment.
+    unseen, rank = curvature.open_directions, curvature.root.shape[1]
+    if not rank:
+        return [unseen], math.inf
+    white, actual, freedoms = covariances(curvature, coloured, np.eye(rank))
+    step = _step_to_optimum(curvature)
+    # As for the parameters, a θ that is clearly not the optimum is uncertain by its distance from it.
+    if step @ step > np.trace(actual):
+        actual = actual + np.outer(step, step)
+    roots = []
+    for covariance in (white,) if actual is white else (white, actual):
+        variances, axes = np.linalg.eigh(covariance)
+        roots.append(np.hstack([curvature.root @ (axes * np.sqrt(np.maximum(variances, 0))), unseen]))
+    return roots, 1 / float(np.mean(1 / freedoms))
+
+
+def _step_to_optimum(curvature: Curvature) -> Array:
     """The Gauss-Newton step that leaves parameters on their bounds, as a combination of the columns of `root`."""
     step = -curvature.root.T @ curvature.gradient
     held = curvature.root[np.flatnonzero(curvature.on_bound)].T

@@ -3,32 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 from physid.analysis.identifiability import Group
 from physid.analysis.residuals import Residuals
-from physid.analysis.scores import Score
 from physid.analysis.uncertainty import ParameterErrors
-from physid.fitting.run import Fit
 from physid.symbolic.declarations import Param
+
+if TYPE_CHECKING:
+    from physid.result.result import Result
 
 _POOR_R2 = 0.5
 # Residuals this far below an output's spread are the integrator's, and their pattern says nothing about the model.
 EXACT_R2 = 1 - 1e-8
 
 
-def cautions(
-    fit: Fit, scores: Mapping[str, Score], residuals: Mapping[str, Residuals], errors: ParameterErrors
-) -> list[str]:
-    inexact = {name: found for name, found in residuals.items() if not scores[name].r2 > EXACT_R2}
+def cautions(result: Result, errors: ParameterErrors) -> list[str]:
+    inexact = {name: found for name, found in result.residuals.items() if not result.scores[name].r2 > EXACT_R2}
     return [
-        *_about_the_fit(fit, scores),
-        *map(explain, errors.groups),
-        *_about_parameters(fit.dynamics.params, errors),
+        *_about_the_fit(result),
+        *map(_explain, errors.groups),
+        *_about_parameters(result.model.params, errors),
         *_about_residuals(inexact, errors),
     ]
 
 
-def explain(group: Group) -> str:
+def _explain(group: Group) -> str:
     """Why a group of parameters is unidentifiable, and what to do about it."""
     params, nets = _listed(group.params), f"the net{'s' * (len(group.nets) > 1)} {_listed(group.nets)}"
     if len(group.params) > 1:
@@ -47,19 +47,19 @@ def explain(group: Group) -> str:
     )
 
 
-def _about_the_fit(fit: Fit, scores: Mapping[str, Score]) -> Iterator[str]:
-    if fit.status == "max_iterations":
-        yield f"The fit did not converge: {fit.reason}. Raise `iterations`, or start from better values."
-    if fit.status == "interrupted":
+def _about_the_fit(result: Result) -> Iterator[str]:
+    if result.status == "max_iterations":
+        yield f"The fit did not converge: {result.reason}. Raise `iterations`, or start from better values."
+    if result.status == "interrupted":
         yield "The fit was interrupted before it converged. This is the best model so far."
-    if poor := [f"{name} (R² = {score.r2:.2f})" for name, score in scores.items() if score.r2 < _POOR_R2]:
+    if poor := [f"{name} (R² = {score.r2:.2f})" for name, score in result.scores.items() if score.r2 < _POOR_R2]:
         yield (
             f"The fit is poor for {_listed(poor)}. Unless the data are mostly noise, try other start values, several "
             "`starts`, or another structure."
         )
-    if fit.dynamics.horizon:
+    if horizon := result.model.dynamics.horizon:
         yield (
-            f"The scores hold only for predictions up to {fit.dynamics.horizon} samples ahead, which is the horizon of "
+            f"The scores hold only for predictions up to {horizon} samples ahead, which is the horizon of "
             "the fit. A longer simulation may drift away from the data."
         )
 
@@ -87,15 +87,15 @@ def _about_parameters(params: Mapping[str, Param], errors: ParameterErrors) -> I
 
 
 def _about_residuals(residuals: Mapping[str, Residuals], errors: ParameterErrors) -> Iterator[str]:
-    factors = [f"{extreme(errors.widening.values(), default=1):.1f}" for extreme in (min, max)]
-    widened = f"standard errors are widened by a factor of {' to '.join(dict.fromkeys(factors))} to match"
+    least, most = (f"{extreme(errors.widening.values(), default=1):.1f}" for extreme in (min, max))
+    widened = f"standard errors are widened by a factor of {most if least == most else f'{least} to {most}'} to match"
     if coloured := [name for name, found in residuals.items() if not found.white]:
-        consequence = f", and the {widened}" * (factors[1] != "1.0")
+        consequence = "" if most == "1.0" else f", and the {widened}"
         yield (
             f"The residuals of {_listed(coloured)} are correlated in time{consequence}. Either the noise is coloured, "
             "or the model misses some dynamics."
         )
-    elif residuals and factors[1] != "1.0":
+    elif residuals and most != "1.0":
         yield f"The outputs' residuals are correlated with each other, and the {widened}."
     for name, found in residuals.items():
         if inputs := [signal for signal, correlation in found.with_inputs.items() if correlation.significant]:

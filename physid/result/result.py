@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import math
-import time
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from physid.analysis.bands import Bands, net_limits, output_errors, student_quantile
-from physid.analysis.curvature import Unavailable
-from physid.analysis.noise import weighted_residuals
-from physid.analysis.residuals import Residuals, diagnose
+from physid.analysis.residuals import Residuals
 from physid.analysis.scores import Score, scores_of
-from physid.analysis.solution import Solution
-from physid.analysis.uncertainty import linear_algebra, parameter_errors
+from physid.analysis.solution import KeptStage, Solution
+from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.arrays import Array
 from physid.data.record import Data, as_records
-from physid.engines.simulation import as_record
 from physid.errors import OptionError, PhysidWarning, check_choice
 from physid.fitting.monitor import Iteration
 from physid.fitting.run import Fit
@@ -49,21 +46,62 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
+    """The fields come with the fit. Each analysis of it is done when it is first read, and then kept."""
+
     model: Model
-    params: dict[str, Estimate]
     status: str  # "converged", "max_iterations", "stopped_early" or "interrupted"
     reason: str
     history: tuple[Iteration, ...]
     records: list[Data]  # the training data
-    trajectories: list[Data]  # the fitted outputs, states and named quantities along each record
-    scores: dict[str, Score]  # of those outputs
-    correlations: dict[str, dict[str, float]]  # between the parameters that have a standard error
-    unidentifiable: list[list[str]]  # groups of parameters that the data cannot tell apart
-    residuals: dict[str, Residuals]  # by output; one with very few samples, or without any error, is left out
-    warnings: list[str]  # in plain words
+    scores: dict[str, Score]  # of the fitted outputs along those records
     seconds: float  # without compile_seconds
     compile_seconds: float
-    _solution: Solution
+    _stage: KeptStage
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return Solution(self.model.dynamics, self.records, self._stage)
+
+    @cached_property
+    def params(self) -> dict[str, Estimate]:
+        """The fitted values with their standard errors. `model.params` has the values alone."""
+        errors = self._solution.errors
+        return {
+            name: Estimate(
+                param.value,
+                errors.stderrs.get(name),
+                param.unit,
+                on_bound=name in errors.on_bound,
+                fixed=param.fixed,
+                freedom=errors.freedoms.get(name, math.inf),
+            )
+            for name, param in self.model.params.items()
+        }
+
+    @property
+    def correlations(self) -> dict[str, dict[str, float]]:
+        """Between the parameters that have a standard error."""
+        return self._solution.errors.correlations
+
+    @property
+    def unidentifiable(self) -> list[list[str]]:
+        """The groups of parameters that the data cannot tell apart."""
+        return [group.params for group in self._solution.errors.groups]
+
+    @property
+    def residuals(self) -> dict[str, Residuals]:
+        """Their tests, by output. One with very few samples, or without any error, is left out."""
+        return self._solution.residuals
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What deserves a second look, in plain words."""
+        return cautions(self, self._solution.errors)
+
+    @property
+    def trajectories(self) -> list[Data]:
+        """The fitted outputs, states and named quantities along each record."""
+        return self._solution.trajectories
 
     @property
     def states(self) -> Data | list[Data]:
@@ -78,7 +116,7 @@ class Result:
     @property
     def bic(self) -> float | None:
         """Schwarz's criterion, −2 log likelihood + k log(samples)."""
-        return self._information("BIC", math.log(self._solution.samples.sum()))
+        return self._information("BIC", math.log(self._stage.samples.sum()))
 
     def _information(self, name: str, penalty: float) -> float | None:
         try:
@@ -126,50 +164,15 @@ class Result:
 
 
 def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
-    """The analysis takes one pass over the Jacobian, or two if the noise is not white, and adds to `seconds`."""
-    began, dynamics, run = time.perf_counter(), fit.dynamics, fit.stage.at.run
-    scores = scores_of(dynamics.system.outputs, fit.data.outputs, run.outputs, dynamics.horizon)
-    residuals = _diagnose(fit)
-    coloured = np.array([name in residuals and not residuals[name].white for name in dynamics.system.outputs])
-    errors = parameter_errors(dynamics, fit.stage, coloured)
+    dynamics, outputs = fit.dynamics, fit.stage.at.run.outputs
     return Result(
         model=Model.of(dynamics),
-        params={
-            name: Estimate(
-                param.value,
-                errors.stderrs.get(name),
-                param.unit,
-                on_bound=name in errors.on_bound,
-                fixed=param.fixed,
-                freedom=errors.freedoms.get(name, math.inf),
-            )
-            for name, param in dynamics.params.items()
-        },
         status=fit.status,
         reason=fit.reason,
         history=fit.history,
         records=records,
-        trajectories=[
-            as_record(dynamics, record, run.states[rows], run.outputs[rows])
-            for record, rows in zip(records, fit.data.grid.samples, strict=True)
-        ],
-        scores=scores,
-        correlations=errors.correlations,
-        unidentifiable=[group.params for group in errors.groups],
-        residuals=residuals,
-        warnings=cautions(fit, scores, residuals, errors),
-        seconds=seconds + time.perf_counter() - began,
+        scores=scores_of(dynamics.system.outputs, fit.data.outputs, outputs, dynamics.horizon),
+        seconds=seconds,
         compile_seconds=fit.compile_seconds,
-        _solution=Solution.of(fit, records, coloured, errors.unknowns),
-    )
-
-
-def _diagnose(fit: Fit) -> dict[str, Residuals]:
-    """On the residuals as the fit weighs them, since outliers would mask a correlation."""
-    (objective, at), grid, system = fit.stage, fit.data.grid, fit.dynamics.system
-    weights = np.where(objective.weights.any(axis=0), objective.weights, objective.seen)
-    return diagnose(
-        dict(zip(system.outputs, weighted_residuals(-at.residuals, weights).T, strict=True)),
-        dict(zip(system.inputs, grid.u.T, strict=True)),
-        np.repeat(np.arange(len(grid.records.count)), grid.records.count),
+        _stage=KeptStage.of(fit.stage),
     )

@@ -1,5 +1,7 @@
 """Standard errors against closed forms, scipy and R, and their coverage in repeated experiments."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from analysis.springs import DT, TRUTH, experiment, jacobian, noise, response, spring, stderrs, values
@@ -9,9 +11,12 @@ from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
 from physid import Data, Model, fit, read
-from physid.analysis import curvature, uncertainty
+from physid.analysis import curvature, solution, uncertainty
 from physid.analysis import noise as noise_module
 from physid.fitting import normal
+from physid.fitting.objective import Guess
+from physid.fitting.options import Options
+from physid.fitting.run import run_fit
 
 
 def regression(samples, pole=0.0):
@@ -116,9 +121,11 @@ def test_a_bound_without_slope_is_not_called_unidentifiable():
     assert result.params["d"].on_bound and result.unidentifiable == []
 
 
-def test_the_torch_engine_gives_the_same_errors():
+def test_the_torch_engine_gives_the_same_errors(monkeypatch):
     data = experiment(samples=40)
-    assert stderrs(fit(spring("xv"), data, engine="torch")) == pytest.approx(stderrs(fit(spring("xv"), data)), rel=1e-3)
+    compiled = stderrs(fit(spring("xv"), data))
+    monkeypatch.setattr(solution, "make_engine", partial(solution.make_engine, engine="torch"))
+    assert stderrs(fit(spring("xv"), data, engine="torch")) == pytest.approx(compiled, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -137,6 +144,19 @@ def test_other_criteria_claim_no_more_than_the_best_estimator(options):
     result, best = fit(spring("xv"), data, **options), fit(spring("xv"), data)
     assert (stderrs(result) > 0.95 * stderrs(best)).all()
     assert (np.abs(values(result) - list(TRUTH.values())) < 3 * stderrs(result)).all()
+
+
+def test_a_one_step_fit_of_an_arx_model_has_the_regressions_values_and_wider_errors():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=1000)
+    y = lfilter([0, 0.5], [1, -0.8], u) + lfilter([1], [1, -0.8], 0.2 * rng.normal(size=1000))
+    model = Model("y[k] = a*y[k-1] + b*u[k-1]", inputs=["u"], outputs=["y"], params={"a": 0.5, "b": 1})
+    result, past = fit(model, Data({"u": u, "y": y}, dt=1), criterion="one_step"), np.column_stack([y, u])[:-1]
+    coefficients, squares, *_ = np.linalg.lstsq(past, y[1:])
+    assert values(result) == pytest.approx(coefficients)
+    ratios = stderrs(result) / np.sqrt(np.diag(np.linalg.inv(past.T @ past)) * squares / 997)
+    assert (ratios > 1.2).all()
+    assert not result.residuals["y"].white
 
 
 def test_a_robust_loss_is_not_widened_by_outliers():
@@ -203,7 +223,7 @@ def test_errors_do_not_depend_on_how_the_jacobian_is_cut(monkeypatch):
 
 
 @pytest.mark.parametrize(("pole", "passes"), [(0, 1), (0.9, 2)])
-def test_the_analysis_takes_one_pass_or_two(monkeypatch, pole, passes):
+def test_the_analysis_waits_until_asked_and_takes_one_pass_or_two(monkeypatch, pole, passes):
     rows = []
 
     class Counting(normal.Lineariser):
@@ -212,8 +232,24 @@ def test_the_analysis_takes_one_pass_or_two(monkeypatch, pole, passes):
             return super().rows(at, batch)
 
     monkeypatch.setattr(curvature, "Lineariser", Counting)
-    fit(spring(), experiment(pole=pole))
+    result = fit(spring(), experiment(pole=pole))
+    assert result.scores and result.states and result.residuals and not rows
+    assert str(result) and result.aic and result.bic
     assert sum(rows) == passes * 400
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "huber"}, {"horizon": 200}], ids=str)
+def test_the_kept_stage_has_the_cost_and_gradient_of_the_fit(options):
+    """The model cannot follow these smooth data, so the fit also holds its start near the first sample."""
+    time = 0.005 * np.arange(3000)
+    records = [Data({"u": np.sin(time), "x": np.sin(time - 0.5) + 0.3 * np.sin(0.4 * time + 1)}, time=time)]
+    model = Model("x' = -a*x + b*u", inputs=["u"], outputs=["x"], params={"a": 1, "b": 1})
+    found = run_fit(model.dynamics, records, Options(**options), [], False)
+    assert np.any(found.stage.objective.prior_weights)
+    restored = solution.KeptStage.of(found.stage).restore(found.dynamics, records)
+    moved = Guess(1.1 * found.dynamics.theta, found.stage.at.guess.starts + 0.1)
+    (_, cost, gradient), (_, own, slopes) = (stage.objective.gradient(moved) for stage in (found.stage, restored))
+    assert (own, *slopes.theta, *slopes.starts.flat) == pytest.approx((cost, *gradient.theta, *gradient.starts.flat))
 
 
 def test_the_filter_in_pieces_is_lfilter():
