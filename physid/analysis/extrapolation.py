@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from physid.analysis.visited import points_along, representative_rows
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
-from physid.engines.pointwise import Points, net_arguments
-from physid.fitting.measurements import thin
+from physid.engines.pointwise import net_arguments
 
 # A second record of the same kind overshoots the first one's range by about this share of it.
 _MARGIN = 0.25
@@ -24,10 +24,8 @@ def outside_training(dynamics: Dynamics, record: Data, simulated: Data) -> list[
     if not ranges:
         return []
     system = dynamics.system
-    states = np.column_stack([simulated[name] for name in system.states])
-    points = Points(states, record.input_matrix(system.inputs, beside=system.outputs), record.time)
-    signals = np.column_stack(points)
-    rows = np.union1d(thin(np.arange(len(record)), _MOST_ROWS), [signals.argmin(axis=0), signals.argmax(axis=0)])
+    points = points_along(system, [record], [simulated])
+    rows = representative_rows(np.column_stack(points), _MOST_ROWS)
     arguments, sentences = net_arguments(dynamics, points.part(rows)), []
     for name, (low, high) in ranges.items():
         least, most = np.fmin.reduce(arguments[name]), np.fmax.reduce(arguments[name])

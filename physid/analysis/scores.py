@@ -52,15 +52,23 @@ def scores_of(names: Sequence[str], measured: Array, simulated: Array, horizon: 
 
 
 def scored_outputs(
-    dynamics: Dynamics, record: Data, x0: Any, warmup: int | None, horizon: int | None, warn: bool = False
+    dynamics: Dynamics,
+    record: Data,
+    x0: Any,
+    warmup: int | None,
+    horizon: int | None,
+    extrapolations: list[str] | None = None,
 ) -> Array:
-    """(N, ny): the outputs that `score` compares with the record, and NaN in the rows that it does not."""
+    """(N, ny): the outputs that `score` compares with the record, and NaN in the rows that it does not.
+
+    A free run adds to `extrapolations` a sentence for each net that it takes outside its training range.
+    """
     if horizon is not None:
         return predict(dynamics, record, horizon, warmup)
     start, skipped = initial_state(dynamics, record, x0, warmup)
     run = simulate(dynamics, record, start)
-    for sentence in outside_training(dynamics, record, run) if warn else ():
-        warnings.warn(sentence, PhysidWarning, stacklevel=5)
+    if extrapolations is not None:
+        extrapolations.extend(outside_training(dynamics, record, run))
     outputs = np.column_stack([run[name] for name in dynamics.system.outputs])
     outputs[:skipped] = np.nan
     return outputs
@@ -73,5 +81,8 @@ def score(
     system = dynamics.system
     horizon = dynamics.horizon if horizon is None and x0 is None else horizon
     measured = np.concatenate([record.output_matrix(system.outputs, beside=system.inputs) for record in records])
-    simulated = np.concatenate([scored_outputs(dynamics, record, x0, warmup, horizon, True) for record in records])
-    return scores_of(system.outputs, measured, simulated, horizon)
+    extrapolations: list[str] = []
+    simulated = [scored_outputs(dynamics, record, x0, warmup, horizon, extrapolations) for record in records]
+    for sentence in extrapolations:
+        warnings.warn(sentence, PhysidWarning, stacklevel=3)
+    return scores_of(system.outputs, measured, np.concatenate(simulated), horizon)

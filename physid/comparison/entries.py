@@ -69,15 +69,15 @@ def scored_entry(
         for index, record in enumerate(split.records):
             label = f"{kind.capitalize()} " + (f"record {index + 1}" if len(split.records) > 1 else "data")
             steps = horizon if split.start_of(model, index) is None else None
+            outside: list[str] = []
             try:
-                outputs = split.outputs(result, index, steps)
-                if steps is None:
-                    extrapolations += (f"{label}: {text}" for text in split.extrapolation(result, index))
+                outputs = split.outputs(result, index, steps, outside)
             except Exception as error:
                 failures.append(f"{label} could not be simulated. {describe(error)}")
                 record_scores[kind].append({})
                 simulations[kind].append(None)
                 continue
+            extrapolations += (f"{label}: {sentence}" for sentence in outside)
             pairs.append((measured(model, record), outputs))
             horizons.add(steps)
             record_scores[kind].append(_scores(model, *pairs[-1], steps))

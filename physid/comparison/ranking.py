@@ -18,7 +18,7 @@ from physid.model import Model
 from physid.result import Result
 
 Key = TypeVar("Key")
-Residuals = dict[str, Array]
+ByOutput = dict[str, Array]
 
 _FEW_SAMPLES = 20
 
@@ -34,7 +34,7 @@ class Ranking(Generic[Key]):
 def rank(results: Mapping[Key, Result], judge: Split | HeldBack, train: list[Data]) -> Ranking[Key]:
     shared, notes = _shared_outputs([result.model for result in results.values()])
 
-    def residuals_at(horizon: int | None) -> dict[Key, Residuals | None]:
+    def residuals_at(horizon: int | None) -> dict[Key, ByOutput | None]:
         return {key: _residuals(result, judge, train, horizon, shared) for key, result in results.items()}
 
     errors, samples = _errors(residuals_at(None))
@@ -74,7 +74,7 @@ def _shared_outputs(models: Sequence[Model]) -> tuple[list[str], list[str]]:
 
 def _residuals(
     result: Result, judge: Split | HeldBack, train: list[Data], horizon: int | None, shared: list[str]
-) -> Residuals | None:
+) -> ByOutput | None:
     """By output, over all records, in standard deviations of the training data. None if it cannot be simulated."""
     model = result.model
     try:
@@ -85,7 +85,7 @@ def _residuals(
     return {name: scaled[:, model.outputs.index(name)] for name in shared or model.outputs}
 
 
-def _errors(residuals: Mapping[Key, Residuals | None]) -> tuple[dict[Key, float], int]:
+def _errors(residuals: Mapping[Key, ByOutput | None]) -> tuple[dict[Key, float], int]:
     """The errors over the samples that no model spent on its warm-up, and how many those are."""
     common: dict[str, Mask] = {}
     for columns in filter(None, residuals.values()):

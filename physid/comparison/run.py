@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from physid.comparison.candidates import Candidate, as_candidates
@@ -14,12 +13,11 @@ from physid.comparison.splits import Split
 from physid.comparison.table import Comparison
 from physid.comparison.workers import open_executor
 from physid.data.record import Data, as_records
-from physid.engines.simulation import given_state, make_engine, with_solver
+from physid.engines.simulation import given_state, make_engine
 from physid.errors import DataError, OptionError, PhysidError
 from physid.fitting.measurements import Measurements
-from physid.fitting.one_step import sampled_states
 from physid.fitting.options import Options
-from physid.fitting.run import check_enough
+from physid.fitting.run import prepare
 from physid.fitting.warmup import warmup_for
 from physid.model import Model
 
@@ -77,13 +75,9 @@ def check_candidate(candidate: Candidate, train: list[Data], splits: Mapping[str
     options.output_weights(model.outputs)
     if options.patience and "validation" not in splits:
         raise OptionError("patience stops a fit early by its error on validation data. Give some, or leave it out.")
-    dynamics = with_solver(model.dynamics, options.solver, options.substeps)
-    dynamics = replace(dynamics, dt=dynamics.dt or train[0].dt)
-    data = Measurements.of(dynamics, train)
-    check_enough(dynamics, data)
+    dynamics, data, _ = prepare(model.dynamics, train, options)
     if options.engine == "compiled":
         make_engine(dynamics, data.grid, "rk4", options.engine)
-    sampled_states(dynamics, data, options)
     for kind, split in splits.items():
         if not Measurements.of(dynamics, split.records).seen.any():
             raise DataError(f"The {kind} data has no sample of {', '.join(model.outputs)}. Leave it out.")

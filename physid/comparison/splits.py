@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from physid.analysis.extrapolation import outside_training
 from physid.analysis.scores import scored_outputs
 from physid.arrays import Array
 from physid.data.record import Data, as_records
 from physid.engines.simulation import simulate
 from physid.errors import OptionError, check_choice
-from physid.fitting.warmup import initial_state, predict
+from physid.fitting.warmup import predict
 from physid.model import Model
 from physid.result import Result
 
@@ -57,18 +56,12 @@ class Split:
             return {name: value for name, value in start.items() if name in model.states} or None
         return start
 
-    def outputs(self, result: Result, index: int, horizon: int | None) -> Array:
-        """(N, ny): a free run of one record, or predictions over `horizon`; NaN in the rows that are not scored."""
-        dynamics = replace(result.model.dynamics, horizon=horizon)
-        return scored_outputs(dynamics, self.records[index], self.start_of(result.model, index), None, horizon)
-
-    def extrapolation(self, result: Result, index: int) -> list[str]:
-        """A sentence for each net that a free run of one record takes outside its training range."""
-        dynamics, record = result.model.dynamics, self.records[index]
-        if all(network.affine_weights.all() for network in dynamics.networks.values()):
-            return []
-        state, _ = initial_state(dynamics, record, self.start_of(result.model, index))
-        return outside_training(dynamics, record, simulate(dynamics, record, state))
+    def outputs(
+        self, result: Result, index: int, horizon: int | None, extrapolations: list[str] | None = None
+    ) -> Array:
+        """`scored_outputs` of one record: a free run, or predictions over `horizon`."""
+        dynamics, start = replace(result.model.dynamics, horizon=horizon), self.start_of(result.model, index)
+        return scored_outputs(dynamics, self.records[index], start, None, horizon, extrapolations)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
 
 _PRINTED = 12
 _ROW = "{:1} {:>10}  {:>16}  {:>8}  {}"
-_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#8a8a8a"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,22 +76,14 @@ class Distillation:
 
     def plot(self) -> Figure:
         """Error against complexity, and the best formula beside the net where the data visited it."""
-        from matplotlib.figure import Figure
+        from physid.distillation.plot import plot_distillation
 
-        panels = 1 + len(self._values)
-        wide, high = min(panels, 3), -(-panels // 3)
-        figure = Figure(figsize=(5.2 * wide, 4.5 * high), layout="constrained")
-        self._plot_errors(figure.add_subplot(high, wide, 1))
-        for output in range(len(self._values)):
-            self._plot_output(figure.add_subplot(high, wide, 2 + output), output)
-        for axes in figure.axes:
-            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False, fontsize=9)
-        return figure
+        return plot_distillation(self, self._region, self._values)
 
     def __repr__(self) -> str:
         shown = [one for one in self.candidates if len(self.candidates) <= _PRINTED or self._notable(one)]
         ranges = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in self.ranges.items())
-        lines = [f"{self._call} = {self.formula}", f"for {ranges}", ""]
+        lines = [f"{self.call} = {self.formula}", f"for {ranges}", ""]
         lines.append(_ROW.format("", "complexity", f"{self.scored_on} error", "ΔBIC", "formula"))
         for one in shown:
             error, bic = ("failed", "") if one.error is None else (_percent(one.error), f"{one.bic:.1f}")
@@ -105,13 +95,15 @@ class Distillation:
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _notable(self, candidate: CandidateFormula) -> bool:
-        return candidate.bic is not None and (candidate.bic < STRONG_EVIDENCE or candidate in self._front())
+        return candidate.bic is not None and (candidate.bic < STRONG_EVIDENCE or candidate in self.front)
 
     @property
-    def _call(self) -> str:
+    def call(self) -> str:
+        """The net with its arguments, such as "f(x, v)"."""
         return f"{self.net}({', '.join(self.arguments)})"
 
-    def _front(self) -> list[CandidateFormula]:
+    @property
+    def front(self) -> list[CandidateFormula]:
         """The best, and those that are more accurate than every simpler one."""
         front, least = [], np.inf
         for one in self.candidates:
@@ -119,44 +111,6 @@ class Distillation:
                 front.append(one)
                 least = min(least, one.error)
         return front
-
-    def _plot_errors(self, axes: Any) -> None:
-        from matplotlib.ticker import LogFormatter, MaxNLocator
-
-        def places(candidates: list[CandidateFormula]) -> Array:
-            return np.array([(one.complexity, 100 * one.error) for one in candidates if one.error is not None]).T
-
-        axes.plot(*places(self.candidates), "o", color=_GREY, markersize=4, label="refitted formulas")
-        axes.step(*places(self._front()), where="post", color=_GREY, linewidth=1)
-        axes.axhline(100 * self.net_error, color=_BLUE, linestyle="--", linewidth=1.2, label="the net")
-        axes.plot(*places([self.best]), "*", color=_ORANGE, markersize=15, label="recommended")
-        axes.set(xlabel="complexity", ylabel=f"{self.scored_on} error (% of the outputs' spread)")
-        axes.set_title("Accuracy against complexity", fontsize=10)
-        errors = [*places(self.candidates)[1], 100 * self.net_error]
-        if max(errors) > 3 * min(errors) > 0:
-            axes.set_yscale("log")
-            axes.yaxis.set_major_formatter("{x:g}")
-            axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
-        else:
-            axes.set_ylim(0, 1.2 * max(errors) or 1)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-
-    def _plot_output(self, axes: Any, output: int) -> None:
-        net, formula = self._region.values[output].ravel(), self._values[output].ravel()
-        name = self._call + f"[{output}]" * (len(self._values) > 1)
-        if len(self.arguments) == 1:
-            argument = self._region.visited[:, 0]
-            order = argument.argsort()
-            axes.plot(argument[order], net[order], "--", color=_BLUE, label="the net", zorder=3)
-            axes.plot(argument[order], formula[order], color=_ORANGE, linewidth=2, label="the formula, refitted")
-            floor = axes.get_xaxis_transform()
-            axes.plot(argument, 0.02 + 0 * argument, "|", color=_GREY, alpha=0.3, transform=floor, label="the data")
-            axes.set(xlabel=self.arguments[0], ylabel=name)
-        else:
-            axes.plot(net, formula, ".", color=_ORANGE, markersize=3, label="the data")
-            axes.axline((net.mean(), net.mean()), slope=1, color=_BLUE, linestyle="--", linewidth=1, label="equal")
-            axes.set(xlabel=f"{name}: the net", ylabel="the formula, refitted")
-        axes.set_title(textwrap.fill(f"{name} = {self.formula.split('; ')[output]}", 56), fontsize=10)
 
 
 def _percent(share: float) -> str:

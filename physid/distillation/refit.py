@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from physid.analysis.scores import scored_outputs
+from physid.analysis.visited import points_along
 from physid.arrays import Array
 from physid.data.record import Data
 from physid.distillation.forms import Proposal
-from physid.distillation.region import Region, points_along
+from physid.distillation.region import Region
 from physid.engines.dynamics import Dynamics
-from physid.engines.pointwise import as_columns, run_program
+from physid.engines.pointwise import evaluate
 from physid.errors import FitError, ModelError, PhysidWarning
 from physid.estimation import fit
 from physid.model import Model
@@ -61,14 +62,14 @@ class Refitter:
     def refit(self, proposal: Proposal, start: Model) -> Refit:
         horizon = self.base.model.dynamics.horizon
         with warnings.catch_warnings():
-            # Each refit keeps its own in `result.warnings`.
+            # Only the recommended refit's `result.warnings` concern the user.
             warnings.simplefilter("ignore", PhysidWarning)
             result = fit(start, self.base.records, progress=False, **{"horizon": horizon} | self.settings)
             if result.status == "interrupted":
                 raise KeyboardInterrupt
             if result.model.dynamics.horizon and not horizon:
                 raise FitError("With it, the model cannot follow a whole record.")
-            values = np.array([result.params[name].value for name in proposal.form.coefficients])
+            values = np.array([result.model.params[name].value for name in proposal.form.coefficients])
             return Refit(proposal._replace(values=values), result, self.residuals(result))
 
     def residuals(self, result: Result) -> Array:
@@ -112,6 +113,5 @@ class Refitter:
     def _fastest_rates(self, dynamics: Dynamics) -> dict[str, float]:
         """By state, along the trajectories that the net fitted."""
         system = dynamics.system
-        points = points_along(system, self.base)
-        rates = run_program(system.rates, points, dynamics.theta, lambda net, at: (dynamics.networks[net](at),))
-        return dict(zip(system.states, np.fmax.reduce(np.abs(as_columns(rates, len(points.time)))), strict=True))
+        points = points_along(system, self.base.records, self.base.trajectories)
+        return dict(zip(system.states, np.fmax.reduce(np.abs(evaluate(dynamics, system.rates, points))), strict=True))

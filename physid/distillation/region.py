@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from physid.analysis.visited import points_along
 from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points, as_columns, jacobians, run_program
@@ -13,7 +14,6 @@ from physid.errors import ModelError
 from physid.fitting.measurements import spread_of, thin
 from physid.fitting.scaling import with_network
 from physid.result import Result
-from physid.symbolic.system import System
 
 _MOST_POINTS = 800
 _NEAR_ZERO = 0.1  # of an argument's spread
@@ -40,7 +40,7 @@ class Region:
     @classmethod
     def of(cls, fitted: Result, net: str) -> Region:
         dynamics = fitted.model.dynamics
-        points = _representative(dynamics, net, points_along(dynamics.system, fitted))
+        points = _representative(dynamics, net, points_along(dynamics.system, fitted.records, fitted.trajectories))
         sides, calls = _equations(dynamics, net, points)
         gains = _gains(dynamics, net, points, calls) / spread_of(sides) if calls else np.zeros(0)
         if not gains.any():
@@ -94,15 +94,6 @@ class Region:
         lengths = np.linalg.norm(self.physics, axis=0) + np.finfo(float).tiny
         steps = np.linalg.lstsq(self.physics / lengths, self.effect(self.values - values), rcond=None)[0] / lengths
         return dict(zip(self.additive, steps.tolist(), strict=True))
-
-
-def points_along(system: System, fitted: Result) -> Points:
-    """The states of `system` and its inputs, at every sample of a fit."""
-    return Points(
-        np.concatenate([np.column_stack([run[name] for name in system.states]) for run in fitted.trajectories]),
-        np.concatenate([record.input_matrix(system.inputs, beside=system.outputs) for record in fitted.records]),
-        np.concatenate([record.time for record in fitted.records]),
-    )
 
 
 def _representative(dynamics: Dynamics, net: str, points: Points) -> Points:

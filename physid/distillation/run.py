@@ -5,11 +5,11 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from physid.data import options
 from physid.data.record import Data, as_records
 from physid.distillation.contest import Contest
 from physid.distillation.library import Library, standard_terms
@@ -63,8 +63,7 @@ def distill(
         raise OptionError("Give either a `form` or terms for the library, not both.")
     if form is None and params is not None:
         raise OptionError("`params` describes the coefficients of a `form`. Give one, or leave `params` out.")
-    if isinstance(max_coefficients, bool) or not isinstance(max_coefficients, Integral) or max_coefficients < 1:
-        raise OptionError(f"max_coefficients must be a whole number of 1 or more, not {max_coefficients!r}.")
+    options.whole("max_coefficients", max_coefficients, 1)
     if not isinstance(fit_options, Mapping | None):
         raise OptionError(f"fit_options must be a mapping such as {{'loss': 'huber'}}, not {fit_options!r}.")
     forms = [] if form is None else read_forms(system, net, names, form, params)

@@ -9,12 +9,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from physid.analysis.visited import points_along, representative_rows
 from physid.arrays import Array
 from physid.comparison.entries import Entry
 from physid.engines.network import Network
-from physid.engines.pointwise import Points, net_arguments
+from physid.engines.pointwise import net_arguments
 from physid.errors import OptionError, check_choice
-from physid.fitting.measurements import thin
 from physid.model import Model
 from physid.report import drawing
 from physid.report.drawing import MEASURED, MODEL, literal, tidy
@@ -62,11 +62,7 @@ def plot_net(source: Result | Entry, name: str | None = None, *, figure: Figure 
 def visited_arguments(result: Result) -> dict[str, Array]:
     """(points, arguments) for each net, along the training records, from where its lags lie inside them."""
     model = result.model
-    points = Points(
-        np.concatenate([np.column_stack([run[name] for name in model.states]) for run in result.trajectories]),
-        np.concatenate([record.input_matrix(model.inputs, beside=model.outputs) for record in result.records]),
-        np.concatenate([record.time for record in result.records]),
-    )
+    points = points_along(model.dynamics.system, result.records, result.trajectories)
     reach = max((lag for _, lag in model.dynamics.system.lags.values()), default=0)
     inside = np.concatenate([np.arange(len(record)) >= min(reach, len(record) - 1) for record in result.records])
     points = points.part(inside)
@@ -134,8 +130,7 @@ def _even(column: Array) -> Array:
 
 
 def _plot_effects(result: Result, name: str, arguments: Array, figure: Figure | None) -> Figure:
-    extremes = np.concatenate([arguments.argmin(axis=0), arguments.argmax(axis=0)])
-    arguments = arguments[np.union1d(thin(np.arange(len(arguments)), _MOST_POINTS), extremes)]
+    arguments = arguments[representative_rows(arguments, _MOST_POINTS)]
     network, (xlabels, ylabels) = result.model.nets[name], _labels(result, name)
     values, each = network(arguments), effects(network, arguments)
     rest = values - sum(effect.at_points for effect in each)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from analysis.springs import DT, experiment, spring
 
-from physid import Data, fit
+from physid import Data, PhysidWarning, fit
 from physid.analysis.extrapolation import outside_training
 from physid.engines.simulation import simulate
 
@@ -34,6 +34,13 @@ def test_a_larger_input_is_named_with_both_ranges(result):
     least, most, low, high = map(float, found.groups())
     assert (low, high) == pytest.approx((result.states["x"].min(), result.states["x"].max()), rel=0.01)
     assert most - least > 2 * (high - low)
+
+
+def test_the_warning_of_a_score_points_at_the_caller(result):
+    record = experiment(1)
+    with pytest.warns(PhysidWarning, match="outside the range") as caught:
+        result.model.score(record.with_signals({"u": 4 * record["u"]}), x0=0)
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_one_short_excursion_in_a_long_record_is_found():

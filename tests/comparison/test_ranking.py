@@ -187,6 +187,13 @@ def test_bad_input_is_refused_before_any_fit(models, keywords, message, fits):
     assert not fits
 
 
+def test_a_discrete_model_is_checked_at_the_sample_time_of_its_fit(fits):
+    """That of the longest record. Each of the others is within 1 % of it, though not of each other."""
+    model = physid.Model("x[k+1] = a*x + b*u", inputs=["u"], outputs=["x"], params={"a": 0.5, "b": 1})
+    fast, slow = (physid.Data({"u": TRAIN["u"][:50], "x": TRAIN["x"][:50]}, dt=dt) for dt in (0.0992, 0.1008))
+    assert physid.compare({"m": model}, [fast, TRAIN, slow]).best.result.model.dynamics.dt == pytest.approx(0.1)
+
+
 @pytest.mark.parametrize(("choices", "message"), [({"hiden": [2]}, "hidden"), ({"hidden": 2}, "list of one or more")])
 def test_a_bad_sweep_names_the_fix(choices, message):
     with pytest.raises(physid.OptionError, match=message):
