@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from physid.engines.dynamics import Dynamics
-from physid.engines.schemes import SCHEMES
+from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE, SCHEMES
 from physid.engines.simulation import simulation_accuracy, with_solver
 from physid.errors import OptionError
 from physid.export.c_printer import Printer
@@ -87,6 +87,7 @@ def _context(dynamics: Dynamics, stem: str) -> dict[str, Any]:
         "solver": solver,
         "scheme": scheme,
         "accuracy": simulation_accuracy(dynamics),
+        "newton": {"iterations": NEWTON_ITERATIONS, "tolerance": NEWTON_TOLERANCE},
         "enumerators": enumerators,
         "bodies": bodies,
         "calls": lambda helper: any(re.search(rf"\b{helper}\(", text) for text in bodies.values()),

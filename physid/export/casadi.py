@@ -11,7 +11,7 @@ from typing import Any
 from physid.data import options
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
-from physid.engines.schemes import SCHEMES
+from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE, SCHEMES
 from physid.engines.torch.guards import SINGULAR, regular_point, with_guards
 from physid.errors import OptionError, check_choice, import_extra
 from physid.export.portable import require_built_in_nets
@@ -44,7 +44,7 @@ class CasadiModel:
     def discretize(self, dt: float | None = None, solver: str | None = None, substeps: int | None = None) -> Any:
         """The function `step(x, u)` that gives the state one sample later, with the input held.
 
-        A continuous-time model needs `dt`. `solver` and `substeps` default to the model's, or else to 4 of "rk4".
+        `dt`, `solver` and `substeps` default to those of the fit, and the last two else to 4 substeps of "rk4".
         """
         casadi, dynamics = _casadi(), self._dynamics
         dt = dynamics.dt if dt is None else options.positive("dt", dt)
@@ -64,10 +64,7 @@ class CasadiModel:
         x, u, t = self._symbols(casadi.SX)
         slope = _printed(dynamics, scheme.rates(dynamics.system), x, u, t, h)
         rates = casadi.Function("rates", [x, u, t], [slope])
-        if scheme.implicit:
-            base, gain = casadi.SX.sym("base", x.shape[0]), casadi.SX.sym("gain")
-            residual = casadi.Function("residual", [x, base, gain, u, t], [x - base - gain * slope])
-            solve = casadi.rootfinder("stage", "newton", residual, {"line_search": False})
+        solve = _stage_solver(rates) if scheme.implicit else None
 
         x, u, t = symbols = self._symbols(casadi.MX if scheme.implicit else casadi.SX)
         for substep in range(count):
@@ -75,9 +72,9 @@ class CasadiModel:
             root = x
             for (*row, diagonal), c in zip(scheme.a, scheme.c, strict=True):
                 base, time = _combine(x, h, row, slopes), t + (substep + c) * h
-                if diagonal:
+                if solve:
                     root = solve(root, base, diagonal * h, u, time)
-                slopes.append((root - base) / (diagonal * h) if diagonal else rates(base, u, time))
+                slopes.append((root - base) / (diagonal * h) if solve else rates(base, u, time))
             x = _combine(x, h, list(scheme.b), slopes)
         return self._function("step", symbols, x)
 
@@ -99,6 +96,38 @@ def to_casadi(dynamics: Dynamics) -> CasadiModel:
 
 def _casadi() -> Any:
     return import_extra("casadi", "casadi")
+
+
+def _stage_solver(rates: Any) -> Callable[..., Any]:
+    """(guess, base, gain, u, t) -> the root of z = base + gain · rates(z, u, t).
+
+    CasADi's tolerances are absolute, so it is given each state in units of its own size.
+    """
+    casadi = _casadi()
+    x, u, t = rates.sx_in()
+    size, base, gain = casadi.SX.sym("size", x.shape[0]), casadi.SX.sym("base", x.shape[0]), casadi.SX.sym("gain")
+    miss = x - (base + gain * rates(size * x, u, t)) / size
+    residual = casadi.Function("residual", [x, size, base, gain, u, t], [miss])
+    # Near the root the residual of a stiff stage is all rounding, so only the length of the step can tell.
+    limits = {"abstol": 0, "abstolStep": NEWTON_TOLERANCE, "max_iter": NEWTON_ITERATIONS, "line_search": False}
+    newton = casadi.rootfinder("stage", "newton", residual, limits)
+    # It leaves out the step that it finds short enough, which our engines take.
+    one_more = {"abstolStep": 0, "max_iter": 1, "error_on_fail": False}
+    last_step = casadi.rootfinder("last_step", "newton", residual, limits | one_more)
+
+    def size_of(value: Any, base: Any) -> Any:
+        own = casadi.fabs(value) + casadi.fabs(base)
+        return casadi.if_else(casadi.mmax(own) > 0, own + 1e-6 * casadi.mmax(own), 1)
+
+    def solve(root: Any, base: Any, gain: float, u: Any, t: Any) -> Any:
+        # An explicit step overrates a stiff state, but never underrates one at rest. The first root has the true size.
+        size = size_of(base + gain * rates(base, u, t), base)
+        for iterate in (newton, newton, last_step):
+            root = size * iterate(root / size, size, base, gain, u, t)
+            size = size_of(root, base)
+        return root
+
+    return solve
 
 
 def _combine(x: Any, h: float, weights: list[float], slopes: list[Any]) -> Any:

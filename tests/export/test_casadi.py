@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from physid.analysis.linearisation import linearize
+from physid.data.record import Data
 from physid.engines.schemes import SCHEMES
 from physid.engines.simulation import simulate, with_solver
 from physid.errors import ModelError, OptionError
@@ -57,6 +58,15 @@ def test_a_stiff_step_is_differentiable():
     step, x = to_casadi(declare("x' = 1e6*(u - x^3)", ["x"], ["u"])).discretize(1.0, "implicit"), casadi.MX.sym("u")
     value, slope = casadi.Function("f", [x], [step(1.5, x), casadi.jacobian(step(1.5, x), x)])(8.0)
     assert (float(value), float(slope)) == pytest.approx((2, 1 / 12))
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e-9, 1, 1e6, 1e10])
+@pytest.mark.parametrize("start", [(1, 2), (0, 0), (1e-13, 0)], ids=str)
+def test_an_implicit_step_does_not_depend_on_the_units(unit, start):
+    dynamics = declare("x' = 1e7*(y - x) - x^3/s^2; y' = s - y*abs(y)/s", ["x"], params={"s": unit})
+    run = simulate(with_solver(dynamics, "implicit", 2), Data({}, time=[0, 0.1]), unit * np.array(start, float))
+    step = to_casadi(dynamics).discretize(0.1, "implicit", 2)
+    assert_allclose(step(unit * np.array(start, float), []).full().ravel(), [run["x"][1], run["y"][1]], rtol=1e-10)
 
 
 def test_the_sample_time_comes_from_the_fit():

@@ -11,11 +11,9 @@ from torch import Tensor
 
 from physid.arrays import Indices
 from physid.engines.engine import Accuracy
-from physid.engines.schemes import Scheme
+from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE, Scheme
 from physid.engines.torch.nets import row_jacobians, to_numpy
 from physid.engines.torch.programs import BoundProgram
-
-_NEWTON_ITERATIONS = 60
 
 
 class Interval(NamedTuple):
@@ -77,10 +75,10 @@ class Stepper:
 
     def _solve(self, guess: Tensor, base: Tensor, gain: Tensor, u: Tensor, time: Tensor) -> Tensor:
         """z = base + gain · rates(z) by Newton's method; NaN where that fails."""
-        tolerance, floor = (1e-9, 1e-6) if base.dtype == torch.float64 else (1e-4, 1e-3)
+        tolerance, floor = (NEWTON_TOLERANCE, 1e-6) if base.dtype == torch.float64 else (1e-4, 1e-3)
         identity = torch.eye(base.shape[1]).to(base)
         z = guess.detach()
-        for _ in range(_NEWTON_ITERATIONS):
+        for _ in range(NEWTON_ITERATIONS):
             with torch.enable_grad():
                 point = z.detach().requires_grad_()
                 rates = self.rates(point, u.detach(), time)
