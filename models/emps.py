@@ -2,13 +2,21 @@
 
 import physid
 
+EQUATION = "M * q'' = F - Fv * q' - Fc * sign(q') - offset"
+SIGNALS = {"inputs": ["F"], "outputs": ["q"]}
+GUESSES = {
+    "M": physid.Param(50, min=0, unit="kg"),
+    "Fv": physid.Param(100, min=0, unit="N s/m"),
+    "Fc": physid.Param(10, min=0, unit="N"),
+    "offset": physid.Param(0, unit="N"),
+}
+
 
 def physics():
     """A rigid mass with viscous and Coulomb friction, and an offset of the force."""
-    params = {
-        "M": physid.Param(50, min=0, unit="kg"),
-        "Fv": physid.Param(100, min=0, unit="N s/m"),
-        "Fc": physid.Param(10, min=0, unit="N"),
-        "offset": physid.Param(0, unit="N"),
-    }
-    return physid.Model("M * q'' = F - Fv * q' - Fc * sign(q') - offset", inputs=["F"], outputs=["q"], params=params)
+    return physid.Model(EQUATION, **SIGNALS, params=GUESSES)
+
+
+def asymmetric():
+    """The same, with a viscous friction of Fv + Fa forwards and Fv − Fa backwards. It was chosen by cross-validation."""
+    return physid.Model(EQUATION + " - Fa * abs(q')", **SIGNALS, params=GUESSES | {"Fa": physid.Param(0, unit="N s/m")})

@@ -71,6 +71,11 @@ class Dynamics:
         return slices
 
     @property
+    def scheme_name(self) -> str:
+        """The scheme that `solver` stands for, unless the system proves stiff."""
+        return "rk4" if self.solver == "auto" else self.solver
+
+    @property
     def needs_torch(self) -> bool:
         return any(network.net.module is not None for network in self.networks.values())
 

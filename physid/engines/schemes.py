@@ -25,6 +25,12 @@ class Scheme:
     # Whether the rate of each chain member is the next member's new value.
     staggered: bool = False
 
+    def __post_init__(self) -> None:
+        if self.implicit and not all(row[-1] for row in self.a):
+            raise ValueError(
+                "The engines solve every stage or none, so an implicit table needs a full diagonal."
+            )
+
     @property
     def c(self) -> tuple[float, ...]:
         return tuple(math.fsum(row) for row in self.a)

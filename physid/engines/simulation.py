@@ -67,7 +67,7 @@ def choose_stepping(
     The solver "auto" is RK4, unless that fails or takes many substeps and the implicit scheme does better.
     """
     theta = dynamics.theta
-    first = make_engine(dynamics, grid, "rk4" if dynamics.solver == "auto" else dynamics.solver, engine)
+    first = make_engine(dynamics, grid, dynamics.scheme_name, engine)
     if dynamics.system.discrete or dynamics.substeps:
         first.substeps *= 1 if dynamics.system.discrete else dynamics.substeps or 1
         return first, first.simulate(theta, windows, starts)

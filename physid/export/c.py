@@ -47,7 +47,7 @@ def to_c(
 def _context(dynamics: Dynamics, stem: str) -> dict[str, Any]:
     """What the templates fill in."""
     system, prefix = dynamics.system, stem.upper()
-    solver = "rk4" if dynamics.solver == "auto" else dynamics.solver
+    solver = dynamics.scheme_name
     scheme = SCHEMES["euler" if system.discrete else solver]
     names = Identifiers([*(f"{stem}_{end}" for end in _PUBLIC), *(f"{prefix}_{end}" for end in _PUBLIC_CAPITALS)])
     printer = Printer(system, names, prefix, net_slopes=scheme.implicit)

@@ -10,9 +10,9 @@ from typing import Any
 
 from physid.data import options
 from physid.engines.dynamics import Dynamics
+from physid.engines.guards import SINGULAR, regular_point, with_guards
 from physid.engines.network import Network
 from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE, SCHEMES
-from physid.engines.torch.guards import SINGULAR, regular_point, with_guards
 from physid.errors import OptionError, check_choice, import_extra
 from physid.export.portable import require_built_in_nets
 from physid.symbolic.graph import UNARY, Program
@@ -55,7 +55,7 @@ class CasadiModel:
         if dt is None:
             raise OptionError("This model has no sample time of its own. Give dt.")
         if solver is None:
-            solver = "rk4" if dynamics.solver == "auto" else dynamics.solver
+            solver = dynamics.scheme_name
         check_choice("solver", solver, SCHEMES)
         scheme = SCHEMES[solver]
         count = options.whole("substeps", (dynamics.substeps or _DEFAULT_SUBSTEPS) if substeps is None else substeps, 1)

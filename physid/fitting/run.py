@@ -76,7 +76,7 @@ def _fit_once(
     dynamics, data, sampled = prepare(dynamics, records, options)
 
     began = time.perf_counter()
-    engine = make_engine(dynamics, data.grid, "rk4" if dynamics.solver == "auto" else dynamics.solver, options.engine)
+    engine = make_engine(dynamics, data.grid, dynamics.scheme_name, options.engine)
     engine.prepare(reverse=bool(dynamics.networks) or options.optimizer_for(int(dynamics.trainable.sum())) != "lm")
     compile_seconds = time.perf_counter() - began
 

@@ -52,7 +52,8 @@ def _rounded(number: float, error: float) -> str:
     """To the second significant digit of the error, trailing zeros included."""
     if not error or not number:
         return f"{number:.6g}"
-    digits = math.floor(math.log10(abs(number))) - math.floor(math.log10(error)) + 2
+    decimals = 1 - math.floor(math.log10(error))
+    digits = math.floor(math.log10(abs(round(number, decimals) or number))) + decimals + 1
     text = f"{number:#.{min(max(digits, 2), 12)}g}".rstrip(".")
     return f"{float(text):.0f}" if "e+" in text and abs(number) < 1e6 else text
 

@@ -79,23 +79,18 @@ def test_emps_test_record(emps):
     assert result.model.score(test, warmup=20)["q"].rmse <= 7e-3
 
 
-@pytest.fixture(scope="module")
-def tank_errors(public_data):
+def test_emps_with_asymmetric_friction(emps):
+    _, train, test = emps
+    assert physid.fit(declared("emps", "asymmetric"), train).model.score(test, warmup=20)["q"].rmse <= 6e-3
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_tanks(public_data, seed):
     train, test = (
         physid.read(public_data / "tanks/dataBenchmark.csv", dt=4, columns={"u": f"u{part}", "y": f"y{part}"})
         for part in ("Est", "Val")
     )
-    results = [physid.fit(declared("tanks", "grey"), train, seed=seed) for seed in SEEDS]
-    return [result.model.score(test, warmup=50)["y"].rmse for result in results]
-
-
-def test_tanks_on_the_median_seed(tank_errors):
-    assert np.median(tank_errors) <= 0.30
-
-
-@pytest.mark.xfail(reason="Seed 1 scores 0.315 V.")
-def test_tanks_on_every_seed(tank_errors):
-    assert max(tank_errors) <= 0.30
+    assert physid.fit(declared("tanks", "grey"), train, seed=seed).model.score(test, warmup=50)["y"].rmse <= 0.25
 
 
 def test_cstr(public_data):

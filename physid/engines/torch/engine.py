@@ -14,7 +14,7 @@ from physid.arrays import Array, Indices
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Engine, Pullback, Trajectory
 from physid.engines.grid import Grid, Windows
-from physid.engines.torch.guards import with_guards
+from physid.engines.guards import with_guards
 from physid.engines.torch.nets import NetModule, row_jacobians, to_numpy
 from physid.engines.torch.programs import BoundProgram
 from physid.engines.torch.stepping import Interval, Stepper

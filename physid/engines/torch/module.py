@@ -15,11 +15,11 @@ from physid.data import options
 from physid.data.hold import HOLDS
 from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Grid, Windows
+from physid.engines.guards import with_guards
 from physid.engines.schemes import SCHEMES, Scheme
 from physid.engines.simulation import SOLVERS, choose_stepping, simulation_accuracy, with_solver
 from physid.engines.torch import arguments
 from physid.engines.torch.diffeq import ADAPTIVE, METHODS, Integrator
-from physid.engines.torch.guards import with_guards
 from physid.engines.torch.holds import held_inputs
 from physid.engines.torch.nets import NetModule, to_numpy
 from physid.engines.torch.programs import BoundProgram
@@ -199,7 +199,7 @@ class TorchModel(nn.Module):
         if dynamics.system.discrete:
             return None, np.ones(shape, dtype=np.int64)
         if dynamics.substeps:
-            return SCHEMES["rk4" if dynamics.solver == "auto" else dynamics.solver], np.full(shape, dynamics.substeps)
+            return SCHEMES[dynamics.scheme_name], np.full(shape, dynamics.substeps)
         windows = Windows(np.arange(len(x)) * len(time), np.full(len(x), len(time)))
         step = np.diff(time, append=time[-1])
         grid = Grid(np.tile(time, len(x)), np.tile(step, len(x)), to_numpy(inputs.flatten(0, 1)), windows, ())

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from physid.engines.torch.guards import SINGULAR, regular_point
+from physid.engines.guards import SINGULAR, regular_point
 from physid.symbolic.graph import UNARY, Program
 
 Operation = Callable[..., Tensor]
