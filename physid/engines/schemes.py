@@ -27,9 +27,7 @@ class Scheme:
 
     def __post_init__(self) -> None:
         if self.implicit and not all(row[-1] for row in self.a):
-            raise ValueError(
-                "The engines solve every stage or none, so an implicit table needs a full diagonal."
-            )
+            raise ValueError("The engines solve every stage or none, so an implicit table needs a full diagonal.")
 
     @property
     def c(self) -> tuple[float, ...]:

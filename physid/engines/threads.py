@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -21,6 +22,14 @@ _libraries = cache(ThreadpoolController)
 
 def one_blas_thread() -> AbstractContextManager[object]:
     return _libraries().limit(limits=1, user_api="blas")
+
+
+def keep_freed_memory() -> None:
+    """Spare a fit the page faults of its large temporary arrays, which would take a quarter of its time.
+
+    glibc hands such blocks back to the system, until it has seen a larger one freed. This one is never touched.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def cores() -> int:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +33,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
     """
     lineariser, limits = Lineariser(objective), _Limits(objective, at.guess.theta)
     while True:
-        normal, _ = lineariser.normal(at)
+        normal, jacobian = lineariser.normal(at, keep=bend)
         if not np.isfinite(normal.gram).all():
             return
         cost, growth, local = objective.cost(at), 2.0, _LocalProblem(objective, at, normal, limits)
@@ -43,10 +42,10 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
                 if 0 <= expected <= 1e-14 * cost:
                     return
                 trial, trial_cost = local.try_step()
-                for _ in range(_MOST_BENDS if bend else 0):
+                for _ in range(_MOST_BENDS if jacobian.tables else 0):
                     if not expected / 4 < trial_cost - (cost - expected) < 1000 * expected:
                         break
-                    bent, bent_cost = local.try_bent_step(trial)
+                    bent, bent_cost = local.try_bent_step(*lineariser.gradient(jacobian, trial))
                     if not bent_cost < trial_cost:
                         break
                     trial, trial_cost = bent, bent_cost
@@ -58,6 +57,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
         # Nielsen's rule.
         damping = max(damping * max(0.2, 1 - (2 * gain / expected - 1) ** 3), 1e-14)
         at = trial
+        del jacobian
         yield Step(at, gain, damping, local.reduced.hessian, limits.note(at.guess.theta[objective.movable], *local.box))
 
 
@@ -97,17 +97,11 @@ class _LocalProblem:
         trial = self._objective.evaluate(Guess(theta, starts))
         return trial, self._objective.cost(trial)
 
-    @cached_property
-    def _transposed_jacobian(self) -> Callable[[Evaluation], Guess]:
-        return self._objective.transposed_jacobian(self._at.guess)
-
-    def try_bent_step(self, trial: Evaluation) -> tuple[Evaluation, float]:
-        """One more step on the damped problem, from the trial but with the old Jacobian: a geodesic acceleration."""
-        gradient, reduced = self._transposed_jacobian(trial), self.reduced
-        of_starts = gradient.starts.ravel()[: len(self._starts_change)] + reduced.damping * self._starts_change
-        of_theta, solved = reduced.eliminate(
-            gradient.theta[self._objective.movable] + self._added * self._change, of_starts
-        )
+    def try_bent_step(self, of_theta: Array, of_starts: Array) -> tuple[Evaluation, float]:
+        """One more step on the damped problem, given the trial's Jᵀr with the old J: a geodesic acceleration."""
+        reduced = self.reduced
+        of_starts = of_starts[: len(self._starts_change)] + reduced.damping * self._starts_change
+        of_theta, solved = reduced.eliminate(of_theta + self._added * self._change, of_starts)
         bend = np.zeros_like(self._change)
         if self._loose.any():
             bend[self._loose] = dpotrs(self._factor, -of_theta[self._loose], lower=1)[0]

@@ -12,12 +12,14 @@ from scipy.linalg.lapack import dpbtrf, dtbtrs
 
 from physid.arrays import Array
 from physid.engines.threads import in_threads
+from physid.fitting.banded import substitute_forward
 from physid.fitting.measurements import split
 from physid.fitting.objective import Evaluation, Objective
 
 # Jacobian entries per batch: about what a core's cache holds.
 _BATCH_ENTRIES = 100_000
 _MOST_SHARES = 8
+_MOST_KEPT_ENTRIES = 2**24
 
 
 class Reduced(NamedTuple):
@@ -73,9 +75,16 @@ class Normal:
             factor, failed = dpbtrf(bands, lower=1, overwrite_ab=1)
             if not failed:
                 break
-        solved = dtbtrs(factor, self.border, uplo="L")[0]
+        solved = self.border.copy()
+        substitute_forward(factor.T, solved)
         gram = self.gram - solved.T @ solved
         return Reduced(gram[1:, 1:], gram[1:, 0], factor, solved, added)
+
+
+class Jacobian(NamedTuple):
+    origins: Array  # (pieces, nx, width): see `Lineariser._chain`
+    gaps: Array  # (W, nx, width), or empty
+    tables: tuple[list[Array], ...]  # of each batch in each share, or empty if they were not kept
 
 
 class Lineariser:
@@ -97,9 +106,9 @@ class Lineariser:
         self.pieces, self.owner = split(objective.windows, batch if engine.threads else 32)
         self._packed = np.cumsum(self.pieces.count) - self.pieces.count
         self._follows = np.flatnonzero(self.owner[1:] == self.owner[:-1]) + 1
-        self._needs_starts = bool(
-            objective.free.any() or objective.gap_weights.any() or len(self._follows) or len(objective.opening)
-        )
+        self._first = np.searchsorted(self.owner, np.arange(len(objective.free)))
+        # Only the pieces that follow another, or open a record, have a start that depends on θ.
+        self._tied = np.union1d(self._follows, self._first[objective.opening])
         # The split depends on the problem alone, so that the sums are the same on any number of cores.
         edges = np.searchsorted(self._packed + self.pieces.count / 2, np.linspace(0, rows, shares + 1))
         self._shares = [self._batches(start, stop, batch) for start, stop in pairwise(edges)]
@@ -128,87 +137,112 @@ class Lineariser:
         table *= objective.weights[rows, :, None]
         return table.reshape(len(packed), -1, self._width), state
 
-    def chain(self, at: Evaluation, ends: Array) -> Array:
+    def _chain(self, at: Evaluation, ends: Array) -> Array:
         """Each piece's start as a table in its window's start and θ, given each piece's end as a table in its own."""
         objective, state = self.objective, self._state
-        origins = np.zeros_like(ends)
-        origins[:, :, state] = objective.free[self.owner][:, None, :] * np.eye(self._nx)
+        origins = np.zeros(ends.shape)
+        origins[:, :, state] = np.eye(self._nx)
         if self._with_theta:
             slopes = objective.declared_slopes(at.guess)
-            origins[np.searchsorted(self.owner, objective.opening), :, state.stop : state.stop + slopes.shape[2]] = (
-                slopes
-            )
+            origins[self._first[objective.opening], :, state.stop : state.stop + slopes.shape[2]] = slopes
         for piece in self._follows:
-            origins[piece] = self.substitute(ends[piece - 1], origins[piece - 1])
+            origins[piece] = self._substitute(ends[piece - 1], origins[piece - 1])
             origins[piece, :, 0] = 0
         return origins
 
-    def substitute(self, tables: Array, origins: Array) -> Array:
+    def _substitute(self, tables: Array, origins: Array) -> Array:
         """Tables in a piece's start, as tables in what that start depends on."""
         moved = tables.copy()
         moved[..., self._state] = 0
         moved += tables[..., self._state] @ origins
         return moved
 
-    def normal(self, at: Evaluation) -> tuple[Normal, Array]:
-        """The equations at `at`, and the table (pieces, nx, width) of each piece's end."""
-        objective, state, columns = self.objective, self._state, self.columns
-        heads, ends = np.empty((2, len(self.owner) if self._needs_starts else 0, self._nx, self._width))
+    def normal(self, at: Evaluation, keep: bool = False) -> tuple[Normal, Jacobian]:
+        """The equations at `at`. With `keep`, the residuals' tables are kept too, unless they are very large."""
+        objective, state, tied = self.objective, self._state, self._tied
+        heads, ends = np.zeros((2, len(self.owner), self._nx, self._width))
+        needs_heads = objective.free.any() or len(tied) > 0
+        keep = keep and objective.seen.size * self._width <= _MOST_KEPT_ENTRIES
 
-        def accumulate(batches: list[slice]) -> Array:
-            gram = np.zeros((self._width, self._width))
+        def accumulate(batches: list[slice]) -> tuple[Array, list[Array]]:
+            gram, kept = np.zeros((self._width, self._width)), []
             with np.errstate(all="ignore"):
                 for batch in batches:
-                    tables, end = self.rows(at, batch)
+                    tables, ends[batch] = self.rows(at, batch)
                     flat = tables.reshape(-1, self._width)
                     product = flat.T @ flat
                     gram += product
-                    if self._needs_starts:
-                        ends[batch] = end
-                        heads[batch] = (
-                            product[state] if len(end) == 1 else tables[:, :, state].transpose(0, 2, 1) @ tables
-                        )
-            return gram
+                    if needs_heads:
+                        heads[batch] = product[state] if len(tables) == 1 else tables[:, :, state].mT @ tables
+                    if keep:
+                        kept.append(tables)
+            return gram, kept
 
-        gram = sum(in_threads(accumulate, self._shares), np.zeros(()))
-        if not self._needs_starts:
-            return Normal(gram[np.ix_(columns, columns)], np.empty((0, len(columns))), np.empty((0, 0, 0))), ends
-        # Only the pieces that follow another, or open a record, have a start that depends on θ.
-        tied = np.union1d(self._follows, np.searchsorted(self.owner, objective.opening))
-        origins = self.chain(at, ends)
-        chained = self.substitute(heads, origins)
-        flat_origins = origins[tied].reshape(-1, self._width)
+        grams, kept = zip(*in_threads(accumulate, self._shares), strict=True)
+        gram, origins = np.sum(grams, axis=0), self._chain(at, ends)
+        chained, flat_origins = self._substitute(heads[tied], origins[tied]), origins[tied].reshape(-1, self._width)
         gram += (
-            flat_origins.T @ chained[tied].reshape(-1, self._width)
-            + heads[tied].reshape(-1, self._width).T @ flat_origins
+            flat_origins.T @ chained.reshape(-1, self._width) + heads[tied].reshape(-1, self._width).T @ flat_origins
         )
-        heads = origins[:, :, state].transpose(0, 2, 1) @ chained
-        first = np.searchsorted(self.owner, np.arange(len(objective.free)))
-        if len(self._follows):
-            heads = np.add.reduceat(heads, first)
-        below = np.zeros((len(first), self._nx, self._nx))
-        if objective.gap_weights.any():
-            last = np.append(first[1:], len(self.owner)) - 1
-            gram += self._add_gaps(at, self.substitute(ends[last], origins[last]), heads, below)
-        prior = np.square(objective.prior_weights) * objective.free
-        heads[:, :, 0] += prior * (at.guess.starts - objective.prior)
-        blocks = np.concatenate([heads[:, :, state] + prior[:, :, None] * np.eye(self._nx), below], axis=1)
-        border = heads[:, :, columns].reshape(-1, len(columns))
-        if not objective.free.any():
-            border, blocks = border[:0], blocks[:0]
-        return Normal(gram[np.ix_(columns, columns)], border, blocks), ends
+        heads[tied] = origins[tied][:, :, state].mT @ chained
+        heads, gaps = self._by_window(heads), self._gaps(at, ends, origins)
+        flat_gaps = gaps.reshape(-1, self._width)
+        gram += flat_gaps.T @ flat_gaps
+        normal = Normal(gram[np.ix_(self.columns, self.columns)], *self._starts_equations(at, heads, gaps))
+        return normal, Jacobian(origins, gaps, kept if keep else ())
 
-    def _add_gaps(self, at: Evaluation, gaps: Array, heads: Array, below: Array) -> Array:
-        """Add the gaps' terms to the starts' rows, given the windows' ends as tables, and return their Gram matrix."""
-        objective, state = self.objective, self._state
+    def _by_window(self, of_pieces: Array) -> Array:
+        return np.add.reduceat(of_pieces, self._first) if len(self._follows) else of_pieces
+
+    def _gaps(self, at: Evaluation, ends: Array, origins: Array) -> Array:
+        """The weighted gaps' tables (W, nx, width), without their dependence on the next start; or none."""
+        if not self.objective.gap_weights.any():
+            return ends[:0]
+        ends[self._tied] = self._substitute(ends[self._tied], origins[self._tied])
+        gaps = ends[np.append(self._first[1:], len(ends)) - 1] if len(self._follows) else ends
         gaps[:, :, 0] = at.gaps
-        gaps *= objective.gap_weights[:, :, None]
-        heads += gaps[:, :, state].transpose(0, 2, 1) @ gaps
-        if objective.end_targets is None:
-            pull = objective.gap_weights[:-1] * objective.free[1:]
-            crossed = -pull[:, :, None] * gaps[:-1]
-            below[:-1] = crossed[:, :, state]
-            crossed[:, :, state] = pull[:, :, None] ** 2 * np.eye(self._nx)
-            heads[1:] += crossed
-        flat = gaps.reshape(-1, self._width)
-        return flat.T @ flat
+        gaps *= self.objective.gap_weights[:, :, None]
+        return gaps
+
+    def _starts_equations(self, at: Evaluation, heads: Array, gaps: Array) -> tuple[Array, Array]:
+        """The `border` and `blocks`, from the residuals' share of the starts' rows (W, nx, width)."""
+        objective, state, free, identity = self.objective, self._state, self.objective.free, np.eye(self._nx)
+        if not free.any():
+            return np.empty((0, len(self.columns))), np.empty((0, 0, 0))
+        below, diagonal = np.zeros((len(free), self._nx, self._nx)), np.square(objective.prior_weights) * free
+        heads[:, :, 0] += diagonal * (at.guess.starts - objective.prior)
+        if len(gaps):
+            heads += gaps[:, :, state].mT @ gaps
+            if objective.end_targets is None:
+                pull = objective.gap_weights[:-1]
+                crossed = pull[:, :, None] * gaps[:-1]
+                below[:-1] = -crossed[:, :, state] * free[1:, :, None]
+                crossed[:, :, state] = 0
+                heads[1:] -= crossed
+                diagonal[1:] += pull**2
+        if not free.all():
+            heads *= free[:, :, None]
+        blocks = np.concatenate([heads[:, :, state] + diagonal[:, :, None] * identity, below], axis=1)
+        return heads.reshape(-1, self._width).take(self.columns, axis=1), blocks * free[:, None, :]
+
+    def gradient(self, jacobian: Jacobian, at: Evaluation) -> tuple[Array, Array]:
+        """Jᵀr for the movable θ and for the starts, flat, with a kept J and the residuals of another evaluation."""
+        objective, state, tied = self.objective, self._state, self._tied
+        residuals, sums = objective.weights * at.residuals, np.empty((len(self.owner), 1, self._width))
+
+        def project(share: int) -> None:
+            for batch, tables in zip(self._shares[share], jacobian.tables[share], strict=True):
+                rows = residuals[self._packed[batch.start] :].ravel()[: tables.size // self._width]
+                sums[batch] = rows.reshape(len(tables), 1, -1) @ tables
+
+        in_threads(project, range(len(self._shares)))
+        sums[tied] = self._substitute(sums[tied], jacobian.origins[tied])
+        of_windows = self._by_window(sums)
+        of_starts = np.square(objective.prior_weights) * (at.guess.starts - objective.prior)
+        if len(jacobian.gaps):
+            gaps = objective.gap_weights * at.gaps
+            of_windows += gaps[:, None, :] @ jacobian.gaps
+            if objective.end_targets is None:
+                of_starts[1:] -= (objective.gap_weights * gaps)[:-1]
+        of_theta = of_windows.sum(axis=0)[0, self.columns[1:]] + (objective.decay * at.guess.theta)[objective.movable]
+        return of_theta, ((of_starts + of_windows[:, 0, state]) * objective.free).ravel()

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Indices, Mask
-from physid.engines.engine import Engine, Pullback, Trajectory
+from physid.engines.engine import Engine, Trajectory
 from physid.engines.grid import Windows
 from physid.engines.pointwise import Points, evaluate, jacobians
 from physid.engines.threads import in_threads
 from physid.fitting.measurements import Measurements
 
 # Below this many rows, waking a second thread costs more than it saves.
-_ROWS_FOR_THREADS = 6000
+_ROWS_FOR_THREADS = 2000
 
 # From simulated and measured outputs (n, ny), a cost and its gradient with respect to the simulated ones.
 OutputLoss = Callable[[Array, Array], tuple[float, Array]]
@@ -119,7 +119,7 @@ class Objective:
         return self._compare(guess, self.engine.simulate(guess.theta, self.windows, guess.starts))
 
     def _compare(self, guess: Guess, run: Trajectory) -> Evaluation:
-        targets = np.roll(guess.starts, -1, axis=0) if self.end_targets is None else self.end_targets
+        targets = np.concatenate([guess.starts[1:], guess.starts[:1]]) if self.end_targets is None else self.end_targets
         return Evaluation(guess, run, (run.outputs - self._filled) * self.seen, run.ends - targets)
 
     def cost(self, at: Evaluation) -> float:
@@ -132,29 +132,17 @@ class Objective:
     def gradient(self, guess: Guess, loss: OutputLoss | None = None) -> tuple[Evaluation, float, Guess]:
         """The cost and its gradient, by a reverse sweep. A `loss` takes the place of the residuals' sum of squares."""
         guess = self.declare(guess)
-        run, pullback = self._simulate_with_pullback(guess)
+        run, pullback = self.engine.simulate_with_pullback(guess.theta, self.windows, guess.starts)
         at = self._compare(guess, run)
         cost, outputs_bar = self.cost(at), self.weights**2 * at.residuals
         if loss is not None:
             own, slope = loss(run.outputs, self.measured)
             cost, outputs_bar = cost + own - float(np.vdot(outputs_bar, at.residuals)), slope / 2
-        theta_bar, starts_bar = self._pull(guess, pullback, at, outputs_bar)
-        return at, cost, Guess(2 * theta_bar, 2 * starts_bar)
-
-    def transposed_jacobian(self, guess: Guess) -> Callable[[Evaluation], Guess]:
-        """The map from any evaluation, whose weighted residuals are r, to Jᵀr with the Jacobian J at `guess`."""
-        pullback = self._simulate_with_pullback(guess)[1]
-        return lambda at: self._pull(guess, pullback, at, self.weights**2 * at.residuals)
-
-    def _simulate_with_pullback(self, guess: Guess) -> tuple[Trajectory, Pullback]:
-        return self.engine.simulate_with_pullback(guess.theta, self.windows, guess.starts)
-
-    def _pull(self, guess: Guess, pullback: Pullback, at: Evaluation, outputs_bar: Array) -> Guess:
         ends_bar = self.gap_weights**2 * at.gaps
-        theta_bar, starts_bar = pullback(Trajectory(np.zeros_like(at.run.states), outputs_bar, ends_bar))
+        theta_bar, starts_bar = pullback(Trajectory(np.zeros_like(run.states), outputs_bar, ends_bar))
         slopes = self.declared_slopes(guess)
         theta_bar[: slopes.shape[2]] += np.einsum("wi,wip->p", starts_bar[self.opening], slopes)
-        starts_bar += np.square(self.prior_weights) * (at.guess.starts - self.prior)
+        starts_bar += np.square(self.prior_weights) * (guess.starts - self.prior)
         if self.end_targets is None:
             starts_bar[1:] -= ends_bar[:-1]
-        return Guess((theta_bar + self.decay * at.guess.theta) * self.movable, starts_bar * self.free)
+        return at, cost, Guess(2 * (theta_bar + self.decay * guess.theta) * self.movable, 2 * starts_bar * self.free)

@@ -13,7 +13,7 @@ from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import make_engine, simulate, with_solver
-from physid.engines.threads import one_blas_thread
+from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import DataError, FitError, SimulationError
 from physid.fitting.measurements import Measurements, spread_of
 from physid.fitting.monitor import Halt, Iteration, Monitor
@@ -77,9 +77,10 @@ def _fit_once(
 
     began = time.perf_counter()
     engine = make_engine(dynamics, data.grid, dynamics.scheme_name, options.engine)
-    engine.prepare(reverse=bool(dynamics.networks) or options.optimizer_for(int(dynamics.trainable.sum())) != "lm")
+    engine.prepare(reverse=options.optimizer_for(int(dynamics.trainable.sum())) != "lm")
     compile_seconds = time.perf_counter() - began
 
+    keep_freed_memory()
     search = Search(dynamics, data, options, Monitor(dynamics.theta, progress))
     # Our own threads fill the cores, and a diverging trial is an ordinary event.
     with one_blas_thread(), np.errstate(all="ignore"):
