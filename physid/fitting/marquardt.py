@@ -42,7 +42,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
                 if 0 <= expected <= 1e-14 * cost:
                     return
                 trial, trial_cost = local.try_step()
-                for _ in range(_MOST_BENDS if jacobian.tables else 0):
+                for _ in range(_MOST_BENDS if bend else 0):
                     if not expected / 4 < trial_cost - (cost - expected) < 1000 * expected:
                         break
                     bent, bent_cost = local.try_bent_step(*lineariser.gradient(jacobian, trial))

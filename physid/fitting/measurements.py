@@ -66,11 +66,15 @@ class Measurements:
         return Points(states[rows], self.grid.u[rows], self.grid.time[rows])
 
     def excerpt(self, rows: int) -> Windows:
-        """Long pieces from all over the records, of about `rows` rows in all; or short records, whole."""
+        """Long pieces from all over the records, of about `rows` rows in all, and up to as many again where an output
+        is at an extreme, since a net cannot guess those. Short records are taken whole."""
         if len(self.grid) < 3 * rows:
             return self.grid.records
         pieces = split(self.grid.records, rows // 6)[0]
-        return pieces.part(thin(np.arange(len(pieces.first)), int(rows / pieces.count.mean())))
+        count = int(rows / pieces.count.mean())
+        extremes = np.append(self.smoothed.argmin(axis=0), self.smoothed.argmax(axis=0))
+        holders = np.unique(np.searchsorted(pieces.first, extremes, "right") - 1)
+        return pieces.part(np.union1d(thin(np.arange(len(pieces.first)), count), thin(holders, count)))
 
 
 def split(windows: Windows, longest: int) -> tuple[Windows, Indices]:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
 from physid.arrays import Array
+from physid.engines.engine import Trajectory
 from physid.engines.threads import in_threads
-from physid.fitting.banded import substitute_forward
 from physid.fitting.measurements import split
 from physid.fitting.objective import Evaluation, Objective
 
@@ -75,6 +75,9 @@ class Normal:
             factor, failed = dpbtrf(bands, lower=1, overwrite_ab=1)
             if not failed:
                 break
+        # Loading numba takes a while, and declaring or exporting a model needs none of it.
+        from physid.fitting.banded import substitute_forward
+
         solved = self.border.copy()
         substitute_forward(factor.T, solved)
         gram = self.gram - solved.T @ solved
@@ -82,6 +85,7 @@ class Normal:
 
 
 class Jacobian(NamedTuple):
+    at: Evaluation
     origins: Array  # (pieces, nx, width): see `Lineariser._chain`
     gaps: Array  # (W, nx, width), or empty
     tables: tuple[list[Array], ...]  # of each batch in each share, or empty if they were not kept
@@ -127,12 +131,15 @@ class Lineariser:
     def batches(self) -> list[slice]:
         return [batch for share in self._shares for batch in share]
 
+    def _rows_of(self, pieces: slice) -> slice:
+        return slice(self._packed[pieces.start], self._packed[pieces.stop - 1] + self.pieces.count[pieces.stop - 1])
+
     def rows(self, at: Evaluation, batch: slice) -> tuple[Array, Array]:
         """The weighted residuals' tables (pieces, rows · ny, width) and the ends' (pieces, nx, width), by piece."""
         objective, packed = self.objective, self._packed[batch]
         state = objective.engine.seed(at.run.states[packed], self._with_theta)
         table = objective.engine.sensitivities(at.guess.theta, self.pieces.part(batch), state, self._with_theta)
-        rows = slice(packed[0], packed[0] + len(table))
+        rows = self._rows_of(batch)
         table[:, :, 0] = at.residuals[rows]
         table *= objective.weights[rows, :, None]
         return table.reshape(len(packed), -1, self._width), state
@@ -189,7 +196,7 @@ class Lineariser:
         flat_gaps = gaps.reshape(-1, self._width)
         gram += flat_gaps.T @ flat_gaps
         normal = Normal(gram[np.ix_(self.columns, self.columns)], *self._starts_equations(at, heads, gaps))
-        return normal, Jacobian(origins, gaps, kept if keep else ())
+        return normal, Jacobian(at, origins, gaps, kept if keep else ())
 
     def _by_window(self, of_pieces: Array) -> Array:
         return np.add.reduceat(of_pieces, self._first) if len(self._follows) else of_pieces
@@ -226,16 +233,25 @@ class Lineariser:
         return heads.reshape(-1, self._width).take(self.columns, axis=1), blocks * free[:, None, :]
 
     def gradient(self, jacobian: Jacobian, at: Evaluation) -> tuple[Array, Array]:
-        """Jᵀr for the movable θ and for the starts, flat, with a kept J and the residuals of another evaluation."""
+        """Jᵀr for the movable θ and for the starts, flat, with the residuals of another evaluation than J's."""
         objective, state, tied = self.objective, self._state, self._tied
-        residuals, sums = objective.weights * at.residuals, np.empty((len(self.owner), 1, self._width))
+        residuals, sums = objective.weights * at.residuals, np.zeros((len(self.owner), 1, self._width))
 
-        def project(share: int) -> None:
+        def from_tables(share: int) -> None:
             for batch, tables in zip(self._shares[share], jacobian.tables[share], strict=True):
-                rows = residuals[self._packed[batch.start] :].ravel()[: tables.size // self._width]
-                sums[batch] = rows.reshape(len(tables), 1, -1) @ tables
+                sums[batch] = residuals[self._rows_of(batch)].reshape(len(tables), 1, -1) @ tables
 
-        in_threads(project, range(len(self._shares)))
+        def by_reverse_sweep(share: int) -> None:
+            if not (batches := self._shares[share]):
+                return
+            pieces, theta = slice(batches[0].start, batches[-1].stop), jacobian.at.guess.theta
+            rows, starts = self._rows_of(pieces), jacobian.at.run.states[self._packed[pieces]]
+            run, pullback = objective.engine.simulate_with_pullback(theta, self.pieces.part(pieces), starts)
+            bar = Trajectory(np.zeros(run.states.shape), objective.weights[rows] * residuals[rows], 0 * starts)
+            # Only their sum counts, so the first piece takes θ's columns for all.
+            sums[pieces.start, 0, state.stop : state.stop + len(theta)], sums[pieces, 0, state] = pullback(bar)
+
+        in_threads(from_tables if jacobian.tables else by_reverse_sweep, range(len(self._shares)))
         sums[tied] = self._substitute(sums[tied], jacobian.origins[tied])
         of_windows = self._by_window(sums)
         of_starts = np.square(objective.prior_weights) * (at.guess.starts - objective.prior)

@@ -56,6 +56,7 @@ class Objective:
 
     def __post_init__(self) -> None:
         self.seen = ~np.isnan(self.measured)
+        self.count = self.seen.sum(axis=0)
         self.weights = self.seen.astype(float)
         self.decay = np.zeros(len(self.movable))
         self._filled = np.nan_to_num(self.measured)

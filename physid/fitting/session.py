@@ -26,6 +26,9 @@ from physid.fitting.weighting import Decay, Noise
 _ITERATIONS = {"lm": 300, "lbfgs": 3000, "adam": 10_000}
 # A net that leaves less than this share of the outputs' spread has nothing left to learn.
 _EXACT = 2e-4
+# A rough fit ends when a step lowers the cost by less than this share.
+_ROUGH = 2e-3
+_MANY_RESIDUALS = 200_000
 
 
 @dataclass(eq=False)
@@ -98,7 +101,11 @@ class Session:
 
     def error(self, residuals: Array, seen: Array) -> float:
         """The root mean square of residuals (n, ny), relative to the outputs' spread."""
-        return float(np.sqrt(np.einsum("nj,nj->j", residuals, residuals) @ self.noise.spread**-2 / max(seen.sum(), 1)))
+        return float(
+            np.sqrt(
+                np.einsum("nj,nj->j", residuals, residuals) @ self.noise.spread**-2 / max(np.count_nonzero(seen), 1)
+            )
+        )
 
     def reweigh(self, objective: Objective, at: Evaluation, final: bool) -> None:
         """Scale the objective to its residuals. The outputs change in weight against each other only when `final`:
@@ -128,7 +135,7 @@ class Session:
 
     def _marquardt(self, objective: Objective, at: Evaluation, final: bool, most: int) -> tuple[Evaluation, bool]:
         gains: list[float] = []
-        count, nets = int(objective.seen.sum()), self.learns_nets
+        count, nets = int(objective.count.sum()), self.learns_nets
         for step in itertools.islice(marquardt(objective, at, min(self.damping, 1.0), bend=nets), most):
             at, self.damping = step.at, step.damping
             self._record(objective, at, 1)
@@ -136,20 +143,25 @@ class Session:
             if nets:
                 self.decay.update(objective, at.guess.theta, step.hessian, self.noise)
             self.reweigh(objective, at, final)
-            # The cost is a χ²: a gain of 1 is what one standard error is worth, if the residuals are independent.
-            if not final:
-                negligible = 2e-3 * count
-            elif nets:
-                negligible = max(min(self.noise.redundancy, count / 1000), 2e-5 * count)
-            else:
-                negligible = 1e-4 * self.noise.redundancy
-            # One small step proves nothing if it was damped, or taken in the curved valleys of a net.
-            steps = 1 if step.damping < 1e-3 and not nets else 4 if final else 3
-            if final and nets and self.noise.redundancy > 1.2:
-                # The residuals still have a pattern, so this may be only a plateau.
-                steps = 15
+            negligible, steps = self._stopping_rule(count, step.damping, final)
             if len(gains) >= steps and np.mean(gains[-steps:]) < negligible:
                 return at, True
             if self.monitor.history[-1].error < (_EXACT if nets else 1e-11):
                 return at, True
         return at, len(gains) < most
+
+    def _stopping_rule(self, count: int, damping: float, final: bool) -> tuple[float, int]:
+        """The mean gain that is negligible for a cost of `count` residuals, and over how many steps it is taken.
+
+        The cost is a χ²: a gain of 1 is what one standard error is worth, if the residuals are independent. One small
+        step proves nothing if it was damped, or taken in the curved valleys of a net.
+        """
+        rough, redundancy = _ROUGH * count, self.noise.redundancy
+        if not self.learns_nets:
+            return 1e-4 * redundancy if final else rough, 1 if damping < 1e-3 else 4 if final else 3
+        # A net can gain for ever from ever more samples, so the dearer a step is, the more it has to bring.
+        negligible = max(min(redundancy, count / 1000), min(1e-9 * count**2, rough)) if final else rough
+        if count >= _MANY_RESIDUALS:
+            return negligible, 2
+        # While the residuals have a pattern, this may be only a plateau.
+        return negligible, 3 if not final else 15 if redundancy > 1.2 else 4

@@ -98,20 +98,31 @@ def grow(session: Session, stage: Stage) -> Stage:
 
 
 def widen(session: Session, stage: Stage) -> Stage:
-    """Go from an excerpt to all the rows, where an iteration costs so much more that few should be left to do."""
+    """Go from an excerpt to all the rows, tenfold at a time, so that few of the dearest iterations are left to do."""
     data = session.data
-    if session.spans is data.grid.records:
-        return stage
-    stage = settle(session, stage, final=True, most=session.budget // 2)
-    session.spans = data.grid.records
-    session.states = StateEstimate(session.current, data).complete(session.options.engine).states
-    objective, at = first_stage(session, min(stage.horizon, max(len(data.grid) // 2000, 8 * first_horizon(session, 1))))
-    objective.movable = np.zeros_like(session.movable)
-    for step in itertools.islice(marquardt(objective, at, 1e-6), 3):
-        at = step.at
-    session.states, stage = at.run.states.copy(), Stage(objective, at)
-    session.noise.update(*stage, keep_ratios=False)
-    return grow(session, _longer_stage(session, stage, session.longest) or open_stage(session, stage.horizon))
+    if session.spans is not data.grid.records:
+        session.states = StateEstimate(session.current, data).complete(session.options.engine).states
+    while session.spans is not data.grid.records:
+        stage = settle(session, stage, final=True, most=session.budget // 2)
+        session.spans = data.excerpt(10 * int(session.spans.count.sum()))
+        stage = _fit_states(session, stage.horizon)
+        stage = grow(session, _longer_stage(session, stage, session.longest) or open_stage(session, stage.horizon))
+    return stage
+
+
+def _fit_states(session: Session, longest: int) -> Stage:
+    """With θ held, which makes steps cheap, fit the starts of ever longer windows, up to `longest` rows."""
+    horizon = first_horizon(session, 1)
+    while True:
+        horizon = min(16 * horizon, longest)
+        objective, at = first_stage(session, horizon)
+        objective.movable = np.zeros_like(session.movable)
+        for step in itertools.islice(marquardt(objective, at, 1e-6), 2):
+            at = step.at
+        session.states[objective.windows.rows] = at.run.states
+        session.noise.update(objective, at, keep_ratios=False)
+        if horizon == longest:
+            return Stage(objective, at)
 
 
 def finish(session: Session, stage: Stage) -> Stage:
@@ -152,7 +163,7 @@ def _anchor(session: Session, objective: Objective) -> None:
 
 def misfit(session: Session, stage: Stage) -> float:
     """A size of the residuals by which to choose between fits to the same rows. The lowest is the most likely."""
-    residuals, count, noise = stage.at.residuals, stage.objective.seen.sum(axis=0), session.noise
+    residuals, count, noise = stage.at.residuals, stage.objective.count, session.noise
     if noise.ratios is None:
         relative = np.sqrt((residuals**2).sum(axis=0) / np.maximum(count, 1)) / noise.spread
         size = math.exp(count @ np.log(relative + 1e-12) / count.sum())
@@ -171,13 +182,13 @@ def _accurate(session: Session, stage: Stage) -> bool:
     change = objective.evaluate(stage.at.guess).residuals - stage.at.residuals
     objective.engine.substeps //= 2
     tolerance = 2e-3 if session.learns_nets else 1e-4
-    return bool(np.sum((objective.weights * change) ** 2) < tolerance * objective.seen.sum())
+    return bool(np.sum((objective.weights * change) ** 2) < tolerance * objective.count.sum())
 
 
 def _longer_stage(session: Session, stage: Stage, longest: int) -> Stage | None:
     """The next windows: all the way if that costs little more, or else a few times longer."""
     # With the weights just set to the last residuals, this is what the last windows cost.
-    cost = int(stage.objective.seen.sum())
+    cost = int(stage.objective.count.sum())
     if longest > 4 * stage.horizon:
         whole = open_stage(session, longest)
         if whole.cost < 2 * cost:

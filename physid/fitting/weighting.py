@@ -44,7 +44,7 @@ class Noise:
 
     def update(self, objective: Objective, at: Evaluation, keep_ratios: bool) -> None:
         """Estimate σ from the residuals, or with `keep_ratios` only its common factor, and reweigh the objective."""
-        count = objective.seen.sum(axis=0)
+        count = objective.count
         if self.loss == "squared":
             sigma = np.sqrt(np.einsum("nj,nj->j", at.residuals, at.residuals) / np.maximum(count, 1))
         else:

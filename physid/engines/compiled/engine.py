@@ -24,6 +24,13 @@ def _machine_code(rates: Program, observations: Program, layout: Layout, kind: K
     return MachineCode(print_module({"rates": rates, "observations": observations}, layout, kind))
 
 
+def _aligned(rows: int, columns: int) -> Array:
+    """Room that starts on a cache line, so that no vector straddles two."""
+    room = np.empty(rows * columns + 8)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + rows * columns].reshape(rows, columns)
+
+
 class CompiledEngine(Engine):
     """Its methods release the interpreter lock, and may be called from several threads at once."""
 
@@ -96,7 +103,7 @@ class CompiledEngine(Engine):
             float(budget),
             *np.empty((2, nx)),
         )
-        room = np.empty((2 + len(self.scheme.b), nx * width))
+        room = _aligned(2 + len(self.scheme.b), nx * width)
         first, count = map(np.ascontiguousarray, windows)
         loops.forward(*self._arguments(theta, kind), doubling, first, count, carried, states, outputs, room, tape)
         return Trajectory(states, outputs, carried)
