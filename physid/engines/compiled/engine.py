@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +18,8 @@ from physid.engines.grid import Grid, Windows
 from physid.symbolic.graph import Program
 
 _NOTHING = np.empty((0, 0))
+# Two threads that each loaded a copy would free one of them while it runs.
+_LOADING = threading.Lock()
 
 
 @lru_cache(maxsize=256)
@@ -70,7 +73,8 @@ class CompiledEngine(Engine):
     def _load(self, kinds: tuple[Kind, ...]) -> None:
         for kind in kinds:
             if kind not in self._loaded:
-                code = _machine_code(*self._programs, self._layout, kind)
+                with _LOADING:
+                    code = _machine_code(*self._programs, self._layout, kind)
                 work = [self._layout.work(program, kind) for program in self._programs]
                 self._loaded[kind] = code, [code.address("rates"), code.address("observations")], work
 
