@@ -10,19 +10,20 @@ import physid
 from physid.scenario.file import load_scenario
 
 SCENARIOS = Path(__file__).parents[1] / "scenarios"
-UNITS = {"tanks": (1, "V"), "emps": (1e3, "mm"), "silverbox": (1e3, "mV")}
+UNITS = {"tanks": (1, "V"), "emps": (1e3, "mm"), "silverbox": (1e3, "mV"), "pendulum": (1, "rad"), "tclab": (1, "°C")}
 
 
 def main(folder: str) -> None:
     warnings.simplefilter("ignore", physid.PhysidWarning)
     for name, (factor, unit) in UNITS.items():
         scenario = load_scenario(SCENARIOS / f"{name}.toml", data_dir=Path(folder))
-        (candidate,) = scenario.candidates.values()
-        results = [physid.fit(candidate.model, scenario.records["train"], seed=seed) for seed in range(5)]
-        print(f"{name}: median fit {np.median([result.seconds for result in results]):.1f} s")
-        for record in scenario.records["test"]:
-            errors = [factor * score.rmse for result in results for score in result.model.score(record).values()]
-            print(f"  test RMSE {np.median(errors):.3f} {unit}, {min(errors):.3f} to {max(errors):.3f}", flush=True)
+        for label, candidate in scenario.candidates.items():
+            fits = [physid.fit(candidate.model, scenario.records["train"], seed=seed) for seed in range(5)]
+            statuses = ", ".join({fit.status for fit in fits})
+            print(f"{name}, {label}: median fit {np.median([fit.seconds for fit in fits]):.1f} s, {statuses}")
+            for record in scenario.records["test"]:
+                errors = [factor * score.rmse for fit in fits for score in fit.model.score(record).values()]
+                print(f"  test RMSE {np.median(errors):.3g} {unit}, {min(errors):.3g} to {max(errors):.3g}", flush=True)
 
 
 if __name__ == "__main__":
