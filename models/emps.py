@@ -18,5 +18,5 @@ def physics():
 
 
 def asymmetric():
-    """The same, with a viscous friction of Fv + Fa forwards and Fv − Fa backwards. It was chosen by cross-validation."""
+    """The same, with a viscous friction of Fv + Fa forwards and Fv − Fa backwards, as cross-validation chose."""
     return physid.Model(EQUATION + " - Fa * abs(q')", **SIGNALS, params=GUESSES | {"Fa": physid.Param(0, unit="N s/m")})
