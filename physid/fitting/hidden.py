@@ -13,10 +13,13 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy
 from physid.engines.pointwise import evaluate, jacobians
 from physid.engines.simulation import choose_stepping, declared_state
-from physid.fitting.measurements import Measurements, spread_of
+from physid.fitting.measurements import Measurements, spread_of, thin
 from physid.fitting.subspace import subspace_states
 from physid.symbolic.graph import Node, Program
 from physid.symbolic.system import System
+
+# An error of the outputs, as a multiple of their spread, from which no fit finds back.
+_ABSURD = 100
 
 
 def measured_states(system: System) -> dict[int, int]:
@@ -66,6 +69,7 @@ class StateEstimate:
             simulated = self._simulate_others(engine)
             if revive:
                 self._revive(simulated, engine)
+            self._tame()
         return self
 
     def _set(self, i: int, values: Array) -> None:
@@ -154,6 +158,26 @@ class StateEstimate:
             np.where(np.isnan(declared), part.state_center, declared), grid.records.count, axis=0
         )
         return False
+
+    def _tame(self) -> None:
+        """Move simulated states that give absurd outputs, as a charge that has run below zero does in exp(−charge)."""
+        data, rows = self._data, thin(np.arange(len(self.states)), 200)
+        points = data.points(self.states, rows)
+
+        def error(states: Array) -> float:
+            outputs = evaluate(self._dynamics, self._system.observations, points._replace(states=states))
+            return float(np.nan_to_num(np.abs((outputs - data.smoothed[rows]) / data.output_spread).mean(), nan=np.inf))
+
+        for i in sorted(self._system.observations.uses("state")):
+            states = self.states[rows]
+            if self.known[i] or (before := error(states)) < _ABSURD:
+                continue
+            column, best = self.states[:, i].copy(), before / 10
+            # The same course between 0 and 1, where shares and charges lie; or one that stands still.
+            for trial in ((column - column.min()) / (np.ptp(column) or 1), 0 * column + 1, 0 * column):
+                states[:, i] = trial[rows]
+                if (found := error(states)) < best:
+                    self.states[:, i], best = trial, found / 10
 
     def _revive(self, simulated: bool, engine: str) -> None:
         """Replace simulated states that are far out of scale, or that stand still because their net is still zero."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,13 +14,28 @@ from physid.fitting.measurements import Measurements
 from physid.fitting.monitor import Monitor
 from physid.fitting.options import Options
 from physid.fitting.session import Session
-from physid.fitting.shooting import Stage, first_horizon, first_stage, grow, misfit, settle, widen
+from physid.fitting.shooting import Stage, creep, first_horizon, first_stage, grow, misfit, settle, widen
 from physid.fitting.start import Route, scattered, start_session
 from physid.fitting.weighting import redundancies
 
 _FROM_DATA = Route(invert=True, match=True, swings=1)
 _FROM_GUESS = Route(invert=False, match=False, swings=2)
-_MOST_ATTEMPTS = 10
+_CREEPING = Route(invert=False, match=False, swings=2, creep=True)
+# Each attempt's route, and whether it starts from scattered parameters. The outputs may hide how fast the system is,
+# as does the angle of a pendulum that goes over the top, so later attempts have shorter windows.
+_PLAN = (
+    (_FROM_DATA, False),
+    (_FROM_GUESS, False),
+    (_FROM_GUESS._replace(swings=1 / 8), False),
+    (_CREEPING, False),
+    (_FROM_GUESS, True),
+    (_FROM_DATA._replace(swings=1 / 4), True),
+    (_CREEPING, True),
+    (_FROM_GUESS._replace(swings=1 / 4), True),
+    (_FROM_DATA, True),
+    (_CREEPING, True),
+)
+_BLACK_BOX_ATTEMPTS = 5
 _EXCERPT_ROWS = 12_000
 # In rows times columns of the Jacobians so far. No new attempt starts after some seconds' worth.
 _MOST_WORK = 3e8
@@ -76,18 +92,19 @@ class Search:
         return hasattr(self, "session")
 
     def _starts(self) -> Iterator[tuple[Dynamics, Route]]:
-        routes = (_FROM_GUESS, _FROM_DATA) if self._dynamics.fitted else (_FROM_DATA, _FROM_GUESS)
-        for attempt in range(_MOST_ATTEMPTS if self._has_params else 5):
-            moved = self._dynamics if attempt < 2 else scattered(self._dynamics, int(self.rng.integers(2**32)))
-            # Without physics to simulate, the data are the only way in, and attempts differ in their random weights.
-            yield moved, routes[attempt % 2] if self._has_params else routes[0]
+        plan = [_PLAN[1], _PLAN[0], *_PLAN[2:]] if self._dynamics.fitted else _PLAN
+        # Without physics to simulate, the data are the only way in, and attempts differ in their random weights.
+        for route, scatter in plan if self._has_params else plan[:1] * _BLACK_BOX_ATTEMPTS:
+            yield scattered(self._dynamics, int(self.rng.integers(2**32))) if scatter else self._dynamics, route
 
     def _attempt(self, route: Route) -> _Attempt:
         session = self.session
         session.spans = self._data.excerpt(max(_EXCERPT_ROWS, 30 * int(session.movable.sum())))
-        stage = grow(session, first_stage(session, first_horizon(session, route.swings)))
+        horizon = first_horizon(session, route.swings)
+        stage = creep(session, horizon) if route.creep else grow(session, first_stage(session, horizon))
         stage = settle(session, stage, final=False, most=session.budget // 4)
-        error = session.error(stage.at.residuals, stage.objective.seen)
+        # Windows that do not meet can follow any data.
+        error = session.error(stage.at.residuals, stage.objective.seen) if stage.gap_share < 3 else math.inf
         return _Attempt(session, stage, error, misfit(session, stage))
 
     @property
@@ -103,10 +120,11 @@ class Search:
     def _convinced(self) -> bool:
         session, stage, error, _ = self._best
         work = self.monitor.iterations * stage.at.residuals.size * stage.objective.engine.width(with_theta=True)
-        if session.optimizer != "lm" or not stage.objective.engine.threads or not session.budget or work > _MOST_WORK:
+        spent = work > _MOST_WORK or (self.options.iterations is not None and not session.budget)
+        if session.optimizer != "lm" or not stage.objective.engine.threads or spent:
             return True
         white = redundancies(stage.at.residuals, stage.objective.seen).max() < (1.2 if session.learns_nets else 1.5)
-        if error < 0.02 or (error < 2 * _POOR and white):
+        if error < (0.02 if session.learns_nets else 1e-3) or (error < 2 * _POOR and white):
             return True
         if not self._has_params:
             return not session.learns_nets

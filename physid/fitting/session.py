@@ -49,7 +49,7 @@ class Session:
     exhausted: bool = False
 
     def __post_init__(self) -> None:
-        self._began = self.monitor.iterations
+        self._iterations = 0
         # The rows that are being fitted: the records, or for a while an excerpt of them.
         self.spans = self.data.grid.records
 
@@ -61,7 +61,7 @@ class Session:
     def budget(self) -> int:
         """The iterations that are left."""
         if self.options.iterations is None:
-            return max(_ITERATIONS[self.optimizer] - (self.monitor.iterations - self._began), 0)
+            return max(_ITERATIONS[self.optimizer] - self._iterations, 0)
         return max(self.options.iterations - self.monitor.iterations, 0)
 
     @property
@@ -129,7 +129,7 @@ class Session:
         return at
 
     def _record(self, objective: Objective, at: Evaluation, iterations: int) -> None:
-        self.theta = at.guess.theta
+        self.theta, self._iterations = at.guess.theta, self._iterations + iterations
         error = self.error(at.residuals, objective.seen)
         self.monitor.record(self.theta, int(objective.windows.count.max()), error, iterations)
 

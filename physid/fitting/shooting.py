@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from physid.engines.grid import Windows
 from physid.fitting.hidden import StateEstimate
 from physid.fitting.marquardt import marquardt
 from physid.fitting.measurements import spread_of
@@ -20,6 +21,8 @@ from physid.fitting.subspace import swing_rows
 _UNSTABLE_GROWTH = 9.0
 # Its windows then end where an error has grown by e^3.
 _WINDOW_GROWTH = 3.0
+# So few rows determine little, and more steps would only send the parameters astray.
+_CREEP_STEPS = 10
 
 
 class Stage(NamedTuple):
@@ -33,6 +36,11 @@ class Stage(NamedTuple):
     @property
     def cost(self) -> float:
         return self.objective.cost(self.at)
+
+    @property
+    def gap_share(self) -> float:
+        """The cost of the gaps, as a multiple of that of residuals which are as large as the noise."""
+        return float(np.sum((self.objective.gap_weights * self.at.gaps) ** 2) / self.objective.count.sum())
 
 
 def open_stage(session: Session, horizon: int) -> Stage:
@@ -71,9 +79,14 @@ def first_stage(session: Session, horizon: int, shortest: int = 2) -> Stage:
             if not (lost := ~np.isfinite(stage.at.run.ends).all(axis=1)).any():
                 break
         error = session.error(stage.at.residuals, stage.objective.seen)
-        if horizon <= shortest or (error < 100 and math.isfinite(stage.cost)):
+        if horizon <= shortest or (error < 100 and math.isfinite(stage.cost) and not _is_chaotic(stage, error)):
             return Stage(stage.objective, session.begin(stage.objective, stage.at.guess))
         horizon = max(horizon // 2, shortest)
+
+
+def _is_chaotic(stage: Stage, error: float) -> bool:
+    """Whether windows have lost the data because they magnify the error of their starts."""
+    return error > 0.2 and _growth_per_row(stage) * stage.horizon > _WINDOW_GROWTH / 2
 
 
 def settle(session: Session, stage: Stage, final: bool, most: int | None = None) -> Stage:
@@ -95,6 +108,22 @@ def grow(session: Session, stage: Stage) -> Stage:
             return open_stage(session, stage.horizon)
         stage = longer
     return stage
+
+
+def creep(session: Session, horizon: int) -> Stage:
+    """Fit roughly to the first rows of each span, and then to twice as many each time. The last stage is only opened.
+
+    Windows cannot mend what adds up from the beginning, such as a wrong frequency of time or a hidden state's drift.
+    """
+    spans, longest = session.spans, session.longest
+    horizon = max(horizon, 3 * int(session.movable[: len(session.dynamics.params)].sum() + session.states.shape[1]))
+    while True:
+        session.spans = spans if horizon >= longest else Windows(spans.first, np.minimum(spans.count, horizon))
+        stage = first_stage(session, min(horizon, longest), shortest=horizon)
+        if horizon >= longest:
+            return stage
+        settle(session, stage, final=False, most=min(session.budget, _CREEP_STEPS))
+        horizon *= 2
 
 
 def widen(session: Session, stage: Stage) -> Stage:
@@ -170,7 +199,7 @@ def misfit(session: Session, stage: Stage) -> float:
     else:
         size = float(np.linalg.norm(residuals * noise.ratios))
     # Short windows flatter a model, so a fit that ended on them has to be much better to win.
-    return size * (3 if stage.horizon < session.longest / 2 else 1)
+    return size * math.sqrt(1 + stage.gap_share) * (3 if stage.horizon < session.longest / 2 else 1)
 
 
 def _accurate(session: Session, stage: Stage) -> bool:

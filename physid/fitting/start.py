@@ -28,6 +28,7 @@ class Route(NamedTuple):
     invert: bool  # solve for hidden states from the equations of measured ones, instead of simulating them
     match: bool  # lower the equation error before simulating anything
     swings: float  # the length of the first windows, in radians of the fastest output
+    creep: bool = False  # fit only the records' first window, and then ever more of them
 
 
 def start_session(

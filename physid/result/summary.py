@@ -53,7 +53,9 @@ def _rounded(number: float, error: float) -> str:
     if not error or not number:
         return f"{number:.6g}"
     decimals = 1 - math.floor(math.log10(error))
-    digits = math.floor(math.log10(abs(round(number, decimals) or number))) + decimals + 1
+    # Rounding first lets a carry add a digit. A number far below its error keeps two digits all the same.
+    number = round(number, max(decimals, 1 - math.floor(math.log10(abs(number)))))
+    digits = math.floor(math.log10(abs(number))) + decimals + 1
     text = f"{number:#.{min(max(digits, 2), 12)}g}".rstrip(".")
     return f"{float(text):.0f}" if "e+" in text and abs(number) < 1e6 else text
 

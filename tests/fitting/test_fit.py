@@ -135,6 +135,41 @@ def test_lorenz_is_fitted_on_short_windows():
     assert 1 < result.scores["x"].horizon < 2000
 
 
+HARD_STARTS = {
+    "a pendulum that goes over the top": (
+        ("a'' = -g*sin(a) - c*a' + k*u", "a", {"g": 9.8, "c": 0.3, "k": 2}),
+        {"samples": 2000, "dt": 0.02, "noise": {"a": 0.15}, "x0": 0, "std": 3, "bandwidth": 4},
+    ),
+    "a battery whose charge is hidden": (
+        (
+            "s' = -(1.5 + u)/Q\nw' = (R1*u - w)/T\nv = 3.2 + 0.9*s - 0.3*exp(-15*s) - w - R0*u",
+            "v",
+            {"Q": 9000, "T": 10, "R1": 0.015, "R0": 0.03},
+        ),
+        {"samples": 4000, "dt": 1, "noise": {"v": 1e-3}, "x0": {"s": 0.9, "w": 0}, "std": 1.5, "bandwidth": 0.3},
+    ),
+    "a chaotic map": (
+        ("x[k+1] = r*x*(1 - x) + 0.001*u", "x", {"r": 3.8}),
+        {"samples": 300, "dt": 1, "noise": {"x": 0.005}, "x0": 0.3},
+    ),
+    "an unknown frequency of time": (
+        ("x'' = -0.3*x' - k*x + A*sin(w*t) + 0.01*u", "x", {"k": 4, "A": 1, "w": 1.3}),
+        {"samples": 1000, "dt": 0.05, "noise": {"x": 0.015}, "x0": 0},
+    ),
+}
+
+
+@pytest.mark.parametrize("factor", [0.6, 1.6])
+@pytest.mark.parametrize("name", HARD_STARTS)
+def test_systems_that_mislead_the_first_attempt(name, factor):
+    (equations, output, true), settings = HARD_STARTS[name]
+    truth = Model(equations, inputs=["u"], outputs=[output], params=true)
+    guess = truth.with_params({key: {"value": factor * value, "min": 0} for key, value in true.items()})
+    result = physid.fit(guess, experiment(truth, **settings)[0])
+    assert values(result) == pytest.approx(list(true.values()), rel=0.02)
+    assert result.scores[output].rmse < 1.1 * settings["noise"][output]
+
+
 def test_an_upright_cartpole_logged_in_closed_loop():
     plant, rng = CARTPOLE["truth"](), np.random.default_rng(0)
     control = pytest.importorskip("control")
