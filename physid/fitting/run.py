@@ -164,7 +164,7 @@ def _follow(session: Session, theta: Array) -> Stage:
     )
     stage = finish(follower, grow(follower, first_stage(follower, first_horizon(follower, 2))))
     stage.objective.movable = session.movable
-    stage.objective.decay = session.decay.precisions * session.noise.redundancy
+    stage.objective.decay = session.decay.against(session.noise, stage.objective)
     return stage
 
 

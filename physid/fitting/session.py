@@ -113,7 +113,7 @@ class Session:
         before = self.noise.signal_to_noise
         self.noise.update(objective, at, keep_ratios=not final)
         objective.gap_weights *= self.noise.signal_to_noise / before
-        objective.decay = self.decay.precisions * self.noise.redundancy
+        objective.decay = self.decay.against(self.noise, objective)
 
     def minimise(self, objective: Objective, at: Evaluation, final: bool, most: int | None = None) -> Evaluation:
         """Minimise roughly, or to the end if this is the `final` objective. Leaves the result in `theta` too."""
@@ -136,7 +136,7 @@ class Session:
     def _marquardt(self, objective: Objective, at: Evaluation, final: bool, most: int) -> tuple[Evaluation, bool]:
         gains: list[float] = []
         count, nets = int(objective.count.sum()), self.learns_nets
-        for step in itertools.islice(marquardt(objective, at, min(self.damping, 1.0), bend=nets), most):
+        for step in itertools.islice(marquardt(objective, at, min(self.damping, 1.0), bend=True), most):
             at, self.damping = step.at, step.damping
             self._record(objective, at, 1)
             gains.append(np.inf if step.cut_short else step.gain)

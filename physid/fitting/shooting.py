@@ -66,7 +66,7 @@ def first_horizon(session: Session, swings: float) -> int:
     return int(min(max(min(swing, data.longest / 8), informative, 2), session.longest))
 
 
-def first_stage(session: Session, horizon: int, shortest: int = 2) -> Stage:
+def first_stage(session: Session, horizon: int, shortest: int = 2, most_error: float = 100) -> Stage:
     """The longest windows from `shortest` to `horizon` rows in which the start's simulation stays near the data."""
     while True:
         stage = open_stage(session, horizon)
@@ -79,7 +79,7 @@ def first_stage(session: Session, horizon: int, shortest: int = 2) -> Stage:
             if not (lost := ~np.isfinite(stage.at.run.ends).all(axis=1)).any():
                 break
         error = session.error(stage.at.residuals, stage.objective.seen)
-        if horizon <= shortest or (error < 100 and math.isfinite(stage.cost) and not _is_chaotic(stage, error)):
+        if horizon <= shortest or (error < most_error and math.isfinite(stage.cost) and not _is_chaotic(stage, error)):
             return Stage(stage.objective, session.begin(stage.objective, stage.at.guess))
         horizon = max(horizon // 2, shortest)
 
@@ -98,15 +98,18 @@ def settle(session: Session, stage: Stage, final: bool, most: int | None = None)
 def grow(session: Session, stage: Stage) -> Stage:
     """Fit roughly on ever longer windows, as far as the options and the system's stability allow. The last stage is
     only opened."""
-    longest, share = session.longest, 2
+    longest, share, retries = session.longest, 2, 2
     while len(stage.at.gaps) > len(session.tile(longest).first):
         stage, share = settle(session, stage, final=False, most=session.budget // share), 4
         session.dynamics = replace(session.dynamics, state_spread=spread_of(stage.at.run.states))
         session.noise.update(*stage, keep_ratios=False)
         longer = _longer_stage(session, stage, longest)
-        if longer is None:
-            return open_stage(session, stage.horizon)
-        stage = longer
+        reopened = longer or open_stage(session, stage.horizon)
+        # If fresh substeps spoil the same windows, the fit has leaned on the integration's error. It is then redone.
+        retries -= longer is None
+        if longer is None and not (retries >= 0 and 4 * stage.cost < reopened.cost < math.inf):
+            return reopened
+        stage = reopened
     return stage
 
 

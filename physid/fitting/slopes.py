@@ -59,6 +59,11 @@ class Slopes:
         ]
         return (np.hstack(values) - self.targets) / self.sizes
 
+    def refined(self, dynamics: Dynamics) -> Slopes:
+        """Equations that are nearly met take their error as their size, or a net for the rest would be silenced."""
+        errors = self.errors(dynamics).std(axis=0)
+        return replace(self, sizes=self.sizes * np.where(errors < 1 / _WEIGHT, np.maximum(errors, 1e-3), 1))
+
     def objective(self, dynamics: Dynamics, movable: Mask, engine: str) -> Objective:
         """One Euler step from each point: its gap is the error of the rates. The starts are `points.states`."""
         states, inputs, time = self.points
@@ -67,13 +72,14 @@ class Slopes:
         grid = Grid(time, self.step, np.ascontiguousarray(inputs[:, None]), windows, ())
         changes = self.targets[:, :nx] * self.step[:, None]
         discrete = dynamics.system.discrete
+        sizes = self.sizes[:nx] if discrete else spread_of(changes) * self.sizes[:nx] / spread_of(self.targets[:, :nx])
         objective = Objective(
             make_engine(dynamics, grid, "euler", engine),
             windows,
             self.targets[:, nx:],
             movable,
             free=np.zeros(states.shape, bool),
-            gap_weights=np.tile(_WEIGHT / (self.sizes[:nx] if discrete else spread_of(changes)), (rows, 1)),
+            gap_weights=np.tile(_WEIGHT / sizes, (rows, 1)),
             end_targets=changes if discrete else states + changes,
         )
         objective.weights *= _WEIGHT / self.sizes[nx:]

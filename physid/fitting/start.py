@@ -98,6 +98,7 @@ def _match_slopes(dynamics: Dynamics, slopes: Slopes, options: Options) -> Dynam
     curved = [name for name in untrained(dynamics) if not dynamics.networks[name].affine_weights.all()]
     if not curved:
         return dynamics
+    slopes = slopes.refined(dynamics)
     dynamics = scale_outputs(dynamics, slopes, [name for name in curved if dynamics.networks[name].net.module is None])
     # A second-order step leaves large weights that cancel, which a first-order method could not handle.
     if options.optimizer_for(int(dynamics.trainable.sum())) != "lm":

@@ -9,6 +9,7 @@ from physid.fitting.measurements import Measurements, spread_of, thin
 
 _MOST_ROWS = 6000
 _MOST_LAGS = 24
+_RIDGE = 1e-9
 
 
 def subspace_states(data: Measurements, known: Array, count: int) -> Array:
@@ -40,15 +41,26 @@ def subspace_states(data: Measurements, known: Array, count: int) -> Array:
     past = np.hstack([lagged(rows, shift) for shift in backwards])
     future = np.stack([lagged(rows, (lag + 1) * stride - 1) for lag in range(lags)], axis=1)
     regressors = np.hstack([past, future[:, :, ny:].reshape(len(rows), -1), np.ones((len(rows), 1))])
-    gains = _regress(regressors, future[:, :, :ny].reshape(len(rows), -1))[: past.shape[1]]
-
     basis = np.hstack([(known - known.mean(axis=0)) / spread_of(known), np.ones((len(known), 1))])
-    overlap = _regress(basis[rows], past @ gains)
-    novel = past @ gains - basis[rows] @ overlap
-    directions = np.linalg.eigh(novel.T @ novel)[1][:, ::-1][:, :count]
-    blocks = np.split(gains @ directions, lags)
+    gram, moments = regressors.T @ regressors, regressors.T @ future[:, :, :ny].reshape(len(rows), -1)
+
+    def project(ridge: float) -> tuple[float, Array, Array]:
+        """The share of the outputs that the states miss, and the states as past @ gains − basis @ overlap."""
+        gains = np.linalg.solve(gram + ridge * len(rows) * np.eye(len(gram)), moments)[: past.shape[1]]
+        overlap = _regress(basis[rows], past @ gains)
+        novel = past @ gains - basis[rows] @ overlap
+        directions = np.linalg.eigh(novel.T @ novel)[1][:, ::-1][:, :count]
+        both, present = np.hstack([novel @ directions, basis[rows], signals[rows, ny:]]), signals[rows, :ny]
+        return np.mean((present - both @ _regress(both, present)) ** 2), gains @ directions, overlap @ directions
+
+    # Where the past inputs foretell the future ones, as a few sines do, their gains are huge and cancel. A ridge ends
+    # that but biases the states, so the weakest one that works is taken.
+    trials = [project(ridge) for ridge in (_RIDGE, 1e-6, 1e-4, 1e-2)]
+    least = min(missed for missed, _, _ in trials)
+    _, gains, overlap = next(trial for trial in trials if trial[0] <= 2 * least + 0.01)
+    blocks = np.split(gains, lags)
     states = sum(lagged(everywhere, shift) @ block for shift, block in zip(backwards, blocks, strict=True))
-    states = states - basis @ (overlap @ directions)
+    states = states - basis @ overlap
     # A very short record may offer fewer directions than there are states.
     return np.hstack([states / spread_of(states), np.zeros((len(states), count - states.shape[1]))])
 
@@ -63,4 +75,4 @@ def swing_rows(data: Measurements, signals: Array) -> float:
 def _regress(regressors: Array, targets: Array) -> Array:
     """Least squares, with a ridge that only matters where the regressors are dependent."""
     gram = regressors.T @ regressors
-    return np.linalg.solve(gram + 1e-9 * len(regressors) * np.eye(len(gram)), regressors.T @ targets).astype(float)
+    return np.linalg.solve(gram + _RIDGE * len(regressors) * np.eye(len(gram)), regressors.T @ targets).astype(float)

@@ -91,6 +91,14 @@ class Decay:
         """For each entry of θ."""
         return np.append(self.alpha, 0.0)[self._groups]
 
+    def against(self, noise: Noise, objective: Objective) -> Array:
+        """The precisions beside a cost that counts each independent residual `noise.redundancy` times."""
+        # Windows with free starts are independent, however alike the residuals of a model that has yet to learn.
+        redundancy = min(noise.redundancy, objective.windows.count.max())
+        # A net also absorbs slow disturbances, after which its residuals look more independent than those were.
+        absorbed = np.clip(redundancy / 2, 1, 2) if self._fixed is None else 1
+        return self.precisions * redundancy * absorbed
+
     def applies(self, movable: Mask) -> bool:
         return bool((self._groups[movable] >= 0).any())
 
