@@ -15,6 +15,7 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import make_engine, simulate, with_solver
 from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import DataError, FitError, SimulationError
+from physid.fitting.drift import resist_drift
 from physid.fitting.measurements import Measurements, spread_of
 from physid.fitting.monitor import Halt, Iteration, Monitor
 from physid.fitting.multistep import fit_fixed_windows, fit_multistep
@@ -121,7 +122,7 @@ def _minimise(search: Search, sampled: Array | None, validation: list[Data]) -> 
     """Apply the criterion. The stage is None unless it ended on windows that tile the records, at the best θ."""
     options, monitor = search.options, search.monitor
     try:
-        stage = None
+        stage, drifts = None, False
         if options.criterion == "shooting":
             stage = search.shoot()
         else:
@@ -138,6 +139,9 @@ def _minimise(search: Search, sampled: Array | None, validation: list[Data]) -> 
         else:
             whole = session.data.longest
             stage = finish(session, stage or first_stage(session, whole, shortest=whole))
+            if options.criterion == "shooting" and not validation and not session.exhausted:
+                drifts = (held := resist_drift(session, *stage)) is not stage.at
+                stage, session.theta = Stage(stage.objective, held), held.guess.theta
     except Halt as halt:
         return None, halt.status, halt.reason
     except KeyboardInterrupt:
@@ -152,7 +156,8 @@ def _minimise(search: Search, sampled: Array | None, validation: list[Data]) -> 
         stage = None
     if session.exhausted:
         return stage, "max_iterations", f"the cost was still falling after {monitor.iterations} iterations"
-    return stage, "converged", f"the cost stopped falling after {monitor.iterations} iterations"
+    held_back = "; the simulation drifts, so the parameters are kept near those that fit the derivatives" * drifts
+    return stage, "converged", f"the cost stopped falling after {monitor.iterations} iterations{held_back}"
 
 
 def _follow(session: Session, theta: Array) -> Stage:

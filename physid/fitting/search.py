@@ -35,7 +35,8 @@ _PLAN = (
     (_FROM_DATA, True),
     (_CREEPING, True),
 )
-_BLACK_BOX_ATTEMPTS = 5
+# Without physics to simulate, the data are the only way in. These attempts also differ in their random weights.
+_BLACK_BOX_PLAN = tuple((_FROM_DATA._replace(swings=swings), False) for swings in (1, 4, 1, 8, 1 / 4))
 _EXCERPT_ROWS = 12_000
 # In rows times columns of the Jacobians so far. No new attempt starts after some seconds' worth.
 _MOST_WORK = 3e8
@@ -92,9 +93,10 @@ class Search:
         return hasattr(self, "session")
 
     def _starts(self) -> Iterator[tuple[Dynamics, Route]]:
-        plan = [_PLAN[1], _PLAN[0], *_PLAN[2:]] if self._dynamics.fitted else _PLAN
-        # Without physics to simulate, the data are the only way in, and attempts differ in their random weights.
-        for route, scatter in plan if self._has_params else plan[:1] * _BLACK_BOX_ATTEMPTS:
+        plan = _PLAN if self._has_params else _BLACK_BOX_PLAN
+        if self._dynamics.fitted:
+            plan = ((_FROM_GUESS, False), *(entry for entry in plan if entry != (_FROM_GUESS, False)))
+        for route, scatter in plan:
             yield scattered(self._dynamics, int(self.rng.integers(2**32))) if scatter else self._dynamics, route
 
     def _attempt(self, route: Route) -> _Attempt:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.engines.grid import Windows
+from physid.fitting.drift import anchor
 from physid.fitting.hidden import StateEstimate
 from physid.fitting.marquardt import marquardt
 from physid.fitting.measurements import spread_of
@@ -160,7 +161,7 @@ def _fit_states(session: Session, longest: int) -> Stage:
 def finish(session: Session, stage: Stage) -> Stage:
     """Minimise to the end, and again if the substeps prove too coarse for where that led."""
     for _ in range(4):
-        _anchor(session, stage.objective)
+        anchor(session, stage.objective)
         stage = settle(session, stage, final=True)
         if session.exhausted or _accurate(session, stage):
             break
@@ -173,24 +174,6 @@ def finish(session: Session, stage: Stage) -> Stage:
             break
         stage = finer
     return stage
-
-
-def _anchor(session: Session, objective: Objective) -> None:
-    """Where the residuals are the model's error and not noise, hold each record's start near what was measured.
-
-    Left free, it would absorb that error with values that the first samples plainly contradict, and bias θ. The
-    measured start is at least ten times as accurate as one independent residual, and counts accordingly.
-    """
-    data, noise = session.data, session.noise
-    if noise.redundancy < 100 or (noise.sigma < 100 * data.roughness).any():
-        return
-    measured = StateEstimate(session.current, data).from_samples(data.smoothed)
-    measured.follow_chains()
-    first, weights = objective.windows.first, np.zeros(objective.free.shape)
-    independent = math.sqrt(noise.redundancy) * noise.signal_to_noise / session.dynamics.state_spread
-    weights[objective.opening] = 10 * independent
-    objective.prior = measured.states[first]
-    objective.prior_weights = weights * measured.known * objective.free * data.seen[first].all(axis=1, keepdims=True)
 
 
 def misfit(session: Session, stage: Stage) -> float:

@@ -17,7 +17,6 @@ from physid.engines.simulation import make_engine
 from physid.fitting.measurements import Measurements, spread_of, thin
 from physid.fitting.objective import Objective
 
-_MOST_POINTS = 1000
 # The errors are taken to be about a tenth of what they explain, which sets them against the weight decay.
 _WEIGHT = 10.0
 
@@ -30,9 +29,9 @@ class Slopes:
     sizes: Array  # (nx + ny,): the spread of the changes that each has to explain
 
     @classmethod
-    def of(cls, dynamics: Dynamics, data: Measurements, states: Array) -> Slopes:
+    def of(cls, dynamics: Dynamics, data: Measurements, states: Array, most: int = 1000) -> Slopes:
         grid = data.grid
-        rows = thin(np.flatnonzero(grid.step > 0), _MOST_POINTS)
+        rows = thin(np.flatnonzero(grid.step > 0), most)
         change = states[rows + 1] - states[rows]
         if dynamics.system.discrete:
             outputs = np.where(data.seen, data.outputs, data.smoothed)[rows]

@@ -94,7 +94,7 @@ def _match_slopes(dynamics: Dynamics, slopes: Slopes, options: Options) -> Dynam
     affine = dynamics.trainable.copy()
     for name, at in dynamics.weight_slices.items():
         affine[at] = dynamics.networks[name].affine_weights
-    dynamics = _descend(dynamics, slopes, affine, options, 30)
+    dynamics = lower_equation_error(dynamics, slopes, affine, options, 30)
     curved = [name for name in untrained(dynamics) if not dynamics.networks[name].affine_weights.all()]
     if not curved:
         return dynamics
@@ -103,10 +103,13 @@ def _match_slopes(dynamics: Dynamics, slopes: Slopes, options: Options) -> Dynam
     # A second-order step leaves large weights that cancel, which a first-order method could not handle.
     if options.optimizer_for(int(dynamics.trainable.sum())) != "lm":
         return dynamics
-    return _descend(dynamics, slopes, dynamics.trainable, options, 4)
+    return lower_equation_error(dynamics, slopes, dynamics.trainable, options, 4)
 
 
-def _descend(dynamics: Dynamics, slopes: Slopes, movable: Mask, options: Options, most: int) -> Dynamics:
+def lower_equation_error(
+    dynamics: Dynamics, slopes: Slopes, movable: Mask, options: Options, most: int, least_gain: float = 0.01
+) -> Dynamics:
+    """Take at most `most` steps, while each lowers the cost by the share `least_gain`."""
     if not movable.any():
         return dynamics
     objective = slopes.objective(dynamics, movable, options.engine)
@@ -114,7 +117,7 @@ def _descend(dynamics: Dynamics, slopes: Slopes, movable: Mask, options: Options
     at = objective.evaluate(Guess(dynamics.theta, slopes.points.states))
     for step in itertools.islice(marquardt(objective, at, 1e-3), most):
         at = step.at
-        if step.gain < 0.01 * objective.cost(at) and not step.cut_short:
+        if step.gain < least_gain * objective.cost(at) and not step.cut_short:
             break
     return dynamics.with_theta(at.guess.theta)
 
