@@ -111,10 +111,9 @@ class Search:
             most_error = _POOR + 2 * noise if route.match and not self._has_params else 100
             stage = grow(session, first_stage(session, horizon, most_error=most_error))
         stage = settle(session, stage, final=False, most=session.budget // 4)
-        if session.learns_nets and not self._has_params and session.optimizer == "lm" and not _is_good(session, stage):
-            # A black box often lingers on a plateau. Going on is then cheaper than starting again.
-            stage = settle(session, stage, final=True, most=session.budget // 2)
-        return _Attempt(session, stage, _error(session, stage), misfit(session, stage))
+        # Windows that do not meet can follow any data.
+        error = session.error(stage.at.residuals, stage.objective.seen) if stage.gap_share < 3 else math.inf
+        return _Attempt(session, stage, error, misfit(session, stage))
 
     @property
     def _best(self) -> _Attempt:
@@ -132,7 +131,9 @@ class Search:
         spent = work > _MOST_WORK or (self.options.iterations is not None and not session.budget)
         if session.optimizer != "lm" or not stage.objective.engine.threads or spent:
             return True
-        if _is_good(session, stage):
+        tiny, most_redundancy = (0.02, 1.2) if session.learns_nets else (1e-3, 1.5)
+        white = redundancies(stage.at.residuals, stage.objective.seen).max() < most_redundancy
+        if error < tiny or (error < 2 * _POOR and white):
             return True
         if not self._has_params:
             return not session.learns_nets
@@ -140,18 +141,3 @@ class Search:
             # Nets never end twice in the same place, so there is no agreement to wait for.
             return len(self._attempts) >= (2 if error < _POOR else 4)
         return len(self._level_with_best) >= (2 if error < _POOR else 4)
-
-
-def _error(session: Session, stage: Stage) -> float:
-    """Relative to the outputs' spread. Infinite if the windows do not meet, since they can then follow any data."""
-    return session.error(stage.at.residuals, stage.objective.seen) if stage.gap_share < 3 else math.inf
-
-
-def _is_good(session: Session, stage: Stage) -> bool:
-    """Whether the residuals are tiny, or look like noise."""
-    tiny, most_redundancy = (0.02, 1.2) if session.learns_nets else (1e-3, 1.5)
-    error, white = (
-        _error(session, stage),
-        redundancies(stage.at.residuals, stage.objective.seen).max() < most_redundancy,
-    )
-    return error < tiny or (error < 2 * _POOR and white)

@@ -104,13 +104,16 @@ def grow(session: Session, stage: Stage) -> Stage:
         stage, share = settle(session, stage, final=False, most=session.budget // share), 4
         session.dynamics = replace(session.dynamics, state_spread=spread_of(stage.at.run.states))
         session.noise.update(*stage, keep_ratios=False)
-        longer = _longer_stage(session, stage, longest)
-        reopened = longer or open_stage(session, stage.horizon)
-        # If fresh substeps spoil the same windows, the fit has leaned on the integration's error. It is then redone.
-        retries -= longer is None
-        if longer is None and not (retries >= 0 and 4 * stage.cost < reopened.cost < math.inf):
+        if longer := _longer_stage(session, stage, longest):
+            stage = longer
+            continue
+        reopened = open_stage(session, stage.horizon)
+        if math.isinf(reopened.cost):
+            return stage
+        # If fresh substeps spoil the same windows, the fit has leaned on the integration's error, and is redone.
+        if not retries or reopened.cost < 4 * stage.cost:
             return reopened
-        stage = reopened
+        stage, retries = reopened, retries - 1
     return stage
 
 
@@ -196,8 +199,10 @@ def _accurate(session: Session, stage: Stage) -> bool:
     objective.engine.substeps *= 2
     change = objective.evaluate(stage.at.guess).residuals - stage.at.residuals
     objective.engine.substeps //= 2
-    tolerance = 2e-3 if session.learns_nets else 1e-4
-    return bool(np.sum((objective.weights * change) ** 2) < tolerance * objective.count.sum())
+    # On few samples finer steps cost nothing, and the fit's scores then agree with a simulation's to several digits.
+    count = int(objective.count.sum())
+    tolerance = 2e-3 if session.learns_nets else min(1e-4, 1e-10 * count**2)
+    return bool(np.sum((objective.weights * change) ** 2) < tolerance * count)
 
 
 def _longer_stage(session: Session, stage: Stage, longest: int) -> Stage | None:

@@ -49,6 +49,8 @@ def initial_state(dynamics: Dynamics, record: Data, x0: Any = None, warmup: int 
     unknown = [name for name in system.states if name not in dynamics.system.initial]
     past_inputs = {name: system.lags[name][0] for name in unknown if system.lags.get(name, ("",))[0] in system.inputs}
     warmup = warmup_for(dynamics, record, warmup, needed=len(unknown) > len(past_inputs))
+    # Before the record is cut, so that a missing input is reported with its own name.
+    record.input_matrix(system.inputs, beside=system.outputs)
     head = record[: max(warmup, 1)]
     if len(unknown) == len(past_inputs):
         grid = grid_for(dynamics, [record[:2]])

@@ -170,6 +170,41 @@ def test_systems_that_mislead_the_first_attempt(name, factor):
     assert result.scores[output].rmse < 1.1 * settings["noise"][output]
 
 
+def test_a_drifting_position_does_not_bend_the_mass(monkeypatch):
+    plant = Model("M*q'' = F - Fv*q' - offset", inputs=["F"], outputs=["q"], params={"M": 2, "Fv": 5, "offset": 0.1})
+    errors = []
+    for seed in range(4):
+        rng, time = np.random.default_rng(seed), np.arange(5000) * 4e-3
+        force, disturbance = (
+            physid.excitation("noise", time, rng, std=s, bandwidth=b) for s, b in ((4, 3), (0.1, 0.3))
+        )
+        data = Data({"F": force, "q": plant.simulate(Data({"F": force + disturbance}, time=time), 0)["q"]}, time=time)
+        held = physid.fit(plant, data)
+        with monkeypatch.context() as patch:
+            patch.setattr("physid.fitting.run.resist_drift", lambda session, objective, at: at)
+            optimum = physid.fit(plant, data)
+        assert "drifts" in held.reason and held.scores["q"].rmse <= 1.101 * optimum.scores["q"].rmse
+        errors.append([result.model.params["M"].value - 2 for result in (held, optimum)])
+    held, optimum = np.linalg.norm(errors, axis=0)
+    assert held < 0.7 * optimum
+
+
+@pytest.mark.parametrize("structure", ["state_space", "integral"])
+def test_a_black_box_on_an_input_whose_past_foretells_its_future(structure):
+    rng, time = np.random.default_rng(0), np.arange(1000) * 4.0
+    u = 3 + sum(0.2 * np.sin(2 * np.pi * (line * time / 4000 + rng.random())) for line in range(1, 50))
+    plant = Model("a' = 0.05*(u - sqrt(a))\ny' = 0.05*(sqrt(a) - sqrt(y))", inputs=["u"], outputs=["y"])
+    data = Data({"u": u}, time=time)
+    data = data.with_signals({"y": plant.simulate(data, 9)["y"] + rng.normal(0, 0.02, 1000)})
+    assert physid.fit(physid.structures.STRUCTURES[structure](["u"], ["y"]), data).scores["y"].rmse < 0.025
+
+
+def test_a_net_learns_what_little_an_affine_map_leaves():
+    plant = Model("y'' = u - 0.3*y' - y - 2*y^3", inputs=["u"], outputs=["y"])
+    data, _ = experiment(plant, 4000, 0.01, {"y": 1e-7}, x0=0, std=0.5, bandwidth=3)
+    assert physid.fit(physid.structures.input_output(["u"], ["y"]), data, iterations=60).scores["y"].r2 > 0.9999
+
+
 def test_an_upright_cartpole_logged_in_closed_loop():
     plant, rng = CARTPOLE["truth"](), np.random.default_rng(0)
     control = pytest.importorskip("control")

@@ -19,6 +19,14 @@ def declared(file, name):
     return runpy.run_path(str(MODELS / f"{file}.py"))[name]()
 
 
+def fitted_scenario(name, folder, model=None, seed=0):
+    """The fit of a bundled scenario's model, by default its first, and the scenario's records."""
+    scenario = load_scenario(MODELS.parent / f"scenarios/{name}.toml", data_dir=folder)
+    candidate = scenario.candidates[model or next(iter(scenario.candidates))]
+    settings = {**candidate.settings, "seed": seed}
+    return physid.fit(candidate.model, scenario.records["train"], **settings), scenario.records
+
+
 def rlc_records(folder, seed):
     keys = {"time": "time", "columns": {"u": "V_IN", "v": 1, "i": "I_L"}}
     clean, rng = physid.read(folder / "rlc/RLC_data_id.csv", rows=[0, 4000], **keys), np.random.default_rng(seed)
@@ -58,39 +66,23 @@ def test_rlc_as_a_black_box(public_data, structure, outputs, seed):
     assert all(scores[name].r2 >= {"v": 0.99, "i": 0.98}[name] for name in outputs), scores
 
 
-@pytest.fixture(scope="module")
-def emps(public_data):
-    train, test = (
-        physid.read(public_data / f"emps/{name}.mat", time="t", columns={"F": "vir", "q": "qm"}, gain={"F": 35.15065})
-        for name in ("DATA_EMPS", "DATA_EMPS_PULSES")
-    )
-    return physid.fit(declared("emps", "physics"), train), train, test
+def test_emps(public_data):
+    result, records = fitted_scenario("emps", public_data, "physics")
+    assert [param.value for param in result.params.values()] == pytest.approx([95.11, 203.5, 20.39, -3.16], rel=0.07)
+    assert result.states["q"][0] == pytest.approx(records["train"][0]["q"][0], abs=1e-4)
+    assert result.model.score(records["test"])["q"].rmse <= 6e-3
 
 
-def test_emps_mass_and_start(emps):
-    result, train, _ = emps
-    assert result.params["M"].value == pytest.approx(95.11, rel=0.07)
-    assert result.states["q"][0] == pytest.approx(train["q"][0], abs=1e-4)
-
-
-@pytest.mark.xfail(reason="The optimum of the simulation error scores 7.5 mm.")
-def test_emps_test_record(emps):
-    result, _, test = emps
-    assert result.model.score(test, warmup=20)["q"].rmse <= 7e-3
-
-
-def test_emps_with_asymmetric_friction(emps):
-    _, train, test = emps
-    assert physid.fit(declared("emps", "asymmetric"), train).model.score(test, warmup=20)["q"].rmse <= 6e-3
+def test_silverbox(public_data):
+    result, records = fitted_scenario("silverbox", public_data, "grey")
+    errors = [result.model.score(record)["y"].rmse for record in records["test"]]
+    assert np.all(np.array(errors) <= [0.30e-3, 0.45e-3, 0.30e-3]), errors
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_tanks(public_data, seed):
-    train, test = (
-        physid.read(public_data / "tanks/dataBenchmark.csv", dt=4, columns={"u": f"u{part}", "y": f"y{part}"})
-        for part in ("Est", "Val")
-    )
-    assert physid.fit(declared("tanks", "grey"), train, seed=seed).model.score(test, warmup=50)["y"].rmse <= 0.25
+    result, records = fitted_scenario("tanks", public_data, "grey", seed)
+    assert result.model.score(records["test"])["y"].rmse <= 0.25
 
 
 def test_cstr(public_data):
@@ -99,19 +91,13 @@ def test_cstr(public_data):
     assert min(score.r2 for score in scores.values()) >= 0.999
 
 
-def fitted_scenario(name, folder):
-    """The fit of a bundled scenario's only model, and the scenario's records."""
-    scenario = load_scenario(MODELS.parent / f"scenarios/{name}.toml", data_dir=folder)
-    (candidate,) = scenario.candidates.values()
-    return physid.fit(candidate.model, scenario.records["train"], **candidate.settings), scenario.records
-
-
 @pytest.mark.parametrize(("name", "minimum"), [("pinene", 19.8721), ("gasoil", 5.2366e-3), ("methanol", 9.02229e-3)])
 def test_cops_problems_reach_their_published_minimum(public_data, name, minimum):
     result, records = fitted_scenario(name, public_data)
     (data,) = records["train"]
     run = result.model.simulate(data)
-    assert sum(np.sum((run[y] - data[y]) ** 2) for y in result.model.outputs) == pytest.approx(minimum, rel=1e-3)
+    assert sum(np.sum((run[y] - data[y]) ** 2) for y in result.model.outputs) == pytest.approx(minimum, rel=1e-4)
+    assert sum(score.samples * score.rmse**2 for score in result.scores.values()) == pytest.approx(minimum, rel=2e-4)
 
 
 def test_theophylline_matches_r(public_data):

@@ -139,7 +139,7 @@ def _implicit_stage(
             newton.seed[i, 0] += newton.change[i]
             size = abs(newton.seed[i, 0]) + abs(stage[i * width]) + 1e-6 * largest
             settled = settled and abs(newton.change[i]) <= newton.tolerance * size
-        if settled:
+        if settled or not abs(newton.seed[0, 0]) < math.inf:
             break
     for i in range(n):
         # Evaluating f(z) instead would magnify what is left of Newton's error by the stiffness.
@@ -154,9 +154,20 @@ def _implicit_stage(
 
 @_inner
 def _advance(
-    functions: Functions, stepping: Stepping, newton: Any, row: int, substeps: int, room: Array, tape: Array, taped: int
+    functions: Functions,
+    stepping: Stepping,
+    newton: Any,
+    row: int,
+    substeps: int,
+    searching: bool,
+    room: Array,
+    tape: Array,
+    taped: int,
 ) -> int:
-    """Take the state in room[0] over one row. Room[1] is a stage's state, and the rest are the stages' slopes."""
+    """Take the state in room[0] over one row. Room[1] is a stage's state, and the rest are the stages' slopes.
+
+    While `searching` for the number of substeps, a trial ends as soon as it is not finite.
+    """
     state, stage, stages, size = room[0], room[1], len(stepping.b), room.shape[1]
     share = 1 / max(substeps, 1)
     h = stepping.step[row] * share if stepping.keep else 1.0
@@ -205,6 +216,9 @@ def _advance(
                 factor, keep = h * stepping.b[s], 1.0 if s else stepping.keep
                 for i in range(size):
                     state[i] = keep * state[i] + factor * room[2 + s, i]
+        for i in range(size if searching else 0):
+            if not abs(state[i]) < math.inf:
+                return taped
     return taped
 
 
@@ -270,7 +284,7 @@ def forward(
                     doubling.before[i] = state[i]
                     searching = searching and abs(state[i]) < math.inf
             while True:
-                taped = _advance(functions, stepping, newton, row, substeps, room, tape, taped)
+                taped = _advance(functions, stepping, newton, row, substeps, searching, room, tape, taped)
                 if not searching:
                     break
                 if substeps > 1:
