@@ -94,7 +94,7 @@ class Session:
     def begin(self, objective: Objective, guess: Guess) -> Evaluation:
         """The evaluation at a start that has to be finite."""
         at = objective.evaluate(guess)
-        if np.isinf(objective.cost(at)):
+        if not np.isfinite(objective.cost(at) + self.error(at.residuals, objective.seen)):
             reason = divergence(self.current, self.data.grid, objective.windows, at.run)
             raise FitError(f"The fit cannot start from these values. {reason}")
         return at
