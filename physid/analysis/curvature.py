@@ -39,7 +39,8 @@ class Curvature:
         if not objective.engine.threads and objective.seen.size * len(self.theta) > _MOST_BATCH_ENTRIES:
             raise Unavailable("the torch engine would need too much memory for so many samples and weights")
         self._lineariser = Lineariser(objective)
-        normal, self._jacobian = self._lineariser.normal(at)
+        normal, jacobian = self._lineariser.normal(at)
+        self._origins = jacobian.origins
         if not all(np.isfinite(part).all() for part in (normal.gram, normal.border, normal.blocks)):
             raise Unavailable("the outputs have no finite derivatives at the fitted values")
         reduced = normal.reduce(0)
@@ -133,7 +134,7 @@ class Curvature:
         """How the weighted residuals (rows, ny, k) change along directions (n, k), in runs from the last row back."""
         (objective, at), lineariser = self.stage, self._lineariser
         (windows, nx), columns = objective.free.shape, lineariser.columns[1:]
-        origins = self._jacobian.origins
+        origins = self._origins
         starts = (self._starts @ directions).reshape(windows, nx, directions.shape[1])
         stops = np.cumsum(lineariser.pieces.count)
         for batch in reversed(lineariser.batches):

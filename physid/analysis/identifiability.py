@@ -26,6 +26,7 @@ from physid.analysis.generic import Call, StandIn, is_affine
 from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points
+from physid.fitting.hidden import measured_states
 from physid.symbolic.system import System
 
 # A singular value is zero below the first and not above the second. One between them leaves the question open.
@@ -89,8 +90,7 @@ class _Conditions:
         self._equations, self.calls = len(results), list(self._stand_in.calls)
         self._declared = [i for i in self._states if system.states[i] in system.initial]
         starts = [self._stand_in.include(system.initial[system.states[i]])[0] for i in self._declared]
-        observed = (system.observations.nodes[at] for at in system.observations.results)
-        measured = {node.value for node in observed if node.op == "state"}
+        measured = measured_states(system)
         self._hidden = [i for i in self._states if i not in measured]
 
         # Calls that share weights need one polynomial for all points, as does a net that is one.

@@ -19,7 +19,7 @@ from physid.symbolic.graph import Node, Program
 from physid.symbolic.system import System
 
 # An error of the outputs, as a multiple of their spread, from which no fit finds back.
-_ABSURD = 100
+ABSURD_ERROR = 100
 
 
 def measured_states(system: System) -> dict[int, int]:
@@ -168,10 +168,10 @@ class StateEstimate:
             outputs = evaluate(self._dynamics, self._system.observations, points._replace(states=states))
             return float(np.nan_to_num(np.abs((outputs - data.smoothed[rows]) / data.output_spread).mean(), nan=np.inf))
 
-        for i in sorted(self._system.observations.uses("state")):
+        for i in sorted(i for i in self._system.observations.uses("state") if not self.known[i]):
             states = self.states[rows]
-            if self.known[i] or (before := error(states)) < _ABSURD:
-                continue
+            if (before := error(states)) < ABSURD_ERROR:
+                return
             column, best = self.states[:, i].copy(), before / 10
             # The same course between 0 and 1, where shares and charges lie; or one that stands still.
             for trial in ((column - column.min()) / (np.ptp(column) or 1), 0 * column + 1, 0 * column):

@@ -57,7 +57,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
         # Nielsen's rule.
         damping = max(damping * max(0.2, 1 - (2 * gain / expected - 1) ** 3), 1e-14)
         at = trial
-        del jacobian
+        del jacobian  # or two sets of tables would be held at once
         yield Step(at, gain, damping, local.reduced.hessian, limits.note(at.guess.theta[objective.movable], *local.box))
 
 

@@ -104,11 +104,11 @@ def prepare(dynamics: Dynamics, records: list[Data], options: Options) -> tuple[
     if not (dynamics.system.discrete and dynamics.dt):
         dynamics = replace(dynamics, dt=max(records, key=len).dt)
     data = Measurements.of(dynamics, records)
-    check_enough(dynamics, data)
+    _check_enough(dynamics, data)
     return dynamics, data, sampled_states(dynamics, data, options)
 
 
-def check_enough(dynamics: Dynamics, data: Measurements) -> None:
+def _check_enough(dynamics: Dynamics, data: Measurements) -> None:
     for name, seen in zip(dynamics.system.outputs, data.seen.T, strict=True):
         if not seen.any():
             raise DataError(

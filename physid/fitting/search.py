@@ -105,11 +105,12 @@ class Search:
         horizon = first_horizon(session, route.swings)
         if route.creep:
             stage = creep(session, horizon)
-        else:
+        elif route.match and not self._has_params:
             # A black box that was matched to the data should follow them, or else its windows are too long.
             noise = float(np.sqrt(np.mean((self._data.roughness / self._data.output_spread) ** 2)))
-            most_error = _POOR + 2 * noise if route.match and not self._has_params else 100
-            stage = grow(session, first_stage(session, horizon, most_error=most_error))
+            stage = grow(session, first_stage(session, horizon, most_error=_POOR + 2 * noise))
+        else:
+            stage = grow(session, first_stage(session, horizon))
         stage = settle(session, stage, final=False, most=session.budget // 4)
         # Windows that do not meet can follow any data.
         error = session.error(stage.at.residuals, stage.objective.seen) if stage.gap_share < 3 else math.inf

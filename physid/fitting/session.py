@@ -156,12 +156,18 @@ class Session:
         The cost is a χ²: a gain of 1 is what one standard error is worth, if the residuals are independent. One small
         step proves nothing if it was damped, or taken in the curved valleys of a net.
         """
-        rough, redundancy = _ROUGH * count, self.noise.redundancy
-        if not self.learns_nets:
-            return 1e-4 * redundancy if final else rough, 1 if damping < 1e-3 else 4 if final else 3
-        # A net can gain for ever from ever more samples, so the dearer a step is, the more it has to bring.
-        negligible = max(min(redundancy, count / 1000), min(1e-9 * count**2, rough)) if final else rough
-        if count >= _MANY_RESIDUALS:
-            return negligible, 2
-        # While the residuals have a pattern, this may be only a plateau.
-        return negligible, 3 if not final else 15 if redundancy > 1.2 else 4
+        nets, rough, redundancy = self.learns_nets, _ROUGH * count, self.noise.redundancy
+        if not final:
+            negligible, steps = rough, 3
+        elif nets:
+            # A net can gain for ever from ever more samples, so the dearer a step is, the more it has to bring.
+            negligible = max(min(redundancy, count / 1000), min(1e-9 * count**2, rough))
+            # While the residuals have a pattern, this may be only a plateau.
+            steps = 15 if redundancy > 1.2 else 4
+        else:
+            negligible, steps = 1e-4 * redundancy, 4
+        if nets and count >= _MANY_RESIDUALS:
+            steps = 2
+        elif not nets and damping < 1e-3:
+            steps = 1
+        return negligible, steps

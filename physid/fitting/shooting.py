@@ -11,7 +11,7 @@ import numpy as np
 
 from physid.engines.grid import Windows
 from physid.fitting.drift import anchor
-from physid.fitting.hidden import StateEstimate
+from physid.fitting.hidden import ABSURD_ERROR, StateEstimate
 from physid.fitting.marquardt import marquardt
 from physid.fitting.measurements import spread_of
 from physid.fitting.objective import Evaluation, Guess, Objective
@@ -67,7 +67,7 @@ def first_horizon(session: Session, swings: float) -> int:
     return int(min(max(min(swing, data.longest / 8), informative, 2), session.longest))
 
 
-def first_stage(session: Session, horizon: int, shortest: int = 2, most_error: float = 100) -> Stage:
+def first_stage(session: Session, horizon: int, shortest: int = 2, most_error: float = ABSURD_ERROR) -> Stage:
     """The longest windows from `shortest` to `horizon` rows in which the start's simulation stays near the data."""
     while True:
         stage = open_stage(session, horizon)
@@ -129,7 +129,7 @@ def creep(session: Session, horizon: int) -> Stage:
         stage = first_stage(session, min(horizon, longest), shortest=horizon)
         if horizon >= longest:
             return stage
-        settle(session, stage, final=False, most=min(session.budget, _CREEP_STEPS))
+        settle(session, stage, final=False, most=_CREEP_STEPS)
         horizon *= 2
 
 
