@@ -7,8 +7,8 @@ from typing import Any
 
 from physid.data.record import Data, as_records
 from physid.errors import OptionError
+from physid.fitting.fit import run_fit
 from physid.fitting.options import Options
-from physid.fitting.run import run_fit
 from physid.model import Model
 from physid.result import Result, result_of
 

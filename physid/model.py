@@ -18,7 +18,7 @@ from physid.engines import simulation
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
 from physid.errors import DataError, ModelError, OptionError, PhysidWarning, check_choice
-from physid.fitting.warmup import initial_state
+from physid.observers.warmup import initial_state
 from physid.symbolic.build import build_system
 from physid.symbolic.declarations import Param, as_nets, as_params
 

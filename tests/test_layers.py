@@ -6,7 +6,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "physid"
 # Each part imports only itself and parts before it.
 ORDER = (
-    *("errors", "arrays", "files", "symbolic", "data", "engines", "fitting", "analysis", "export"),
+    *("errors", "arrays", "files", "symbolic", "data", "engines", "solvers", "observers", "fitting"),
+    *("analysis", "export"),
     *("model", "structures", "result", "estimation", "distillation", "comparison", "report"),
     *("scenario", "cli", "__main__"),
 )

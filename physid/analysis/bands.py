@@ -19,8 +19,8 @@ from physid.engines.grid import Windows
 from physid.engines.pointwise import Points, jacobians
 from physid.engines.simulation import choose_stepping, given_state, simulation_accuracy
 from physid.errors import OptionError
-from physid.fitting.measurements import Measurements
-from physid.fitting.warmup import initial_state
+from physid.observers.warmup import initial_state
+from physid.solvers.measurements import Measurements
 
 _BATCH_ENTRIES = 1_000_000
 

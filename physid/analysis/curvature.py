@@ -10,9 +10,8 @@ from scipy.linalg.lapack import dtbtrs
 from physid.analysis.identifiability import Group, linked
 from physid.analysis.unavailable import Unavailable
 from physid.arrays import Array, Mask
-from physid.fitting.normal import Lineariser
-from physid.fitting.objective import Guess
-from physid.fitting.shooting import Stage
+from physid.solvers.normal import Lineariser
+from physid.solvers.objective import Guess, Stage
 
 # The Hessian is scaled as if each unknown alone had a curvature of 1, so that neither units nor the number of samples
 # matter. An eigenvalue is then zero if it is near rounding. Up to `_FAINT`, which an integrator's error can lend to a

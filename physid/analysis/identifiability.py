@@ -26,7 +26,7 @@ from physid.analysis.generic import Call, StandIn, is_affine
 from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points
-from physid.fitting.hidden import measured_states
+from physid.observers.hidden import measured_states
 from physid.symbolic.system import System
 
 # A singular value is zero below the first and not above the second. One between them leaves the question open.

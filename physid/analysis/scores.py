@@ -17,7 +17,7 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import simulate
 from physid.errors import DataError, PhysidWarning
-from physid.fitting.warmup import initial_state, predict
+from physid.observers.warmup import initial_state, predict
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,8 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Grid, Windows
 from physid.engines.simulation import as_record, make_engine
-from physid.fitting.measurements import Measurements
-from physid.fitting.objective import Evaluation, Objective
-from physid.fitting.shooting import Stage
+from physid.solvers.measurements import Measurements
+from physid.solvers.objective import Evaluation, Objective, Stage
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from physid.analysis.identifiability import Group, symmetries
 from physid.analysis.noise import NoiseModel, weighted_residuals
 from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.arrays import Array, Mask
-from physid.fitting.shooting import Stage
+from physid.solvers.objective import Stage
 
 
 class Covariances(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from physid.arrays import Array, Indices
 from physid.data.record import Data
 from physid.engines.pointwise import Points
-from physid.fitting.measurements import thin
+from physid.solvers.measurements import thin
 from physid.symbolic.system import System
 
 

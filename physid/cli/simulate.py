@@ -15,8 +15,8 @@ from physid.data.record import Data, as_records
 from physid.data.write import csv_text, write_csv
 from physid.engines.simulation import grid_for, simulate, with_solver
 from physid.errors import OptionError
-from physid.fitting.warmup import initial_state
 from physid.model import Model, load
+from physid.observers.warmup import initial_state
 
 _FILE_OPTIONS = ("time", "dt", "columns", "rows", "hold")
 

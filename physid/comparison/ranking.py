@@ -13,9 +13,9 @@ from physid.analysis.scores import Score
 from physid.arrays import Array, Mask
 from physid.comparison.splits import HeldBack, Split, measured
 from physid.data.record import Data
-from physid.fitting.measurements import spread_of
 from physid.model import Model
 from physid.result import Result
+from physid.solvers.measurements import spread_of
 
 Key = TypeVar("Key")
 ByOutput = dict[str, Array]

@@ -15,11 +15,11 @@ from physid.comparison.workers import open_executor
 from physid.data.record import Data, as_records
 from physid.engines.simulation import given_state, make_engine
 from physid.errors import DataError, OptionError, PhysidError
-from physid.fitting.measurements import Measurements
+from physid.fitting.fit import prepare
 from physid.fitting.options import Options
-from physid.fitting.run import prepare
-from physid.fitting.warmup import warmup_for
 from physid.model import Model
+from physid.observers.warmup import warmup_for
+from physid.solvers.measurements import Measurements
 
 
 def compare(

@@ -13,8 +13,8 @@ from physid.arrays import Array
 from physid.data.record import Data, as_records
 from physid.engines.simulation import simulate
 from physid.errors import OptionError, check_choice
-from physid.fitting.warmup import predict
 from physid.model import Model
+from physid.observers.warmup import predict
 from physid.result import Result
 
 _SHARE_FITTED = 0.75

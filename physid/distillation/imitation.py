@@ -9,7 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.distillation.forms import Form, Proposal
 from physid.distillation.region import Region
-from physid.fitting.measurements import spread_of
+from physid.solvers.measurements import spread_of
 
 # The global search: how many sets of coefficients it holds, renews them how often, and polishes how many.
 _POPULATION, _GENERATIONS, _POLISHED = 300, 10, 6

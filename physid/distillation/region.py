@@ -11,9 +11,9 @@ from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points, as_columns, jacobians, run_program
 from physid.errors import ModelError
-from physid.fitting.measurements import spread_of, thin
-from physid.fitting.scaling import with_network
+from physid.fitting.starts.scaling import with_network
 from physid.result import Result
+from physid.solvers.measurements import spread_of, thin
 
 _MOST_POINTS = 800
 _NEAR_ZERO = 0.1  # of an argument's spread

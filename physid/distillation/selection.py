@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from physid.arrays import Array
-from physid.fitting.measurements import spread_of
+from physid.solvers.measurements import spread_of
 
 # A BIC that is lower by this much is strong evidence: odds of 20 to 1.
 STRONG_EVIDENCE = 6.0

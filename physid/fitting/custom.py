@@ -10,7 +10,7 @@ import torch
 
 from physid.arrays import Array
 from physid.errors import OptionError
-from physid.fitting.objective import OutputLoss
+from physid.solvers.objective import OutputLoss
 
 
 def output_loss(loss: Callable[[Any, Any], Any]) -> OutputLoss:

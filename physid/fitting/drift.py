@@ -10,12 +10,12 @@ import math
 import numpy as np
 
 from physid.arrays import Array
-from physid.fitting.hidden import StateEstimate
-from physid.fitting.normal import Lineariser
-from physid.fitting.objective import Evaluation, Guess, Objective
 from physid.fitting.session import Session
-from physid.fitting.slopes import Slopes
 from physid.fitting.start import lower_equation_error
+from physid.fitting.starts.slopes import Slopes
+from physid.observers.hidden import StateEstimate
+from physid.solvers.normal import Lineariser
+from physid.solvers.objective import Evaluation, Guess, Objective
 
 # The residuals of an integrator's drift are so few that a root mean square this much larger is no worse.
 _AS_GOOD = 1.1

@@ -10,13 +10,14 @@ import numpy as np
 
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
-from physid.fitting.measurements import Measurements
 from physid.fitting.monitor import Monitor
 from physid.fitting.options import Options
 from physid.fitting.session import Session
-from physid.fitting.shooting import Stage, creep, first_horizon, first_stage, grow, misfit, settle, widen
+from physid.fitting.shooting import creep, first_horizon, first_stage, grow, misfit, settle, widen
 from physid.fitting.start import Route, scattered, start_session
 from physid.fitting.weighting import redundancies
+from physid.solvers.measurements import Measurements
+from physid.solvers.objective import Stage
 
 _FROM_DATA = Route(invert=True, match=True, swings=1)
 _FROM_GUESS = Route(invert=False, match=False, swings=2)

@@ -15,13 +15,13 @@ from physid.engines.engine import Accuracy, Engine
 from physid.engines.grid import Windows
 from physid.engines.simulation import choose_stepping
 from physid.errors import FitError
-from physid.fitting import descent
-from physid.fitting.marquardt import marquardt
-from physid.fitting.measurements import Measurements, split
 from physid.fitting.monitor import Monitor
-from physid.fitting.objective import Evaluation, Guess, Objective, OutputLoss
 from physid.fitting.options import Options
 from physid.fitting.weighting import Decay, Noise
+from physid.solvers import descent
+from physid.solvers.marquardt import marquardt
+from physid.solvers.measurements import Measurements, split
+from physid.solvers.objective import Evaluation, Guess, Objective, OutputLoss
 
 _ITERATIONS = {"lm": 300, "lbfgs": 3000, "adam": 10_000}
 # A net that leaves less than this share of the outputs' spread has nothing left to learn.

@@ -5,18 +5,17 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from physid.engines.grid import Windows
 from physid.fitting.drift import anchor
-from physid.fitting.hidden import ABSURD_ERROR, StateEstimate
-from physid.fitting.marquardt import marquardt
-from physid.fitting.measurements import spread_of
-from physid.fitting.objective import Evaluation, Guess, Objective
 from physid.fitting.session import Session
-from physid.fitting.subspace import swing_rows
+from physid.observers.hidden import ABSURD_ERROR, StateEstimate
+from physid.observers.subspace import swing_rows
+from physid.solvers.marquardt import marquardt
+from physid.solvers.measurements import spread_of
+from physid.solvers.objective import Guess, Objective, Stage
 
 # A system counts as unstable if it magnifies an error by e^9 over a record. Chains of integrators do not.
 _UNSTABLE_GROWTH = 9.0
@@ -24,24 +23,6 @@ _UNSTABLE_GROWTH = 9.0
 _WINDOW_GROWTH = 3.0
 # So few rows determine little, and more steps would only send the parameters astray.
 _CREEP_STEPS = 10
-
-
-class Stage(NamedTuple):
-    objective: Objective
-    at: Evaluation
-
-    @property
-    def horizon(self) -> int:
-        return int(self.objective.windows.count.max())
-
-    @property
-    def cost(self) -> float:
-        return self.objective.cost(self.at)
-
-    @property
-    def gap_share(self) -> float:
-        """The cost of the gaps, as a multiple of that of residuals which are as large as the noise."""
-        return float(np.sum((self.objective.gap_weights * self.at.gaps) ** 2) / self.objective.count.sum())
 
 
 def open_stage(session: Session, horizon: int) -> Stage:

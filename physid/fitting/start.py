@@ -10,16 +10,16 @@ import numpy as np
 
 from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
-from physid.fitting.hidden import StateEstimate
-from physid.fitting.marquardt import marquardt
-from physid.fitting.measurements import Measurements, spread_of
 from physid.fitting.monitor import Monitor
-from physid.fitting.objective import Guess
 from physid.fitting.options import Options
-from physid.fitting.scaling import lift_from_zero, reseed, scale_nets, scale_outputs, untrained
 from physid.fitting.session import Session
-from physid.fitting.slopes import Slopes
+from physid.fitting.starts.scaling import lift_from_zero, reseed, scale_nets, scale_outputs, untrained
+from physid.fitting.starts.slopes import Slopes
 from physid.fitting.weighting import Decay, Noise
+from physid.observers.hidden import StateEstimate
+from physid.solvers.marquardt import marquardt
+from physid.solvers.measurements import Measurements, spread_of
+from physid.solvers.objective import Guess
 
 
 class Route(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from physid.arrays import Array, Indices, Mask
 from physid.engines.dynamics import Dynamics
-from physid.fitting.objective import Evaluation, Objective
+from physid.solvers.objective import Evaluation, Objective
 
 # In standard deviations. Each keeps 95 % of the efficiency of least squares on Gaussian noise.
 _HUBER, _CAUCHY = 1.345, 2.385

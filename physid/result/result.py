@@ -18,8 +18,8 @@ from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.arrays import Array
 from physid.data.record import Data, as_records
 from physid.errors import OptionError, PhysidWarning, check_choice
+from physid.fitting.fit import Fit
 from physid.fitting.monitor import Iteration
-from physid.fitting.run import Fit
 from physid.model import Model
 from physid.result.cautions import cautions
 from physid.result.summary import summary

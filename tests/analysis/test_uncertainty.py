@@ -13,10 +13,10 @@ from scipy.signal import lfilter
 from physid import Data, Model, fit, read
 from physid.analysis import curvature, solution, uncertainty
 from physid.analysis import noise as noise_module
-from physid.fitting import normal
-from physid.fitting.objective import Guess
+from physid.fitting.fit import run_fit
 from physid.fitting.options import Options
-from physid.fitting.run import run_fit
+from physid.solvers import normal
+from physid.solvers.objective import Guess
 
 
 def regression(samples, pole=0.0):

@@ -10,9 +10,9 @@ import torch
 import physid
 from physid import Data, Model
 from physid.engines.simulation import make_engine
-from physid.fitting.measurements import Measurements
+from physid.fitting.criteria.multistep import Multistep, batches
 from physid.fitting.monitor import Monitor
-from physid.fitting.multistep import Multistep, batches
+from physid.solvers.measurements import Measurements
 
 CARTPOLE = runpy.run_path(str(Path(__file__).parents[2] / "models/cartpole.py"))
 HANGING = {"p": 0, "p'": 0, "a": np.pi, "a'": 0}
@@ -181,7 +181,7 @@ def test_a_drifting_position_does_not_bend_the_mass(monkeypatch):
         data = Data({"F": force, "q": plant.simulate(Data({"F": force + disturbance}, time=time), 0)["q"]}, time=time)
         held = physid.fit(plant, data)
         with monkeypatch.context() as patch:
-            patch.setattr("physid.fitting.run.resist_drift", lambda session, objective, at: at)
+            patch.setattr("physid.fitting.fit.resist_drift", lambda session, objective, at: at)
             optimum = physid.fit(plant, data)
         assert "drifts" in held.reason and held.scores["q"].rmse <= 1.101 * optimum.scores["q"].rmse
         errors.append([result.model.params["M"].value - 2 for result in (held, optimum)])

@@ -6,10 +6,10 @@ from scipy.linalg import solve_triangular
 
 import physid
 from physid.engines.simulation import make_engine
-from physid.fitting import normal
-from physid.fitting.banded import substitute_forward
-from physid.fitting.measurements import Measurements, split
-from physid.fitting.objective import Guess, Objective
+from physid.solvers import normal
+from physid.solvers.banded import substitute_forward
+from physid.solvers.measurements import Measurements, split
+from physid.solvers.objective import Guess, Objective
 
 MODELS = {
     "declared start": lambda: physid.Model(

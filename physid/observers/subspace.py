@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from physid.arrays import Array, Indices
-from physid.fitting.measurements import Measurements, spread_of, thin
+from physid.solvers.measurements import Measurements, spread_of, thin
 
 _MOST_ROWS = 6000
 _MOST_LAGS = 24

@@ -13,8 +13,8 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy
 from physid.engines.pointwise import evaluate, jacobians
 from physid.engines.simulation import choose_stepping, declared_state
-from physid.fitting.measurements import Measurements, spread_of, thin
-from physid.fitting.subspace import subspace_states
+from physid.observers.subspace import subspace_states
+from physid.solvers.measurements import Measurements, spread_of, thin
 from physid.symbolic.graph import Node, Program
 from physid.symbolic.system import System
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
-from physid.fitting.objective import Evaluation, Guess, Objective, OutputLoss
+from physid.solvers.objective import Evaluation, Guess, Objective, OutputLoss
 
 LEARNING_RATE = 3e-3
 # Adam's steps between two entries in the history.

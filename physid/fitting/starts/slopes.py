@@ -14,8 +14,8 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Grid, Windows
 from physid.engines.pointwise import Points, evaluate
 from physid.engines.simulation import make_engine
-from physid.fitting.measurements import Measurements, spread_of, thin
-from physid.fitting.objective import Objective
+from physid.solvers.measurements import Measurements, spread_of, thin
+from physid.solvers.objective import Objective
 
 # The errors are taken to be about a tenth of what they explain, which sets them against the weight decay.
 _WEIGHT = 10.0

@@ -15,18 +15,19 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import make_engine, simulate, with_solver
 from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import DataError, FitError, SimulationError
+from physid.fitting.criteria.multistep import fit_fixed_windows, fit_multistep
+from physid.fitting.criteria.one_step import fit_one_step, sampled_states
 from physid.fitting.drift import resist_drift
-from physid.fitting.measurements import Measurements, spread_of
 from physid.fitting.monitor import Halt, Iteration, Monitor
-from physid.fitting.multistep import fit_fixed_windows, fit_multistep
-from physid.fitting.one_step import fit_one_step, sampled_states
 from physid.fitting.options import Options
-from physid.fitting.scaling import note_trained_ranges
 from physid.fitting.search import Search
 from physid.fitting.session import Session
-from physid.fitting.shooting import Stage, finish, first_horizon, first_stage, grow, misfit
+from physid.fitting.shooting import finish, first_horizon, first_stage, grow, misfit
 from physid.fitting.start import new_session, scattered
-from physid.fitting.warmup import initial_state, predict
+from physid.fitting.starts.scaling import note_trained_ranges
+from physid.observers.warmup import initial_state, predict
+from physid.solvers.measurements import Measurements, spread_of
+from physid.solvers.objective import Stage
 
 _PATIENCE = 10
 

@@ -13,8 +13,8 @@ from scipy.linalg.lapack import dpbtrf, dtbtrs
 from physid.arrays import Array
 from physid.engines.engine import Trajectory
 from physid.engines.threads import in_threads
-from physid.fitting.measurements import split
-from physid.fitting.objective import Evaluation, Objective
+from physid.solvers.measurements import split
+from physid.solvers.objective import Evaluation, Objective
 
 # Jacobian entries per batch: about what a core's cache holds.
 _BATCH_ENTRIES = 100_000
@@ -76,7 +76,7 @@ class Normal:
             if not failed:
                 break
         # Loading numba takes a while, and declaring or exporting a model needs none of it.
-        from physid.fitting.banded import substitute_forward
+        from physid.solvers.banded import substitute_forward
 
         solved = self.border.copy()
         substitute_forward(factor.T, solved)

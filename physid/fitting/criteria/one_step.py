@@ -8,11 +8,11 @@ from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Windows
 from physid.errors import DataError, OptionError
-from physid.fitting.hidden import StateEstimate, measured_states
-from physid.fitting.measurements import Measurements
-from physid.fitting.objective import Guess, Objective
 from physid.fitting.options import Options
 from physid.fitting.session import Session
+from physid.observers.hidden import StateEstimate, measured_states
+from physid.solvers.measurements import Measurements
+from physid.solvers.objective import Guess, Objective
 
 
 def sampled_states(dynamics: Dynamics, data: Measurements, options: Options) -> Array | None:

@@ -10,8 +10,8 @@ from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
 from physid.engines.pointwise import Points, jacobians, net_arguments
-from physid.fitting.measurements import spread_of
-from physid.fitting.slopes import Slopes
+from physid.fitting.starts.slopes import Slopes
+from physid.solvers.measurements import spread_of
 
 
 def untrained(dynamics: Dynamics) -> list[str]:

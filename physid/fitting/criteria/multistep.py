@@ -12,12 +12,12 @@ from physid.arrays import Array, Indices
 from physid.engines.engine import Engine, Trajectory
 from physid.engines.grid import Windows
 from physid.errors import FitError, OptionError
-from physid.fitting import descent
-from physid.fitting.hidden import measured_states
-from physid.fitting.measurements import Measurements
-from physid.fitting.objective import Guess, Objective, OutputLoss
 from physid.fitting.session import Session
 from physid.fitting.shooting import finish, first_stage
+from physid.observers.hidden import measured_states
+from physid.solvers import descent
+from physid.solvers.measurements import Measurements
+from physid.solvers.objective import Guess, Objective, OutputLoss
 
 _HORIZON = 64
 _MOST_ROWS_PER_BATCH = 4096

@@ -14,7 +14,7 @@ from physid.engines.engine import Engine, Trajectory
 from physid.engines.grid import Windows
 from physid.engines.pointwise import Points, evaluate, jacobians
 from physid.engines.threads import in_threads
-from physid.fitting.measurements import Measurements
+from physid.solvers.measurements import Measurements
 
 # Below this many rows, waking a second thread costs more than it saves.
 _ROWS_FOR_THREADS = 2000
@@ -147,3 +147,21 @@ class Objective:
         if self.end_targets is None:
             starts_bar[1:] -= ends_bar[:-1]
         return at, cost, Guess(2 * (theta_bar + self.decay * guess.theta) * self.movable, 2 * starts_bar * self.free)
+
+
+class Stage(NamedTuple):
+    objective: Objective
+    at: Evaluation
+
+    @property
+    def horizon(self) -> int:
+        return int(self.objective.windows.count.max())
+
+    @property
+    def cost(self) -> float:
+        return self.objective.cost(self.at)
+
+    @property
+    def gap_share(self) -> float:
+        """The cost of the gaps, as a multiple of that of residuals which are as large as the noise."""
+        return float(np.sum((self.objective.gap_weights * self.at.gaps) ** 2) / self.objective.count.sum())

@@ -16,10 +16,10 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Windows
 from physid.engines.simulation import choose_stepping, declared_state, given_state, grid_for, simulation_accuracy
 from physid.errors import DataError, OptionError, SimulationError
-from physid.fitting.hidden import StateEstimate
-from physid.fitting.marquardt import marquardt
-from physid.fitting.measurements import Measurements, spread_of
-from physid.fitting.objective import Evaluation, Guess, Objective
+from physid.observers.hidden import StateEstimate
+from physid.solvers.marquardt import marquardt
+from physid.solvers.measurements import Measurements, spread_of
+from physid.solvers.objective import Evaluation, Guess, Objective
 from physid.symbolic.graph import Node, Program
 
 _WARMUP = 50

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg.lapack import dposv, dpotrs
 
 from physid.arrays import Array, Mask
-from physid.fitting.normal import Lineariser, Normal
-from physid.fitting.objective import Evaluation, Guess, Objective
+from physid.solvers.normal import Lineariser, Normal
+from physid.solvers.objective import Evaluation, Guess, Objective
 
 _MOST_DAMPING = 1e10
 _MOST_BENDS = 3

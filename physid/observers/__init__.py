@@ -1,0 +1,1 @@
+"""Estimating the state of a given model from measurements."""
