@@ -1,32 +1,53 @@
 """What an input does between its samples."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from physid.errors import check_choice
 
 HOLDS = {"zero": 0, "linear": 1, "cubic": 3}
 """The degree of each hold's polynomial."""
+IMPULSE = "impulse"
+"""Each sample is an area, delivered just after its row is measured. Between rows the input is zero."""
+ALL_HOLDS = (*HOLDS, IMPULSE)
 
 
-def hold_polynomials(time: np.ndarray, values: np.ndarray, hold: str) -> np.ndarray:
+def hold_polynomials(time: np.ndarray, values: np.ndarray, hold: str | Collection[str]) -> np.ndarray:
     """Coefficients c (N, degree + 1, nu) of inputs sampled as `values` (N, nu) at `time` (N,).
 
-    u(t[k] + s (t[k+1] - t[k])) = sum_d c[k, d] s^d for s in [0, 1]. The last row is the constant last sample.
-    The cubic hold is the not-a-knot spline.
+    u(t[k] + s (t[k+1] - t[k])) = sum_d c[k, d] s^d for s in [0, 1]. `hold` is one for all inputs, or one for each, and
+    the degree is the highest of theirs. A row that no time follows, as the last, is its constant sample. The cubic
+    hold is the not-a-knot spline, begun anew at each switch. An impulse has only zeros here.
     """
-    check_choice("hold", hold, HOLDS)
     values = np.asarray(values, dtype=np.float64)
     samples, inputs = values.shape
-    coefficients = np.zeros((samples, HOLDS[hold] + 1, inputs))
-    coefficients[:, 0] = values
-    if hold == "linear":
-        coefficients[:-1, 1] = np.diff(values, axis=0)
-    elif hold == "cubic" and samples > 1 and inputs > 0:
-        from scipy.interpolate import CubicSpline
+    named = [hold] if isinstance(hold, str) else list(hold)
+    for kind in named:
+        check_choice("hold", kind, ALL_HOLDS)
+    coefficients = np.zeros((samples, max((HOLDS.get(kind, 0) for kind in named), default=0) + 1, inputs))
+    time = np.asarray(time, dtype=np.float64)
+    for index, kind in enumerate(named * inputs if isinstance(hold, str) else named):
+        if kind != IMPULSE:
+            coefficients[:, 0, index] = values[:, index]
+        if kind == "linear":
+            coefficients[:-1, 1, index] = np.diff(values[:, index]) * (np.diff(time) > 0)
+        elif kind == "cubic":
+            coefficients[:, 1:, index] = _spline(time, values[:, index])
+    return coefficients
 
-        knots = np.asarray(time, dtype=np.float64) - time[0]
-        knots *= (samples - 1) / knots[-1]  # steps near 1, whatever the unit of time
-        spline = CubicSpline(knots, values)
-        for degree in (1, 2, 3):
-            coefficients[:-1, degree] = spline.c[3 - degree] * np.diff(knots)[:, None] ** degree
+
+def _spline(time: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The coefficients (N, 3) of s, s² and s³."""
+    from scipy.interpolate import CubicSpline
+
+    coefficients = np.zeros((len(time), 3))
+    switches = np.flatnonzero((np.diff(time) == 0) & (np.diff(values) != 0)) + 1
+    for rows in np.split(np.arange(len(time)), switches):
+        rows = rows[np.diff(time[rows], append=np.inf) > 0]  # the last row of each time
+        if len(rows) > 1:
+            knots = time[rows] - time[rows[0]]
+            knots *= (len(rows) - 1) / knots[-1]  # steps near 1, whatever the unit of time
+            powers = CubicSpline(knots, values[rows]).c[2::-1].T
+            coefficients[rows[:-1]] = powers * np.diff(knots)[:, None] ** np.arange(1, 4)
     return coefficients

@@ -4,11 +4,18 @@ import math
 
 import numpy as np
 
-from physid.data.hold import hold_polynomials
+from physid.data.hold import IMPULSE, hold_polynomials
 
 FILLS = ("previous", "linear")
+FILL_OF_HOLD: dict[str, str | float] = {"zero": "previous", "linear": "linear", "cubic": "linear", IMPULSE: 0.0}
 DROPOUT = 5.0
 """Resampling does not bridge a step in time longer than this many sample times."""
+
+
+def median_step(time: np.ndarray, default: float) -> float:
+    """The median step between different times, or `default` if there is none."""
+    steps = np.diff(time)
+    return float(np.median(steps[steps > 0])) if steps.any() else default
 
 
 def missing_runs(values: np.ndarray) -> list[tuple[int, int]]:
@@ -76,22 +83,52 @@ def delayed(time: np.ndarray, values: np.ndarray, delay: float, hold: str) -> np
 
     Under a zero-order hold a sample is the mean of the delayed input over its step, which keeps the input's integral.
     """
-    if len(time) < 2:
-        return values
     time = time - time[0]
+    if not delay:
+        return values
+    if hold == IMPULSE:
+        return shared_areas(time + delay, values * (time + delay <= time[-1] * (1 + 1e-9)), time)
+    if not time[-1]:
+        return np.full(len(time), values[0])
     steps = np.diff(time)
     delay = min(delay, 2 * time[-1])
-    shift = round(delay / np.median(steps))
+    shift = round(delay / median_step(time, 1.0))
     if shift < len(time) and np.abs(time[shift:] - time[: len(time) - shift] - delay).max() <= 1e-4 * steps.min():
         return values[np.maximum(np.arange(len(time)) - shift, 0)]
     if hold == "zero":
-        edges = np.append(time, time[-1] + steps[-1])
-        integral = np.append(0.0, np.cumsum((values - values[0]) * np.diff(edges)))
-        return values[0] + np.diff(np.interp(edges - delay, edges, integral)) / np.diff(edges)
-    source = np.maximum(time - delay, 0.0)
-    step = np.minimum(np.searchsorted(time, source, side="right") - 1, len(steps) - 1)
+        instants, instant = np.unique(time, return_inverse=True)
+        edges = np.append(instants, 2 * instants[-1] - instants[-2])
+        held = values[np.append(steps > 0, True)]
+        integral = np.append(0.0, np.cumsum((held - values[0]) * np.diff(edges)))
+        return values[0] + (np.diff(np.interp(edges - delay, edges, integral)) / np.diff(edges))[instant]
+    source = time - delay
+    step = np.clip(np.searchsorted(time, source, side="right") - 1, 0, len(steps) - 1)
+    fraction = np.maximum(source - time[step], 0.0) / np.where(steps > 0, steps, 1.0)[step]
     coefficients = hold_polynomials(time, values[:, None], hold)[step, :, 0]
-    return np.polynomial.polynomial.polyval((source - time[step]) / steps[step], coefficients.T, tensor=False)
+    return np.polynomial.polynomial.polyval(fraction, coefficients.T, tensor=False)
+
+
+def shared_areas(time: np.ndarray, areas: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Impulses moved to the times `target`. One that falls between two of them is shared so as to keep its area and
+    its mean time. Of several rows at one time, the last gets it."""
+    rows = np.flatnonzero(np.diff(target, append=np.inf) > 0)
+    place = np.interp(time, target[rows], np.arange(len(rows))).round(6)  # so that a row that is hit gets it all
+    earlier = place.astype(int)
+    result = np.zeros(len(target))
+    np.add.at(result, rows[earlier], areas * (1 - place + earlier))
+    between = place > earlier
+    np.add.at(result, rows[earlier[between] + 1], (areas * (place - earlier))[between])
+    return result
+
+
+def _averaged_replicates(time: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The values with those of one time replaced by their mean. A switch is kept: that is a jump at one time which is
+    larger than the signal's moves just before and after it."""
+    _, first, instant, count = np.unique(time, return_index=True, return_inverse=True, return_counts=True)
+    last = first + count - 1
+    moves = np.abs(np.diff(values, prepend=values[0], append=values[-1]))
+    is_switch = np.abs(values[last] - values[first]) > moves[first] + moves[last + 1]
+    return np.where(is_switch[instant], values, (np.bincount(instant, values) / count)[instant])
 
 
 def resampled(time: np.ndarray, values: np.ndarray, dt: float, count: int) -> np.ndarray:
@@ -104,23 +141,25 @@ def resampled(time: np.ndarray, values: np.ndarray, dt: float, count: int) -> np
         return np.full(count, np.nan)
     time = time - time[0]
     grid = dt * np.arange(count)
-    measured = time[known]
-    ratio = dt / np.median(np.diff(measured)) if len(measured) > 1 else 1.0
+    measured, samples = time[known], _averaged_replicates(time[known], values[known])
+    ratio = dt / median_step(measured, dt)
     if ratio > 1.1:
         from scipy.signal import firwin, oaconvolve
 
         factor = min(math.ceil(ratio - 1e-6), max(2, 8 * len(time) // count))
         fine_grid = dt / factor * np.arange(int(time[-1] / dt * factor + 1e-6) + 1 + factor)
-        fine = np.interp(fine_grid[: max(len(fine_grid) - factor, (count - 1) * factor + 1)], measured, values[known])
+        fine = np.interp(fine_grid[: max(len(fine_grid) - factor, (count - 1) * factor + 1)], measured, samples)
         # Flat to 0.6 of the new Nyquist frequency, and 60 dB down from that frequency on.
         taps = firwin(20 * factor + 1, 0.8 / factor, window=("kaiser", 6.0))
         padded = np.pad(fine - fine[0], 10 * factor, mode="reflect", reflect_type="odd")
         result = fine[0] + oaconvolve(padded, taps, mode="valid")[::factor][:count]
     else:
-        result = np.interp(grid, measured, values[known])
+        # A new time that only rounding keeps from a measured one is that one, and so comes after a switch there.
+        nearest = measured[np.minimum(np.searchsorted(measured, grid), len(measured) - 1)]
+        result = np.interp(np.where(np.abs(nearest - grid) < 1e-9 * dt, nearest, grid), measured, samples)
     after = np.clip(np.searchsorted(time, grid), 1, len(time) - 1)
     steps = np.diff(time)
-    bridged = known[after - 1] & known[after] & (steps[after - 1] <= DROPOUT * np.median(steps))
+    bridged = known[after - 1] & known[after] & (steps[after - 1] <= DROPOUT * median_step(time, dt))
     near = np.zeros(count + 1, dtype=bool)
     near[np.round(measured / dt).astype(int)] = True
     return np.where(bridged | near[:count], result, np.nan)

@@ -1,6 +1,7 @@
 """Reading records from files."""
 
 import math
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ import numpy as np
 from physid.data import headers, options, samples, selection
 from physid.data.cells import parse_number
 from physid.data.formats import FileOptions, load_tables
-from physid.data.record import Data
+from physid.data.record import Data, as_records
 from physid.data.table import Column, Table
 from physid.data.timestamps import is_date_and_clock
 from physid.errors import DataError, OptionError, PhysidWarning
@@ -25,7 +26,7 @@ def read(
     dt: float | str | None = None,
     columns: Mapping[str, str | int] | None = None,
     rows: Sequence[int] | None = None,
-    hold: str = "zero",
+    hold: str | Mapping[str, str] = "zero",
     warmup: int | None = None,
     t0: float | None = None,
     group: str | int | None = None,
@@ -99,6 +100,18 @@ def read(
     return [_record(table, recipe) for table in selection.pick_groups(parts, groups, source)]
 
 
+def to_records(data: object) -> list[Data]:
+    """As `as_records`, where a file's path or a DataFrame may stand for its records, if `read` needs no options."""
+    if isinstance(data, list | tuple) and data:
+        return [record for item in data for record in to_records(item)]
+    if not isinstance(data, str | os.PathLike) and not samples.is_frame(data):
+        return as_records(data)
+    try:
+        return as_records(read(data))
+    except DataError as error:
+        raise DataError(f"{error} For options, pass physid.read(file, time=..., ...) in its place.") from error
+
+
 @dataclass(frozen=True)
 class _Recipe:
     """The options of `read` that make a record from a table."""
@@ -113,7 +126,7 @@ class _Recipe:
     fill: dict[str, Any]
     delay: dict[str, float]
     resample: float | None
-    hold: str
+    hold: str | Mapping[str, str]
     warmup: int | None
     t0: float | None
 

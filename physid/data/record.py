@@ -10,7 +10,7 @@ from typing import Any, overload
 import numpy as np
 
 from physid.data import headers, options, processing, samples
-from physid.data.hold import HOLDS
+from physid.data.hold import ALL_HOLDS, IMPULSE
 from physid.data.origin import Origin
 from physid.errors import DataError, OptionError, PhysidWarning, check_choice, import_extra
 
@@ -19,23 +19,26 @@ MAX_JITTER = 0.1
 
 
 class Data:
-    """Named signals, each (N,) with NaN for a missing sample, at strictly increasing times. Immutable.
+    """Named signals, each (N,) with NaN for a missing sample, at times that never decrease. Immutable.
+
+    Rows may share a time. An input that differs between them switches at that instant, and outputs are replicates.
 
     `signals` is a mapping or a DataFrame. Give the sample time `dt`, or `time` as an array or a column's name;
-    timestamps become seconds since the first. `hold` is what inputs do between samples. `t0` is when the initial
-    state applies, if before the first row. `warmup` is how many first samples may set the initial state. `units` maps
-    names to text. `name` and `origin` tell messages where the samples came from.
+    timestamps become seconds since the first. `hold` is what inputs do between samples: one for all, or a mapping
+    from names, with "zero" for the rest. `t0` is when the initial state applies, if before the first row. `warmup` is
+    how many first samples may set the initial state. `units` maps names to text. `name` and `origin` tell messages
+    where the samples came from.
     """
 
     time: np.ndarray
     dt: float
-    """The median step in time; NaN for a single sample of unknown sample time."""
+    """The median step between different times; NaN if there is one time only, and the sample time is unknown."""
     t0: float | None
-    hold: str
     warmup: int | None
     time_unit: str
     name: str
     _signals: dict[str, np.ndarray]
+    _hold: str | dict[str, str]
     _units: dict[str, str]
     _origin: Origin
 
@@ -46,14 +49,13 @@ class Data:
         time: Any = None,
         *,
         t0: float | None = None,
-        hold: str = "zero",
+        hold: str | Mapping[str, str] = "zero",
         warmup: int | None = None,
         units: Mapping[str, str] | None = None,
         time_unit: str = "",
         name: str = "",
         origin: Origin | None = None,
     ) -> None:
-        check_choice("hold", hold, HOLDS)
         source = str(name) or "The record"
         origin = origin or Origin()
         dt = None if dt is None else options.positive("dt", dt)
@@ -71,9 +73,9 @@ class Data:
         self.__setstate__(
             {
                 "time": times,
-                "dt": dt or _median_step(times, math.nan),
+                "dt": dt or processing.median_step(times, math.nan),
                 "t0": t0,
-                "hold": hold,
+                "_hold": _checked_hold(hold, [*values, *unreadable, *origin.unreadable], origin, source),
                 "warmup": None if warmup is None else options.whole("warmup", warmup),
                 "time_unit": str(time_unit),
                 "name": str(name),
@@ -106,9 +108,15 @@ class Data:
         return dict(self._units)
 
     @property
+    def hold(self) -> str | dict[str, str]:
+        """The hold of all signals, or a mapping from some of `names` to theirs. `holds` gives each signal's."""
+        return copy.copy(self._hold)
+
+    @property
     def jitter(self) -> float:
-        """The largest deviation of a step from `dt`, as a fraction of `dt`."""
-        return float(np.abs(np.diff(self.time) / self.dt - 1).max(initial=0.0))
+        """The largest deviation of a step from `dt`, as a fraction of `dt`. Rows at one time make no step."""
+        steps = np.diff(self.time)
+        return float(np.abs(steps[steps > 0] / self.dt - 1).max(initial=0.0))
 
     @property
     def _source(self) -> str:
@@ -142,7 +150,7 @@ class Data:
         return self._with(
             {
                 "time": self.time[key],
-                "dt": self.dt if self.jitter < 1e-6 else _median_step(self.time[key], self.dt),
+                "dt": self.dt if self.jitter < 1e-6 else processing.median_step(self.time[key], self.dt),
                 "t0": self.t0 if start == 0 else None,
                 "name": f"{self.name}[{start}:{stop}]" if self.name and stop - start < len(self) else self.name,
                 "_signals": {name: values[key] for name, values in self._signals.items()},
@@ -177,6 +185,13 @@ class Data:
     def header_of(self, name: str) -> str:
         """The one of `names` that `data[name]` gives, which may be spelt a little differently."""
         return self._find([name])[0]
+
+    def holds(self, names: Sequence[str], beside: Iterable[str] = ()) -> tuple[str, ...]:
+        """The hold of each of these inputs. `beside` is as in `input_matrix`."""
+        return tuple(map(self._hold_of, self._find(names, beside)))
+
+    def _hold_of(self, key: str) -> str:
+        return self._hold if isinstance(self._hold, str) else self._hold.get(key, "zero")
 
     def _matrix(self, keys: Sequence[str]) -> np.ndarray:
         return np.stack([self._signals[key] for key in keys], axis=1) if keys else np.empty((len(self), 0))
@@ -214,7 +229,7 @@ class Data:
         """Raise DataError unless the steps are equal but for a little jitter, as a discrete-time model needs."""
         if self.jitter > MAX_JITTER:
             steps = np.diff(self.time)
-            row = int(np.abs(steps - self.dt).argmax())
+            row = int((np.abs(steps - self.dt) * (steps > 0)).argmax())
             raise DataError(
                 f"{self._source}: a discrete-time model needs evenly spaced samples, but the step to "
                 f"{self._origin.place(row + 1)} is {steps[row]:.6g} and the usual one is {self.dt:.6g}. Resample with "
@@ -249,20 +264,42 @@ class Data:
             changed[key] = processing.unwrapped(values, turn)
         return self.with_signals(changed)
 
-    def fill(self, names: str | Sequence[str], method: str | float | None = None) -> "Data":
+    def fill(
+        self, names: str | Sequence[str], method: str | float | None = None, before: float | None = None
+    ) -> "Data":
         """Fill gaps with the "previous" sample, by "linear" interpolation, or with a number. The default follows
-        `hold`: the previous sample under a zero-order hold, and linear otherwise."""
-        if method is None:
-            method = "previous" if self.hold == "zero" else "linear"
+        the signal's hold: the previous sample under a zero-order hold, 0 for impulses, and linear otherwise.
+
+        `before` is the value until the first sample. Without it, that sample is copied back, with a warning.
+        """
         if isinstance(method, str):
             check_choice("fill method", method, processing.FILLS)
-        else:
+        elif method is not None:
             method = options.number("A fill method that is not 'previous' or 'linear'", method)
+        before = None if before is None else options.number("The value before the first sample", before)
         keys = self._find(options.name_list("fill", names))
-        for key in keys:
-            if isinstance(method, str) and np.isnan(self._signals[key]).all():
-                raise DataError(f"{self._source}: {key!r} has no sample to fill its gaps from. Fill it with a number.")
-        return self.with_signals({key: processing.filled(self.time, self._signals[key], method) for key in keys})
+        return self.with_signals({key: self._filled(key, method, before) for key in keys})
+
+    def _filled(self, key: str, method: str | float | None, before: float | None) -> np.ndarray:
+        values = self._signals[key]
+        method = processing.FILL_OF_HOLD[self._hold_of(key)] if method is None else method
+        known = np.flatnonzero(~np.isnan(values))
+        if not len(known) and before is not None:
+            return np.full(len(self), before)
+        if not len(known) and isinstance(method, str):
+            raise DataError(f"{self._source}: {key!r} has no sample to fill its gaps from. Fill it with a number.")
+        result = processing.filled(self.time, values, method)
+        if before is not None:
+            result[: known[0]] = before
+        elif isinstance(method, str) and self.time[known[0]] > self.time[0]:
+            warnings.warn(
+                f"{self._source}: {key!r} has no value until {self._origin.place(known[0])}, so its first one, "
+                f"{values[known[0]]:g}, was copied back to the start. Say what it was before, with the option "
+                f'fill = {{ "{key}" = {{ before = 0 }} }} or with data.fill("{key}", before=0).',
+                PhysidWarning,
+                stacklevel=1,
+            )
+        return result
 
     def delay(self, delays: Mapping[str, float]) -> "Data":
         """Replace each named input u(t) by u(t - delay), with the delay in units of time."""
@@ -272,16 +309,19 @@ class Data:
         for name, key, values in zip(names, self._find(names), self.input_matrix(names).T, strict=True):
             if (delay := options.number(f"The delay of {name!r}", delays[name])) < 0:
                 raise OptionError(f"The delay of {name!r} must not be negative, but it is {delay:g}.")
-            changed[key] = processing.delayed(self.time, values, delay, self.hold)
+            changed[key] = processing.delayed(self.time, values, delay, self._hold_of(key))
         return self.with_signals(changed)
 
     def resample(self, dt: float) -> "Data":
         """The record at even steps of `dt`, low-pass filtered if they are longer. Gaps stay gaps.
 
         A filtered input is no staircase any more, so from twice the step on a zero-order hold becomes a linear one.
+        Impulses keep their areas, and replicates are averaged.
         """
         dt = options.positive("The sample time to resample to", dt)
         span = float(self.time[-1] - self.time[0])
+        if not span:
+            raise OptionError(f"{self._source}: cannot resample a record that has one time only.")
         shortest = max(self.dt / 2, span / (100 * len(self)))
         if not shortest * (1 - 1e-6) <= dt <= span:
             raise OptionError(
@@ -289,21 +329,45 @@ class Data:
                 f"would be invented, to the record's duration, {span:.6g}."
             )
         count = int(span / dt + 1e-6) + 1
+        time = self.time[0] + dt * np.arange(count)
+        signals = {
+            name: processing.shared_areas(self.time, values, time)
+            if self._hold_of(name) == IMPULSE
+            else processing.resampled(self.time, values, dt, count)
+            for name, values in self._signals.items()
+        }
+        hold = self._hold
+        if dt > 1.99 * self.dt:
+            smoothed = {name: "linear" for name in self._signals if self._hold_of(name) == "zero"}
+            hold = hold | smoothed if isinstance(hold, dict) else "linear" if hold == "zero" else hold
         return self._with(
             {
-                "time": self.time[0] + dt * np.arange(count),
+                "time": time,
                 "dt": dt,
-                "hold": "linear" if self.hold == "zero" and dt > 1.99 * self.dt else self.hold,
-                "warmup": self.warmup and math.ceil(self.warmup * self.dt / dt - 1e-6),
+                "_hold": hold,
+                "warmup": self.warmup and math.ceil(self._warmup_steps() * self.dt / dt - 1e-6),
                 "name": self.name and f"{self.name} (resampled)",
-                "_signals": {name: processing.resampled(self.time, y, dt, count) for name, y in self._signals.items()},
+                "_signals": signals,
                 "_origin": replace(self._origin, rows=range(count), lines=None),
             }
         )
 
+    def _warmup_steps(self) -> int:
+        """The warm-up's rows, counting those at one time once."""
+        return (self.warmup or 0) - int(np.sum(np.diff(self.time[: self.warmup]) == 0))
 
-def _median_step(time: np.ndarray, default: float) -> float:
-    return float(np.median(np.diff(time))) if len(time) > 1 else default
+
+def _checked_hold(hold: object, known: list[str], origin: Origin, source: str) -> str | dict[str, str]:
+    if isinstance(hold, str):
+        check_choice("hold", hold, ALL_HOLDS)
+        return hold
+    holds = options.name_table("A hold that is not one word", hold, '{"u": "linear", "dose": "impulse"}')
+    for kind in holds.values():
+        check_choice("hold", kind, ALL_HOLDS)
+    return {
+        headers.find(name if name in known else origin.renamed.get(name, name), known, source): kind
+        for name, kind in holds.items()
+    }
 
 
 def as_records(data: object) -> list[Data]:

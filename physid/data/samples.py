@@ -72,21 +72,20 @@ def read_signals(columns: Columns, source: str, origin: Origin) -> tuple[dict[st
 def read_time(
     cells: np.ndarray, source: str, origin: Origin, time_format: str | None = None
 ) -> tuple[np.ndarray, bool]:
-    """Strictly increasing time (N,), and whether it came from timestamps."""
+    """Time (N,) that never decreases, and whether it came from timestamps."""
     try:
         time, stamped = to_seconds(cells, time_format)
     except BadCell as bad:
         raise DataError(f"{source}, {origin.place(bad.index)}: {bad}.") from None
     if np.abs(time).max() > 1e300:
         raise DataError(f"{source}: a time of {np.abs(time).max():g} is too large. Use another unit.")
-    if (wrong := time[1:] <= time[:-1]).any():
+    if (wrong := time[1:] < time[:-1]).any():
         row = int(wrong.argmax()) + 1
         before, found = (str(cell).strip() for cell in cells[row - 1 : row + 1])
-        if time[row] == time[row - 1]:
-            problem = f"time {found} repeats. Remove the row, or give `dt` instead if the clock is too coarse"
-        else:
-            problem = f"time runs backwards, from {before} to {found}. Correct or sort the rows"
-        raise DataError(f"{source}, {origin.place(row)}: {problem}; `group` or `rows` splits a table of several runs.")
+        raise DataError(
+            f"{source}, {origin.place(row)}: time runs backwards, from {before} to {found}. Correct or sort the rows; "
+            "`group` or `rows` splits a table of several runs."
+        )
     return time, stamped
 
 
@@ -97,10 +96,14 @@ def split_time(signals: Any, dt: float | None, time: Any, source: str, origin: O
     if dt is not None and time is not None:
         raise OptionError(f"{source}: give either `dt` or `time`, not both.")
     if dt is None and time is None:
-        if len(index) != 1 or not (index[0][1].dtype.kind in "mM" or headers.is_time_header(index[0][0])):
+        clocks = [name for name, cells in columns if headers.is_time_header(name) and cells.ndim]
+        if len(index) == 1 and (index[0][1].dtype.kind in "mM" or headers.is_time_header(index[0][0])):
+            time = index[0][1]
+        elif len(clocks) == 1:
+            time = clocks[0]
+        else:
             raise OptionError(f"{source} needs its time: give the sample time `dt`, or `time` as an array or a name.")
-        time = index[0][1]
-    elif isinstance(time, str):
+    if isinstance(time, str):
         named = dict(index + columns)
         header = headers.find(time, named, source)
         time, columns = named[header], [column for column in columns if column[0] != header]

@@ -31,9 +31,10 @@ def excitation(kind: str, time: np.ndarray, rng: Generator, **settings: Any) -> 
             raise OptionError(f"A {kind} signal needs `{name}`. Its settings are: {', '.join(keys)}.")
     numbers = {name: _setting(kind, keys[name], value) for name, value in settings.items()}
     time = Data({}, time=time).time
-    if len(time) < 2:
+    instants, instant = np.unique(time, return_inverse=True)
+    if len(instants) < 2:
         raise OptionError(f"A {kind} signal needs at least two samples.")
-    return KINDS[kind](time, rng, **numbers)
+    return KINDS[kind](instants, rng, **numbers)[instant]
 
 
 def _setting(kind: str, parameter: inspect.Parameter, value: object) -> float:

@@ -86,6 +86,8 @@ def _merged(shared: Table, own: Table) -> Table:
     for key in _MERGED:
         if key in shared and key in own:
             keys[key] = as_table(key, shared[key]) | as_table(key, own[key])
+    if isinstance(shared.get("hold"), dict) and isinstance(own.get("hold"), dict):
+        keys["hold"] = shared["hold"] | own["hold"]
     return keys
 
 

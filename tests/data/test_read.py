@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, savemat
 
-from physid.data.read import read
+from physid.data.read import read, to_records
 from physid.data.record import Data
 from physid.data.write import write_csv
 from physid.errors import DataError, OptionError, PhysidError
@@ -113,6 +113,15 @@ def test_absent_files(table):
         read(table.parent)
     with pytest.raises(OptionError, match="path"):
         read([table])
+
+
+def test_paths_and_frames_stand_for_their_records(table):
+    frame = pd.DataFrame({"Time (s)": T, "y": Y})
+    frame.to_csv(path := table.with_name("a.csv"), index=False)
+    records = to_records([path, (str(path), frame), Data(frame)])
+    assert [(data.time.tolist(), data.names) for data in records] == [(T.tolist(), ("y",))] * 4
+    with pytest.raises(DataError, match=r"name the time column.*physid.read\("):
+        to_records(frame[["y"]])
 
 
 def cells(*items):

@@ -93,8 +93,11 @@ def test_gaps_are_masked_in_outputs_and_refused_in_inputs():
     assert np.isnan(data.output_matrix(["y"])).all()
     with pytest.raises(DataError, match="'u' has no value in row 0; rows 2 to 3.*fill"):
         data.input_matrix(["u"])
-    assert data.fill("u")["u"].tolist() == [1, 1, 1, 1, 4]
-    assert data.fill("u", "linear")["u"].tolist() == [1, 1, 2, 3, 4]
+    with pytest.warns(PhysidWarning, match="until row 1.*copied back.*before"):
+        assert data.fill("u")["u"].tolist() == [1, 1, 1, 1, 4]
+    assert data.fill("u", before=0)["u"].tolist() == [0, 1, 1, 1, 4]
+    assert data.fill("u", "linear", before=7)["u"].tolist() == [7, 1, 2, 3, 4]
+    assert data.fill("y", before=2)["y"].tolist() == [2] * 5
     assert data.fill(["u"], 0)["u"].tolist() == [0, 1, 0, 0, 4]
     with pytest.raises(DataError, match="no sample to fill"):
         data.fill("y")

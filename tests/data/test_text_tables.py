@@ -142,7 +142,6 @@ def test_outputs_that_never_share_a_row(saved):
         ("time,y\n0,bad\n1,2\n2,3\n", r"line 2 .*'bad'"),
         ("time,y\nbad,1\n1,2\n2,3\n", r"line 2 .*'bad'"),
         (CLEAN.replace("\n1,", "\n\n0.25,"), r"line 5 .*backwards, from 0.5 to 0.25"),
-        (CLEAN.replace("\n1,", "\n0.5,"), r"line 4 .*repeats"),
         (CLEAN.replace("y\n", "yy\n"), r"no column 'y'.*'u', 'yy'.*Did you mean 'yy'"),
         (CLEAN.replace("time,u", "time,y"), "different columns named 'y'"),
         (CLEAN.replace("1234.5", "1,234.5"), r"line 3: expected 3 cells, found 4"),
@@ -293,5 +292,5 @@ def test_only_physid_errors_come_out(saved, base, noise, draw):
         warnings.simplefilter("ignore", PhysidWarning)
         result = read(saved(base[:cut] + noise + base[cut:]), **options)
         for data in result if isinstance(result, list) else [result]:
-            assert np.all(np.diff(data.time) > 0)
+            assert np.all(np.diff(data.time) >= 0)
             assert not np.isinf(data.output_matrix(data.names)).any()
