@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dpbsv
 
-from physid.arrays import Array
+from physid.arrays import Array, Indices
 
 _ORDER = 3
 # Fewer samples than this cannot tell noise from signal.
@@ -20,10 +20,10 @@ def smooth(time: Array, values: Array) -> Array:
     """Whittaker's smoother: z minimises Σ (z − values)² + λ Σ (third differences of z)².
 
     λ minimises the generalised cross-validation score. Times may be irregular. NaN marks a missing sample, whose
-    place is filled by interpolation; at least one sample must be there.
+    place is filled by interpolation; at least one sample must be there. Replicates count as their mean.
     """
     seen = ~np.isnan(values)
-    t, y = time[seen], values[seen] - values[seen].mean()
+    t, y, _ = _by_instant(time[seen], values[seen] - values[seen].mean())
     if len(y) >= _FEWEST_SAMPLES:
         middle = slice(max(len(y) - _MOST_SAMPLES, 0) // 2, (len(y) + _MOST_SAMPLES) // 2)
         stiffness = _cross_validate(_penalty(t[middle]), y[middle])
@@ -33,8 +33,16 @@ def smooth(time: Array, values: Array) -> Array:
 
 
 def derivative(time: Array, values: Array) -> Array:
-    """Central differences of smooth values."""
-    return np.gradient(values, time, edge_order=2 if len(time) > 2 else 1) if len(time) > 1 else np.zeros(1)
+    """Central differences of smooth values. Rows at one time get the slope of their mean."""
+    t, y, instant = _by_instant(time, values)
+    return np.gradient(y, t, edge_order=2 if len(t) > 2 else 1)[instant] if len(t) > 1 else np.zeros(len(time))
+
+
+def _by_instant(time: Array, values: Array) -> tuple[Array, Array, Indices]:
+    """The different times, the mean value at each, and each sample's index into them."""
+    is_new = np.diff(time, prepend=-np.inf) > 0
+    instant = np.cumsum(is_new) - 1
+    return time[is_new], np.bincount(instant, values) / np.bincount(instant), instant
 
 
 def _penalty(time: Array) -> Array:

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from physid.data.differentiation import derivative, smooth
 from physid.data.hold import HOLDS, hold_polynomials
 from physid.data.record import Data
 from physid.data.signals import excitation
@@ -64,6 +65,13 @@ def test_rows_at_one_time_make_no_step():
     assert (len(data), data.dt, data.jitter, data[:2].dt) == (6, 2, 0, 2)
     steps = excitation("steps", data.time, np.random.default_rng(0), duration=1)
     assert_array_equal(steps[::2], steps[1::2])
+
+
+def test_replicates_are_smoothed_and_differentiated_as_their_mean():
+    time = np.repeat(np.arange(30.0), 2)
+    smoothed = smooth(time, time**2 + np.tile([-1, 1], 30))
+    assert_allclose(smoothed, time**2, atol=1e-2)
+    assert_allclose(derivative(time, smoothed), 2 * time, atol=1e-2)
 
 
 def test_resampling_averages_replicates_and_keeps_switches():
