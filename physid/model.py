@@ -32,6 +32,7 @@ class Model:
     nets: name -> a `Net`, a mapping of its fields, or a `torch.nn.Module`.
     constants: name -> a known number.
     initial: state -> a known initial value: a number, or an expression of parameters and first input samples.
+    disturbances: unmeasured signals that push the plant: names of white noises, or name -> {"kind": "drift"}.
     """
 
     dynamics: Dynamics
@@ -46,10 +47,18 @@ class Model:
         nets: Mapping[Any, Any] | None = None,
         constants: Mapping[Any, Any] | None = None,
         initial: Mapping[Any, Any] | None = None,
+        disturbances: Any = (),
     ) -> None:
         params, nets = as_params(params), as_nets(nets)
         system = build_system(
-            equations, inputs=inputs, outputs=outputs, params=params, nets=nets, constants=constants, initial=initial
+            equations,
+            inputs=inputs,
+            outputs=outputs,
+            params=params,
+            nets=nets,
+            constants=constants,
+            initial=initial,
+            disturbances=disturbances,
         )
         self.__dict__["dynamics"] = Dynamics.start(system, params, nets)
 
@@ -77,6 +86,11 @@ class Model:
     @property
     def outputs(self) -> tuple[str, ...]:
         return self.dynamics.system.outputs
+
+    @property
+    def disturbances(self) -> Mapping[str, str]:
+        """The kind of each disturbance: "white" or "drift"."""
+        return MappingProxyType(self.dynamics.system.disturbances)
 
     @property
     def params(self) -> Mapping[str, Param]:
@@ -222,6 +236,7 @@ class Model:
 
     def __repr__(self) -> str:
         parts = {"states": self.states, "inputs": self.inputs, "outputs": self.outputs, "nets": self.nets}
+        parts["disturbances"] = self.disturbances
         lines = [f"{kind}: {', '.join(names)}" for kind, names in parts.items() if names]
         values = ", ".join(f"{name} = {param.value:.6g} {param.unit}".rstrip() for name, param in self.params.items())
         return "\n  ".join(["Model", *self.equations.splitlines(), *lines, *[f"params: {values}"] * bool(values)])

@@ -26,7 +26,9 @@ from physid.symbolic.build import build_system
 from physid.symbolic.declarations import Net, Param, as_nets, as_params
 from physid.symbolic.system import Signature
 
-FORMAT = 1
+FORMAT = 2
+# The keys that format 1 lacks, with the values that it implies.
+_SINCE_FORMAT_2: dict[str, Any] = {"disturbances": {}}
 _KIND = "physid model"
 _MOST_BYTES = 2**29
 _NET_KEYS = ("outputs", "hidden", "activation", "positive", "scale", "normalise")
@@ -76,11 +78,8 @@ def _describe(dynamics: Dynamics) -> dict[str, Any]:
     system = dynamics.system
     return {
         "equations": system.text.split("\n"),
-        "inputs": system.inputs,
-        "outputs": system.outputs,
+        **system.declaration,
         "states": system.states,
-        "constants": dict(system.constants),
-        "initial": dict(system.initial_text),
         "params": {name: _describe_param(param) for name, param in dynamics.params.items()},
         "dt": dynamics.dt and float(dynamics.dt),
         "solver": dynamics.solver,
@@ -145,8 +144,8 @@ def _verified(path: str | os.PathLike[str]) -> Any:
         )
     try:
         if checksum(document["model"]) == document["sha256"]:
-            return document["model"]
-    except (KeyError, ValueError, RecursionError):
+            return _SINCE_FORMAT_2 | document["model"] if version == 1 else document["model"]
+    except (KeyError, TypeError, ValueError, RecursionError):
         pass
     raise damaged
 
@@ -165,6 +164,7 @@ def _rebuild(model: Any) -> Dynamics:
         nets=nets,
         constants=_get(model, "constants", dict),
         initial=_get(model, "initial", dict),
+        disturbances=_get(model, "disturbances", dict),
     )
     if list(system.states) != _get(model, "states", list):
         raise FormatError(f"Its states are not those of its equations, which are {', '.join(system.states)}.")

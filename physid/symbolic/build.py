@@ -4,15 +4,25 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from physid.errors import ModelError, suggest
 from physid.symbolic import limits
-from physid.symbolic.declarations import as_constants, as_initial, as_names, as_nets, as_params, is_sympy
+from physid.symbolic.declarations import (
+    as_constants,
+    as_disturbances,
+    as_initial,
+    as_names,
+    as_nets,
+    as_params,
+    is_sympy,
+)
 from physid.symbolic.graph import Graph, Program
 from physid.symbolic.lowering import Lowering
 from physid.symbolic.names import (
     CONSTANT,
+    DISTURBANCE,
     INPUT,
     NET,
     PARAMETER,
@@ -56,12 +66,16 @@ def build_system(
     nets: Mapping[Any, Any] | None = None,
     constants: Mapping[Any, Any] | None = None,
     initial: Mapping[Any, Any] | None = None,
+    disturbances: Any = (),
 ) -> System:
     """The explicit form of `equations`: text, a list of lines, or sympy equations. Raises ModelError."""
     inputs, outputs = as_names(inputs, "inputs"), as_names(outputs, "outputs")
     params, nets, constants, initial = as_params(params), as_nets(nets), as_constants(constants), as_initial(initial)
-    roles = declared_roles({INPUT: inputs, PARAMETER: params, CONSTANT: constants, NET: nets})
-    declared = _Declared(inputs, params, constants)
+    disturbances = as_disturbances(disturbances)
+    roles = declared_roles(
+        {INPUT: inputs, PARAMETER: params, CONSTANT: constants, NET: nets, DISTURBANCE: disturbances}
+    )
+    declared = _Declared(inputs, params, constants | dict.fromkeys(disturbances, 0.0))
 
     # Parse.
     text = _as_text(equations, nets)
@@ -72,7 +86,7 @@ def build_system(
     names = classify(parsed, roles)
     signatures = net_signatures(parsed, nets, names)
     solution = plan(parsed, names)
-    states = _states(solution, names, inputs)
+    states = _states(solution, names, (*inputs, *disturbances))
 
     # Solve. Chains show only in the solution, and they decide the order of the states, so that may take two passes.
     graph, values = _solve(solution, names, states, declared)
@@ -82,19 +96,27 @@ def build_system(
         graph, values = _solve(solution, names, states, declared)
 
     # Collect the programs.
-    _check_all_used(params, parsed, starts.values())
+    _check_all_used("params", params, parsed, starts.values())
+    _check_all_used("disturbances", disturbances, parsed, ())
+    starts |= {str(state): Expr("number", 0.0) for state in states if state.name in disturbances}
     quantities = [name for name in solution.sources if names.unknowns[name].order == 0]
     origins = {str(state): _origin(state.name, solution, parsed) for state in states}
-    return System(
+
+    def programs(graph: Graph, values: Values) -> dict[str, Any]:
+        return {
+            "rates": graph.program([values[names.successor(state)] for state in states]),
+            "observations": graph.program(_observed(outputs, names, values)),
+            "quantities": {name: graph.program([values[Reference(name)]]) for name in quantities},
+        }
+
+    system = System(
         states=tuple(map(str, states)),
         inputs=inputs,
         outputs=outputs,
         params=tuple(params),
         nets=signatures,
         discrete=names.discrete,
-        rates=graph.program([values[names.successor(state)] for state in states]),
-        observations=graph.program(_observed(outputs, names, values)),
-        quantities={name: graph.program([values[Reference(name)]]) for name in quantities},
+        **programs(graph, values),
         initial=_initial_programs(starts, states, declared),
         chains=tuple(tuple(map(str, chain)) for chain in sorted(chains, key=lambda chain: states.index(chain[0]))),
         lags={str(state): (state.name, -state.order) for state in states if state.order < 0},
@@ -103,6 +125,13 @@ def build_system(
         constants=constants,
         initial_text=initial,
     )
+    if not disturbances:
+        return system
+    pushed = _Declared((*inputs, *disturbances), params, constants)
+    graph, values = _solve(solution, names, states, pushed)
+    intact = tuple(tuple(map(str, chain)) for chain in _chains(names, states, values))
+    disturbed = replace(system, inputs=tuple(pushed.inputs), chains=intact, **programs(graph, values))
+    return replace(system, disturbances=disturbances, disturbed=disturbed)
 
 
 def _as_text(equations: Any, nets: Collection[str]) -> str:
@@ -153,12 +182,14 @@ def _chains(names: Names, states: Sequence[Reference], values: Values) -> list[l
     return find_chains({state: state_at[rate] for state, rate in rates.items() if rate in state_at})
 
 
-def _check_all_used(params: Collection[str], equations: Sequence[Equation], starts: Collection[Expr]) -> None:
+def _check_all_used(
+    key: str, declared: Collection[str], equations: Sequence[Equation], starts: Collection[Expr]
+) -> None:
     sides = [side for equation in equations for side in (equation.left, equation.right)]
     used = {reference.name for reference in references(*sides, *starts)}
-    if unused := [name for name in params if name not in used]:
+    if unused := [name for name in declared if name not in used]:
         raise ModelError(
-            f"No equation uses {', '.join(map(repr, unused))} of params, so no fit can find a value. Use or remove it."
+            f"No equation uses {', '.join(map(repr, unused))} of {key}, so no fit can find a value. Use or remove it."
         )
 
 

@@ -16,6 +16,7 @@ from physid.symbolic.tokens import plain_characters
 T = TypeVar("T")
 
 ACTIVATIONS = ("tanh", "relu", "sigmoid", "softplus", "silu")
+DISTURBANCE_KINDS = ("white", "drift")
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,13 @@ def as_initial(declared: Mapping[Any, Any] | None) -> dict[str, float | str]:
     return _each("initial", "Initial state", declared, _as_start)
 
 
+def as_disturbances(declared: Any) -> dict[str, str]:
+    """Name -> kind, from a list of names or from a mapping such as {"d": {"kind": "drift"}}."""
+    if not isinstance(declared, Mapping):
+        return dict.fromkeys(as_names(declared, "disturbances"), "white")
+    return _each("disturbances", "Disturbance", declared, _as_kind)
+
+
 def as_names(declared: Any, what: str = "names") -> tuple[str, ...]:
     """Signal names from a list of them, or a single one. `what` is the list's name in messages."""
     if isinstance(declared, Set):
@@ -170,6 +178,15 @@ def _as_net(item: Any) -> Net:
         )
     _check_keys(item, Net)
     return Net(**item)
+
+
+def _as_kind(item: Any) -> str:
+    if isinstance(item, Mapping):
+        for key in item:
+            check_choice("key", key, ["kind"], ModelError)
+        item = item.get("kind", "white")
+    check_choice("kind", item, DISTURBANCE_KINDS, ModelError)
+    return str(item)
 
 
 def _as_start(item: Any) -> float | str:

@@ -17,6 +17,8 @@ from physid.symbolic.system import Signature
 from physid.symbolic.tokens import KEYWORDS, NAME
 
 INPUT, PARAMETER, CONSTANT, NET = "an input", "a parameter", "a constant", "a net"
+DISTURBANCE = "a disturbance"
+SIGNALS = (INPUT, DISTURBANCE)
 TIME = Reference("t")
 
 
@@ -87,7 +89,7 @@ def without_long_leads(equation: Equation, roles: Mapping[str, str]) -> Equation
         raise error_at(equation.origin, "An equation that uses t can look one sample ahead. Rewrite it for [k+1].")
 
     def moved(expr: Expr) -> Expr:
-        if expr.kind != "name" or roles.get(expr.value.name, INPUT) != INPUT or str(expr.value) in NUMBERS:
+        if expr.kind != "name" or roles.get(expr.value.name, INPUT) not in SIGNALS or str(expr.value) in NUMBERS:
             return expr
         return expr._replace(value=Reference(expr.value.name, shift=expr.value.order - excess))
 
@@ -143,8 +145,10 @@ def _check_use(reference: Reference, role: str, equation: Equation) -> None:
     name = reference.name
     if role == NET:
         problem = f"{name!r} is a net. Call it with its arguments, as in {name}(x)."
-    elif role != INPUT and reference != Reference(name):
+    elif role not in SIGNALS and reference != Reference(name):
         problem = f"{name!r} is {role}, so there is no {reference}. Write plain {name}, or give the state another name."
+    elif reference.primes and role == DISTURBANCE:
+        problem = f"{name!r} is a disturbance, which has no derivative. For a random walk, declare its kind as 'drift'."
     elif reference.primes:
         problem = (
             f"{reference} is the derivative of an input, which a record does not hold. Add it to the data as an input "

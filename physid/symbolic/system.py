@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from physid.symbolic.graph import Program
 
@@ -40,3 +40,17 @@ class System:
     text: str  # equation text that parses to this system again
     constants: Mapping[str, float] = field(default_factory=dict)
     initial_text: Mapping[str, float | str] = field(default_factory=dict)  # `initial` as declared, fit for JSON
+    disturbances: Mapping[str, str] = field(default_factory=dict)  # name -> "white" or "drift"; zero in the programs
+    # The same states, outputs and parameters, with the disturbances as further inputs. None if there are none.
+    disturbed: System | None = None
+
+    @property
+    def declaration(self) -> dict[str, Any]:
+        """The keywords, fit for JSON, that build this system again from its text, parameters and nets."""
+        return {
+            "inputs": list(self.inputs),
+            "outputs": list(self.outputs),
+            "constants": dict(self.constants),
+            "initial": dict(self.initial_text),
+            "disturbances": {name: {"kind": kind} for name, kind in self.disturbances.items()},
+        }

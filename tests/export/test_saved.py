@@ -139,7 +139,7 @@ def test_a_torch_module_is_loaded_into_a_copy_of_the_given_one(tmp_path):
         (FIXTURE.read_bytes()[:400], "cut short"),
         (FIXTURE.read_bytes().replace(b"0.7", b"0.8"), "damaged"),
         (FIXTURE.read_bytes().replace(b"0.7", b"NaN"), "damaged"),
-        (FIXTURE.read_bytes().replace(b'"format": 1', b'"format": 2'), "newer.*Upgrade"),
+        (FIXTURE.read_bytes().replace(b'"format": 1', b'"format": 99'), "newer.*Upgrade"),
         (FIXTURE.read_bytes().replace(b'"format": 1', b'"format": "1"'), "damaged"),
         (pickle.dumps(print), "not a saved physid model"),
         (b'{"format": 1, "models": {}}', "not a saved physid model"),

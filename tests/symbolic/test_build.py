@@ -179,3 +179,12 @@ def test_text_needs_neither_sympy_nor_torch():
         "build_system('x[k+1] = f(x)', outputs='x', nets={'f': {}}); print({'sympy', 'torch'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
+
+
+def test_a_disturbance_is_zero_in_the_system_and_an_input_of_the_disturbed_one():
+    system = build_system("2*x'' = u + d - x", inputs=["u"], outputs=["x"], disturbances={"d": {"kind": "drift"}})
+    point = {"x": 1, "x'": 5, "u": 3, "d": 4}
+    assert (system.inputs, system.disturbed.inputs, system.disturbances) == (("u",), ("u", "d"), {"d": "drift"})
+    assert rates(system, point) == {"x": 5, "x'": 1}
+    assert rates(system.disturbed, point) == {"x": 5, "x'": 3}
+    assert build_system(system.text, **system.declaration) == system
