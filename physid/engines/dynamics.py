@@ -9,6 +9,7 @@ import numpy as np
 
 from physid.arrays import Array, Mask
 from physid.engines.network import Network
+from physid.engines.noise_model import NoiseModel
 from physid.symbolic.declarations import Net, Param
 from physid.symbolic.system import System
 
@@ -28,6 +29,7 @@ class Dynamics:
     solver: str = "auto"  # or a name in SCHEMES
     substeps: int | None = None  # per sample; None chooses them for each sample by step doubling
     horizon: int | None = None  # for an unstable or chaotic system, the samples over which a simulation holds
+    noise_model: NoiseModel | None = None  # what the prediction criterion fitted
 
     @classmethod
     def start(cls, system: System, params: Mapping[str, Param], nets: Mapping[str, Net]) -> Dynamics:

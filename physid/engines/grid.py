@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.arrays import Array, Indices
+from physid.arrays import Array, Indices, Mask
 from physid.data.hold import hold_polynomials
 from physid.data.record import Data
 from physid.symbolic.system import System
@@ -47,7 +47,8 @@ class Grid:
                 record.require_uniform()
             time = record.time
             samples = record.input_matrix(system.inputs, beside=system.outputs)
-            held = hold_polynomials(time, samples, "zero" if system.discrete else record.hold)
+            holds = record.holds(system.inputs, beside=system.outputs)
+            held = hold_polynomials(time, samples, "zero" if system.discrete else holds)
             if record.t0 is not None and record.t0 < time[0]:
                 lead = round((time[0] - record.t0) / record.dt) if system.discrete else 1
                 before = np.zeros((lead, *held.shape[1:]))
@@ -67,6 +68,13 @@ class Grid:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def last(self) -> Mask:
+        """(N,): the last row of each record. A step of 0 does not tell, since times may repeat."""
+        mask = np.zeros(len(self), bool)
+        mask[self.records.first + self.records.count - 1] = True
+        return mask
 
     @property
     def u(self) -> Array:
