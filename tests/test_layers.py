@@ -6,8 +6,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "physid"
 # Each part imports only itself and parts before it.
 ORDER = (
-    *("errors", "arrays", "files", "symbolic", "data", "engines", "solvers", "observers", "fitting"),
-    *("analysis", "export"),
+    *("errors", "arrays", "files", "display", "symbolic", "data", "engines", "solvers", "observers", "fitting"),
+    *("analysis", "plots", "export"),
     *("model", "structures", "result", "estimation", "distillation", "comparison", "report"),
     *("scenario", "cli", "__main__"),
 )

@@ -67,13 +67,14 @@ class _LocalProblem:
     def __init__(self, objective: Objective, at: Evaluation, normal: Normal, limits: _Limits) -> None:
         self._objective, self._at, self._normal = objective, at, normal
         self._theta, self._decay = at.guess.theta[objective.movable], objective.decay[objective.movable]
+        self._pull = self._decay * (self._theta - objective.centre[objective.movable])
         curvature = np.diag(normal.gram)[1:] + self._decay
         self._metric, self.box = limits.metric(self._theta, curvature), limits.box(self._theta, curvature)
 
     def solve(self, damping: float) -> float | None:
         """Find the step, and return the gain that it should bring. None if the equations are singular."""
         self.reduced = reduced = self._normal.reduce(damping)
-        hessian, gradient = reduced.hessian + np.diag(self._decay), reduced.gradient + self._decay * self._theta
+        hessian, gradient = reduced.hessian + np.diag(self._decay), reduced.gradient + self._pull
         self._added = damping * self._metric
         found = _boxed_step(hessian + np.diag(self._added), gradient, *(wall - self._theta for wall in self.box))
         if found is None:

@@ -260,5 +260,6 @@ class Lineariser:
             of_windows += gaps[:, None, :] @ jacobian.gaps
             if objective.end_targets is None:
                 of_starts[1:] -= (objective.gap_weights * gaps)[:-1]
-        of_theta = of_windows.sum(axis=0)[0, self.columns[1:]] + (objective.decay * at.guess.theta)[objective.movable]
+        of_decay = objective.decay * (at.guess.theta - objective.centre)
+        of_theta = of_windows.sum(axis=0)[0, self.columns[1:]] + of_decay[objective.movable]
         return of_theta, ((of_starts + of_windows[:, 0, state]) * objective.free).ravel()

@@ -37,7 +37,8 @@ class Evaluation(NamedTuple):
 
 @dataclass(eq=False)
 class Objective:
-    """cost = Σ (weights · residuals)² + Σ (gap_weights · gaps)² + Σ decay · θ² + Σ (prior_weights · (starts − prior))²
+    """cost = Σ (weights · residuals)² + Σ (gap_weights · gaps)² + Σ decay · (θ − centre)²
+    + Σ (prior_weights · (starts − prior))²
 
     A window's gap runs from its end to the next window's start, or to `end_targets` if those are given.
     """
@@ -58,7 +59,7 @@ class Objective:
         self.seen = ~np.isnan(self.measured)
         self.count = self.seen.sum(axis=0)
         self.weights = self.seen.astype(float)
-        self.decay = np.zeros(len(self.movable))
+        self.decay, self.centre = np.zeros((2, len(self.movable)))
         self._filled = np.nan_to_num(self.measured)
 
     @classmethod
@@ -127,7 +128,7 @@ class Objective:
         """Infinite if a window diverged."""
         theta, starts = at.guess
         terms = (self.weights * at.residuals, self.gap_weights * at.gaps, self.prior_weights * (starts - self.prior))
-        cost = float(sum(np.vdot(term, term) for term in terms) + self.decay @ theta**2)
+        cost = float(sum(np.vdot(term, term) for term in terms) + self.decay @ (theta - self.centre) ** 2)
         return cost if np.isfinite(cost) else np.inf
 
     def gradient(self, guess: Guess, loss: OutputLoss | None = None) -> tuple[Evaluation, float, Guess]:
@@ -146,7 +147,8 @@ class Objective:
         starts_bar += np.square(self.prior_weights) * (guess.starts - self.prior)
         if self.end_targets is None:
             starts_bar[1:] -= ends_bar[:-1]
-        return at, cost, Guess(2 * (theta_bar + self.decay * guess.theta) * self.movable, 2 * starts_bar * self.free)
+        theta_bar += self.decay * (guess.theta - self.centre)
+        return at, cost, Guess(2 * theta_bar * self.movable, 2 * starts_bar * self.free)
 
 
 class Stage(NamedTuple):
