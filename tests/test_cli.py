@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -258,3 +259,12 @@ def test_help_imports_nothing_heavy(words):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "physid" in done.stdout and "argparse" in imported
     assert not imported & {"numpy", "scipy", "numba", "torch", "sympy", "networkx", "matplotlib"}
+
+
+def test_a_closed_pipe_costs_no_file(run):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([sys.executable, "-m", "physid", "fit", "s.toml"], stdout=writer, stderr=writer)
+    os.close(writer)
+    assert done.returncode == 0
+    assert {path.name for path in Path("out/s").iterdir()} == {"lag.physid", "results.json", "report.html"}

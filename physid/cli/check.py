@@ -81,7 +81,7 @@ def _describe_param(param: Param) -> str:
 
 def _describe_record(record: Data, used: list[str], x0: Any, columns: Table) -> Iterator[str]:
     unit = f" {record.time_unit}".rstrip()
-    steps = np.diff(record.time)
+    steps = np.diff(np.unique(record.time))
     jitter = f" (the median of steps from {steps.min():.6g} to {steps.max():.6g})" if record.jitter >= 0.0005 else ""
     span = f"{record.time[0]:.6g} to {record.time[-1]:.6g}{unit}"
     yield f"{len(record)} samples, time {span}, sample time {record.dt:.6g}{unit}{jitter}"

@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import io
 import os
 import sys
 import warnings
@@ -10,15 +9,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from physid import __version__
+from physid.cli.streams import forgiving_streams
 from physid.errors import FitError, PhysidError, SimulationError
 
 _STATUS = "Exit status: 0 done, 1 a fit or a simulation failed or was interrupted, 2 bad input."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # not every console can show R²
     arguments = build_parser().parse_args((sys.argv[1:] if argv is None else argv) or ["--help"])
     shown: set[str] = set()
 
@@ -27,15 +24,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             shown.add(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
-    with warnings.catch_warnings():
+    with forgiving_streams(), warnings.catch_warnings():
         warnings.showwarning = show
         try:
             status: int = importlib.import_module(f"physid.cli.{arguments.verb}").run(arguments)
             sys.stdout.flush()
-        except BrokenPipeError:
-            # The reader has seen enough, as `head` does. Python would complain again when it flushes at exit.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 1
         except (Exception, KeyboardInterrupt) as error:
             if arguments.traceback:
                 raise

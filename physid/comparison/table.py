@@ -11,6 +11,8 @@ from typing import Any
 from physid.analysis.scores import Score
 from physid.comparison.entries import Entry
 from physid.data.record import Data
+from physid.display.numbers import r2_figure
+from physid.display.tables import Table, as_html
 from physid.errors import FitError, check_choice, import_extra
 
 _BASES = {
@@ -80,42 +82,62 @@ class Comparison:
             rows.append(row | {"horizon": result and result.model.dynamics.horizon, "error": entry.error})
         return pandas.DataFrame(rows, index=pandas.Index(list(self.entries), name="model"))
 
-    def __str__(self) -> str:
-        columns, entries = self.score_columns, list(self.entries.values())
-        splits = [split if n == 0 or columns[n - 1][0] != split else "" for n, (split, _) in enumerate(columns)]
+    def plot(self, data: str | None = None, *, record: int = 0, figure: Any = None) -> Any:
+        """A matplotlib figure of each model's error, and of the best four against one record.
+
+        `data` is "train", "validation" or "test"; by default the last of these that there is.
+        """
+        from physid.comparison.plot import plot_overlay
+        from physid.plots.fit import record_indices
+
+        split = list(self.records)[-1] if data is None else data
+        check_choice("data", split, self.records)
+        (index,) = record_indices([record], len(self.records[split]))
+        return plot_overlay(list(self.entries.values()), self.ranked_on, split, index, figure)
+
+    def _columns(self) -> list[tuple[str, ...]]:
+        """Each starts with two headings: its split, and its own."""
+        columns = self.score_columns
         rows = [
-            ["", "", "", *splits, "", "", ""],
+            ["", "", "", *(split for split, _ in columns), "", "", ""],
             ["#", "model", "error", *(f"R² {name}" for _, name in columns), "unknowns", "seconds", "status"],
         ]
-        for place, entry in enumerate(entries, start=1):
+        for place, entry in enumerate(self.entries.values(), start=1):
             scores = [r2_text(entry.scores.get(split, {}).get(name)) for split, name in columns]
             seconds = f"{entry.result.seconds:.1f}" if entry.result else "-"
             number = "" if entry.ranking_error is None else str(place)
             error = error_text(entry.ranking_error)
             rows.append([number, entry.name, error, *scores, str(entry.unknowns), seconds, entry.status])
-        kept = [cells for n, cells in enumerate(zip(*rows, strict=True)) if self.ranked_on or n not in (0, 2)]
-        aligned = [
-            [(cell.ljust if cells[1] in ("model", "status") else cell.rjust)(max(map(len, cells))) for cell in cells]
-            for cells in kept
-        ]
-        remarks = [self.basis, *self.notes]
+        return [cells for n, cells in enumerate(zip(*rows, strict=True)) if self.ranked_on or n not in (0, 2)]
+
+    def _remarks(self) -> list[str]:
+        entries, remarks = list(self.entries.values()), [self.basis, *self.notes]
         for failure in dict.fromkeys(entry.error for entry in entries if entry.error):
             remarks.append(f"{'; '.join(entry.name for entry in entries if entry.error == failure)}: {failure}")
         if any(score.horizon for entry in entries for split in entry.scores.values() for score in split.values()):
             remarks.insert(1, "@n marks a score of predictions over n samples, not of a free run.")
         if guessing := [entry.name for entry in entries if entry.extrapolations]:
             remarks.append(f"A record takes a net outside its training range in: {'; '.join(guessing)}.")
+        return [text for text in remarks if text]
+
+    def __str__(self) -> str:
+        aligned, before = [], ""
+        for split, *below in self._columns():
+            cells, before = [split * (split != before), *below], split
+            align = str.ljust if below[0] in ("model", "status") else str.rjust
+            aligned.append([align(cell, max(map(len, cells))) for cell in cells])
         lines = ["  ".join(cells).rstrip() for cells in zip(*aligned, strict=True)]
-        return "\n".join(lines + [textwrap.fill(text, 120, subsequent_indent="  ") for text in remarks if text])
+        return "\n".join(lines + [textwrap.fill(text, 120, subsequent_indent="  ") for text in self._remarks()])
 
     __repr__ = __str__
 
+    def _repr_html_(self) -> str:
+        columns = [(f"{split} {heading}".strip(), *cells) for split, heading, *cells in self._columns()]
+        return as_html([Table(list(zip(*columns, strict=True))), *self._remarks()])
+
 
 def r2_text(score: Score | None, with_horizon: bool = True) -> str:
-    if score is None or math.isnan(score.r2):
-        return "-"
-    mark = f" @{score.horizon}" if score.horizon and with_horizon else ""
-    return ("<-999" if score.r2 < -999 else format(score.r2, ".4f" if score.r2 > -10 else ".1f")) + mark
+    return "-" if score is None else r2_figure(score.r2, score.horizon if with_horizon else None)
 
 
 def error_text(error: float | None) -> str:

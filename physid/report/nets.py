@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from physid.analysis.visited import points_along, representative_rows
 from physid.arrays import Array
 from physid.comparison.entries import Entry
+from physid.display import drawing
+from physid.display.drawing import MEASURED, MODEL, literal, tidy
 from physid.engines.network import Network
 from physid.engines.pointwise import net_arguments
 from physid.errors import OptionError, check_choice
 from physid.model import Model
-from physid.report import drawing
-from physid.report.drawing import MEASURED, MODEL, literal, tidy
-from physid.report.signals import fitted
+from physid.report.figures import fitted
 from physid.result import Result
 
 MOST_OUTPUTS, MOST_ARGUMENTS = 4, 6

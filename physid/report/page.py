@@ -16,12 +16,13 @@ from physid import __version__
 from physid.comparison.entries import Entry, scored_entry
 from physid.comparison.table import Comparison, error_text, r2_text
 from physid.data.record import Data
+from physid.display.drawing import MOST_SIGNALS
+from physid.display.numbers import number, with_error
 from physid.errors import OptionError, PhysidWarning
 from physid.files import write_atomically
-from physid.report import images, nets, signals
-from physid.report.numbers import number, with_error
+from physid.plots.fit import MOST_INPUTS, shown_records
+from physid.report import figures, images, nets
 from physid.report.poles import poles
-from physid.report.verdicts import plot_ranking, plot_residuals
 from physid.result import Result
 
 # Beyond this many, a model gets its numbers and equations but no pictures, which keeps a sweep's page small.
@@ -64,8 +65,9 @@ def write_report(source: Comparison | Result, path: str | os.PathLike[str], titl
             comparison=source,
             entries=entries,
             split_titles=_SPLIT_TITLES,
-            ranking=images.figure_image(plot_ranking(source, figure=Figure())) if _has_rivals(entries) else None,
-            inputs=list(_input_pictures(source)),
+            ranking=images.figure_image(figures.plot_ranking(source, figure=Figure()))
+            if _has_rivals(entries)
+            else None,
             equations=[images.typeset(entry.model) for entry in entries],
             pictures=[list(_pictures(entry)) if n < _MOST_PICTURED else [] for n, entry in enumerate(entries)],
         )
@@ -90,16 +92,6 @@ def _describe_record(record: Data, comparison: Comparison) -> dict[str, str]:
     }
 
 
-def _input_pictures(comparison: Comparison) -> Iterator[Picture]:
-    inputs = dict.fromkeys(name for entry in comparison.entries.values() for name in entry.model.inputs)
-    for split, (record, *others) in comparison.records.items():
-        varying = [name for name in inputs if name in record and np.ptp(record[name])][: signals.MOST_SIGNALS]
-        if varying:
-            figure = signals.plot_inputs(record, varying, figure=Figure())
-            title = f"{_SPLIT_TITLES[split]}: inputs" + " of the first record" * bool(others)
-            yield Picture(title, "", images.figure_image(figure))
-
-
 def _pictures(entry: Entry) -> Iterator[Picture]:
     if (result := entry.result) is None:
         return
@@ -108,20 +100,22 @@ def _pictures(entry: Entry) -> Iterator[Picture]:
         image = images.figure_image(nets.plot_net(result, name, figure=Figure()))
         yield Picture(f"What the net {name} learned", _net_caption(result, name), image, net=name)
     for split in entry.records:
-        if shown := signals.shown_records(entry, split):
-            figure = signals.plot_fit(entry, split, figure=Figure())
+        if shown := shown_records(figures.runs_of(entry, split)):
+            figure = figures.plot_fit(entry, split, figure=Figure())
             yield Picture(_SPLIT_TITLES[split], _fit_caption(entry, split, shown), images.figure_image(figure))
-    if hidden := signals.hidden_states(model):
+    if hidden := figures.hidden_states(model):
         caption = "Not measured, but estimated along the " + "first " * (len(result.records) > 1) + "training record."
-        caption += _first(signals.MOST_SIGNALS, len(hidden), "states")
-        yield Picture("Hidden states", caption, images.figure_image(signals.plot_states(result, figure=Figure())))
+        caption += _first(MOST_SIGNALS, len(hidden), "states")
+        yield Picture("Hidden states", caption, images.figure_image(figures.plot_states(result, figure=Figure())))
     if result.residuals:
         caption = (
             "Residuals that follow their own past are coloured noise or missing dynamics; residuals that follow an "
             "input are an effect that the model lacks. Chance keeps 95 % of single values in the grey band, so each "
             "verdict, which is on all lags together, allows for some outside it."
         )
-        yield Picture("What is left over", caption, images.figure_image(plot_residuals(result, figure=Figure())))
+        yield Picture(
+            "What is left over", caption, images.figure_image(figures.plot_residuals(result, figure=Figure()))
+        )
 
 
 def _first(most: int, count: int, what: str) -> str:
@@ -155,4 +149,6 @@ def _fit_caption(entry: Entry, split: str, shown: list[int]) -> str:
         caption += " The first samples serve to estimate the state, and are not scored."
     if len(shown) < (count := len(entry.records[split])):
         caption += f" These are {len(shown)} of {count} records, among them the best and the worst fitted."
-    return caption + _first(signals.MOST_SIGNALS, len(entry.model.outputs), "outputs")
+    if (inputs := len(entry.model.inputs)) > MOST_INPUTS:
+        caption += f" These are {MOST_INPUTS} of {inputs} inputs."
+    return caption + _first(MOST_SIGNALS, len(entry.model.outputs), "outputs")

@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 
 import physid
 from physid import report
-from physid.report.drawing import MEASURED, MODEL, RESIDUAL, draw_signal
+from physid.display.drawing import MEASURED, MODEL, RESIDUAL, SIGNAL, draw_signal
+from physid.display.numbers import number, with_error
 from physid.report.nets import effects
-from physid.report.numbers import number, with_error
 from physid.report.poles import poles
 
 TRAIN, TEST = record(), record(1)
@@ -50,8 +50,10 @@ def test_the_fit_plot_shows_the_data_the_simulation_and_their_difference(compari
     for figure in (
         report.plot_fit(entry, "test", figure=Figure()),
         report.plot_fit(entry.result, TEST, x0={"x": 0}, figure=Figure()),
+        report.plot_fit(entry.result.model, TEST, x0=0, figure=Figure()),
     ):
-        upper, lower = figure.axes
+        upper, lower, driven = figure.axes
+        np.testing.assert_allclose(lines(driven, SIGNAL)[0][:, 1], TEST["u"])
         np.testing.assert_allclose(lines(upper, MEASURED)[0], np.column_stack([TEST.time, TEST["x"]]))
         np.testing.assert_allclose(lines(upper, MODEL)[0][:, 1], simulated)
         np.testing.assert_allclose(lines(lower, RESIDUAL)[0][:, 1], TEST["x"] - simulated)
@@ -60,7 +62,7 @@ def test_the_fit_plot_shows_the_data_the_simulation_and_their_difference(compari
 def test_a_runaway_simulation_does_not_flatten_the_measurements():
     runaway = MODELS["linear"].with_params({"a": {"value": -3, "fixed": True}})
     result = physid.fit(runaway, TRAIN[:20])
-    upper, lower = report.plot_fit(result, TEST, x0=0, figure=Figure()).axes
+    upper, lower, _ = report.plot_fit(result, TEST, x0=0, figure=Figure()).axes
     assert np.ptp(upper.get_ylim()) <= 5.001 * np.ptp(TEST["x"])
     assert lower.get_ylim()[1] > 1e20
 

@@ -10,16 +10,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from physid.arrays import Array, Indices
-from physid.data.record import Data
+from physid.display.records import Record
+from physid.errors import OptionError
 
-MEASURED, MODEL, RESIDUAL, SHADE = "#9aa3ad", "#1763b8", "#c2562b", "#e6e9ed"
+MEASURED, MODEL, RESIDUAL, SIGNAL, SHADE = "#9aa3ad", "#1763b8", "#c2562b", "#4b5563", "#e6e9ed"
+MOST_SIGNALS = 8
 WIDTH = 10.0  # inches
 
+_IN_CORNER: dict[str, Any] = {"loc": "upper right", "frameon": False, "fontsize": 8, "borderaxespad": 0.1}
+ABOVE_AXES = _IN_CORNER | {"loc": "lower right", "bbox_to_anchor": (1, 1)}
+
 _BUCKETS = 500
-_MOST_DOTS = 200
+_MOST_DOTS, _MOST_MARKS = 200, 60
 
 
 def canvas(figure: Figure | None, height: float, width: float = WIDTH) -> Figure:
@@ -28,6 +34,8 @@ def canvas(figure: Figure | None, height: float, width: float = WIDTH) -> Figure
         from matplotlib import pyplot
 
         figure = pyplot.figure()
+    if not isinstance(figure, Figure):
+        raise OptionError(f"`figure` must be a matplotlib Figure, not {type(figure).__name__}. The plot adds its axes.")
     figure.set_size_inches(width, height)
     return figure
 
@@ -38,18 +46,26 @@ def margins(figure: Figure, top: float = 0.35, left: float = 0.85, right: float 
     return {"left": left / width, "right": 1 - right / width, "top": 1 - top / height, "bottom": 0.5 / height}
 
 
+def legend(owner: Figure | Axes, colours: dict[str, str]) -> None:
+    """One line of keys, in a figure's top right corner or above axes."""
+    lines = [Line2D([], [], color=colour, linewidth=2) for colour in colours.values()]
+    owner.legend(lines, colours, ncols=len(colours), **(ABOVE_AXES if isinstance(owner, Axes) else _IN_CORNER))
+
+
 def literal(text: str, most: int = 40) -> str:
     """The user's text on one line, cut to length, and safe from being read as mathematics."""
     text = "".join(character if character.isprintable() else " " for character in text)
     return (text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}").replace("$", r"\$")
 
 
-def signal_label(name: str, record: Data) -> str:
+def signal_label(name: str, record: Record, width: int = 20) -> str:
     unit = record.units.get(name)
-    return "\n".join(map(literal, textwrap.wrap(f"{name} ({unit})" if unit else name, 20)[:2]))
+    # A header such as "T (K)" has its unit already.
+    text = f"{name} ({unit})" if unit and not name.endswith((f"({unit})", f"[{unit}]")) else name
+    return "\n".join(map(literal, textwrap.wrap(text, width, break_long_words=len(text) > 2 * width)[:2]))
 
 
-def time_label(record: Data) -> str:
+def time_label(record: Record) -> str:
     return literal(f"time ({record.time_unit})" if record.time_unit else "time")
 
 
@@ -79,9 +95,14 @@ def number_ticks(axis: Axis, most: int) -> None:
         )
 
 
-def draw_signal(axes: Axes, time: Array, values: Array, colour: str, width: float, dots: bool = False) -> None:
-    """A line with its gaps left open. With `dots`, few samples are drawn one by one."""
+def draw_signal(
+    axes: Axes, time: Array, values: Array, colour: str, width: float, dots: bool = False, marks: bool = False
+) -> None:
+    """A line with its gaps left open. With `dots`, few samples are drawn one by one; with `marks`, on the line."""
     seen = np.flatnonzero(~np.isnan(values))
+    if marks and len(seen) <= _MOST_MARKS:
+        axes.plot(time[seen], values[seen], "o-", color=colour, linewidth=width, markersize=3.5, markeredgewidth=0)
+        return
     if dots and len(seen) <= _MOST_DOTS:
         axes.plot(time[seen], values[seen], "o", color=colour, markersize=3.5, markeredgewidth=0)
         return

@@ -1,0 +1,1 @@
+"""Numbers, tables and axes as people read them. Only `drawing` and `signals` load matplotlib."""
