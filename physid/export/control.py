@@ -27,12 +27,44 @@ def to_control(dynamics: Dynamics) -> Any:
 
         return evaluate
 
-    return control.NonlinearIOSystem(
+    exported = control.NonlinearIOSystem(
         function(system.rates),
         function(system.observations),
-        params={name: param.value for name, param in dynamics.params.items()},
         states=list(system.states),
         inputs=list(system.inputs),
         outputs=list(system.outputs),
         dt=(dynamics.dt or True) if system.discrete else 0,
     )
+    exported.params = _Params({name: param.value for name, param in dynamics.params.items()})
+    exported._update_params(None)
+    return exported
+
+
+class _Params(dict[str, Any]):
+    """Parameters that stay a system's own when it is joined to others.
+
+    python-control pools those of joined systems as `{} | first | second`, and hands the pool to each. A name with two
+    values is kept out of the pool, so each system falls back on its own.
+    """
+
+    disputed: frozenset[str] = frozenset()
+
+    def __ror__(self, pooled: Any) -> Any:
+        return _Pool(pooled) | self
+
+
+class _Pool(dict[str, Any]):
+    disputed: frozenset[str] = frozenset()
+
+    def __or__(self, other: Any) -> Any:
+        differing = {name for name in self.keys() & other.keys() if not np.array_equal(self[name], other[name])}
+        disputed = self.disputed | getattr(other, "disputed", set()) | differing
+        pool = _Pool({name: value for name, value in {**self, **other}.items() if name not in disputed})
+        pool.disputed = disputed
+        return pool
+
+    def copy(self) -> _Params:
+        """What the joined system keeps, and brings when it is joined in turn."""
+        params = _Params(self)
+        params.disputed = self.disputed
+        return params

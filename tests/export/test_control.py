@@ -53,3 +53,29 @@ def test_a_model_without_inputs():
     assert linearize(declare("x'' = -4*x", ["x", "x'"]), [0, 0]).to_control().poles() == pytest.approx([2j, -2j])
     with pytest.raises(OptionError, match="matrices A and C"):
         linearize(dynamics, [0]).to_control()
+
+
+def lag(rate, source, target):
+    return to_control(declare(f"{target}' = g*{source} - k*{target}", [target], [source], {"k": rate, "g": 1.0}))
+
+
+def poles(system, **options):
+    return sorted(control.linearize(system, np.zeros(system.nstates), [0.0], **options).poles().real)
+
+
+def test_joined_systems_keep_their_own_values_of_a_shared_name():
+    a, b, c = lag(1.0, "u", "x"), lag(10.0, "x", "z"), lag(3.0, "z", "w")
+    foreign = control.nlsys(lambda t, x, u, params: u - params["k"] * x, states=1, inputs=1, params={"k": 7.0})
+    assert poles(control.series(a, b)) == pytest.approx([-10, -1])
+    assert poles(control.interconnect([a, b.copy()], inputs="u", outputs="z")) == pytest.approx([-10, -1])
+    assert poles(control.series(control.parallel(a, b), c)) == pytest.approx([-10, -3, -1])
+    assert poles(control.series(a, foreign)) == poles(control.series(foreign, a)) == pytest.approx([-7, -1])
+    assert sum(poles(control.feedback(a, b))) == pytest.approx(-11)
+
+
+def test_the_parameters_of_joined_systems_can_still_be_set():
+    a, b = lag(1.0, "u", "x"), lag(10.0, "x", "z")
+    assert a.params | {"k": 2.0} == {"k": 2.0, "g": 1.0} and (a * b).params == {"g": 1.0}
+    assert poles(a * b, params={"k": 5.0}) == pytest.approx([-5, -5], abs=1e-3)
+    b.params["k"] = 4.0
+    assert poles(a * b) == pytest.approx([-4, -1])
