@@ -23,9 +23,16 @@ _LEAF_OF_ARGUMENT = {"x": "state", "u": "input", "t": "time", "h": "step"}
 
 
 def to_c(
-    dynamics: Dynamics, name: str = "model", solver: str | None = None, substeps: int | None = None
+    dynamics: Dynamics,
+    name: str = "model",
+    solver: str | None = None,
+    substeps: int | None = None,
+    tunable: bool = False,
 ) -> dict[str, str]:
-    """The text of a header and a source file, by file name. `solver` and `substeps` are those of a simulation."""
+    """The text of a header and a source file, by file name. `solver` and `substeps` are those of a simulation.
+
+    A `tunable` source reads the parameters from an array `parameters`, which the file that includes it declares.
+    """
     import jinja2
 
     if not isinstance(name, str):
@@ -40,7 +47,7 @@ def to_c(
         keep_trailing_newline=True,
     )
     environment.filters |= {"comment": comment, "literal": literal, "braced": braced}
-    context = _context(with_solver(dynamics, solver, substeps), stem)
+    context = _context(with_solver(dynamics, solver, substeps), stem) | {"tunable": tunable}
     return {f"{stem}.{end}": environment.get_template(f"model.{end}.jinja").render(context) for end in ("h", "c")}
 
 
@@ -93,7 +100,7 @@ def _context(dynamics: Dynamics, stem: str) -> dict[str, Any]:
         "calls": lambda helper: any(re.search(rf"\b{helper}\(", text) for text in bodies.values()),
         "activations": {network.net.activation for network in networks.values() if network.net.hidden},
         "params": [
-            (names.of("p", name), name, param)
+            (names.of("p", name), name, param, i)
             for i, (name, param) in enumerate(dynamics.params.items())
             if i in used("param")
         ],

@@ -166,3 +166,10 @@ def test_a_users_module_is_refused():
 
     with pytest.raises(ModelError, match="'f' is a torch module"):
         to_c(declare("x' = f(x)", ["x"], nets={"f": Net(module=torch.nn.Linear(1, 1))}))
+
+
+def test_a_tunable_source_reads_its_parameters_from_an_array(build):
+    files, rates = to_c(declare("x' = b - a*x", ["x"], params={"a": 1.0, "b": 2.0}), tunable=True), np.zeros(1)
+    files["model.c"] = "static const double parameters[] = {3, 10};\n" + files["model.c"]
+    build(files)("rates", np.ones(1), None, 0.0, rates)
+    assert rates == 7
