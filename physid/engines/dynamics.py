@@ -81,6 +81,10 @@ class Dynamics:
     def needs_torch(self) -> bool:
         return any(network.net.module is not None for network in self.networks.values())
 
+    @property
+    def compilable(self) -> bool:
+        return not any(network.opaque for network in self.networks.values())
+
     def with_theta(self, theta: Array) -> Dynamics:
         params = {name: replace(param, value=float(theta[i])) for i, (name, param) in enumerate(self.params.items())}
         networks = {

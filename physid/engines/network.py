@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from physid.arrays import Array, Mask
+from physid.engines.layers import Layer, built_in_stack
+from physid.errors import ModelError
 from physid.symbolic.declarations import Net
 from physid.symbolic.system import Signature
 
@@ -19,9 +23,8 @@ _MOST_ROWS = 20_000
 class Network:
     """raw = layers((arguments − center) / spread); the value is offset + scale · raw, or scale · exp(raw) if positive.
 
-    `weights` is flat. Each hidden layer is a row-major (fan_in + 1, fan_out) block and the last layer a
-    (fan_out, fan_in + 1) block, biases last, so that the compiled engine always vectorises along hidden units. For a
-    user's module it holds the trainable parameters, in the order of `module.parameters()`.
+    `weights` is flat, and `stack` says which layer each belongs to. For a user's module it holds the trainable
+    parameters, in the order of `module.parameters()`.
     """
 
     net: Net
@@ -32,6 +35,9 @@ class Network:
     scale: Array
     # (2, arguments): the lowest and highest arguments in training. None until the net has been scaled to data.
     trained_range: Array | None = None
+    # The layers of a user's module that is a plain stack, and those of their numbers that are not trained.
+    recognised: tuple[Layer, ...] = ()
+    frozen: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def start(cls, net: Net, signature: Signature, rng: np.random.Generator) -> Network:
@@ -40,27 +46,59 @@ class Network:
         scale = np.ones(outputs) * (1.0 if net.scale is None else np.asarray(net.scale))
         blank = cls(net, np.empty(0), np.zeros(inputs), np.ones(inputs), np.zeros(outputs), scale)
         if net.module is not None:
-            trainable = [p.detach().cpu().double().numpy().ravel() for p in net.module.parameters() if p.requires_grad]
-            return replace(blank, weights=np.concatenate([np.empty(0), *trainable]))
+            from physid.engines.torch.own import trainable_weights
+
+            return replace(blank, weights=trainable_weights(net.module)).with_module(net.module)
         *hidden, last = pairwise(blank.sizes)
         blocks = [_random_layer(fan_in, fan_out, rng).ravel() for fan_in, fan_out in hidden]
         return replace(blank, weights=np.concatenate([*blocks, np.zeros((last[0] + 1) * last[1])]))
 
+    def with_module(self, module: object) -> Network:
+        """This net with a user's module as its layers. They are recognised if they prove to be a plain stack."""
+        from physid.engines.torch.recognition import agrees, read_stack
+
+        opaque = replace(self, net=replace(self.net, module=module), recognised=(), frozen=np.empty(0))
+        stack, frozen = read_stack(opaque.net.module, self.weights, len(self.center), len(self.scale))
+        if not stack:
+            return opaque
+        # At random weights, since a layer of zeros would hide the others, and from small arguments to large.
+        rng, plain = np.random.default_rng(0), replace(opaque, recognised=stack, frozen=frozen)
+        trial = replace(plain, weights=rng.normal(size=self.weights.size))
+        signal = rng.normal(size=(32, len(self.center))) * np.geomspace(0.01, 100, 32)[:, None]
+        found = trial._through_layers(signal, np.tile(np.eye(len(self.center)), (len(signal), 1, 1)))
+        return plain if agrees(opaque.net.module, trial.weights, signal, *found) else opaque
+
+    @property
+    def stack(self) -> tuple[Layer, ...]:
+        """The layers, whose numbers are `weights` and then `frozen`. There are none for an `opaque` net."""
+        if self.net.module is not None:
+            return self.recognised
+        return built_in_stack((len(self.center), *self.net.hidden, len(self.scale)), self.net.activation)
+
+    @property
+    def opaque(self) -> bool:
+        """Whether this is a user's module that only torch can run."""
+        return self.net.module is not None and not self.recognised
+
     @property
     def sizes(self) -> tuple[int, ...]:
         """The widths from arguments to outputs."""
-        return (len(self.center), *self.net.hidden, len(self.scale))
+        return (len(self.center), *(layer.fan_out for layer in self.stack[:-1]), len(self.scale))
 
     @property
     def layers(self) -> list[tuple[Array, Array]]:
-        """Views of the matrix (fan_out, fan_in) and bias (fan_out,) of each layer of a built-in net."""
-        layers, start = [], 0
-        for depth, (fan_in, fan_out) in enumerate(pairwise(self.sizes)):
-            flat = self.weights[start : start + (fan_in + 1) * fan_out]
-            block = flat.reshape(fan_out, -1) if depth == len(self.net.hidden) else flat.reshape(-1, fan_out).T
-            layers.append((block[:, :-1], block[:, -1]))
-            start += flat.size
-        return layers
+        """Views of the matrix (fan_out, fan_in) and bias (fan_out,) of each layer of the `stack`."""
+
+        def view(start: int, shape: tuple[int, ...], strides: tuple[int, ...]) -> Array:
+            numbers = self.weights[start:] if start < len(self.weights) else self.frozen[start - len(self.weights) :]
+            if sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True)) >= len(numbers):
+                raise ModelError(f"{len(self.weights)} weights are too few for layers of the widths {self.sizes}.")
+            return as_strided(numbers, shape, [stride * numbers.strides[0] for stride in strides])
+
+        return [
+            (view(matrix, (fan_out, fan_in), strides), view(bias, (fan_out,), (bias_stride,)))
+            for fan_in, fan_out, matrix, strides, bias, bias_stride, _ in self.stack
+        ]
 
     @property
     def affine_weights(self) -> Mask:
@@ -82,21 +120,25 @@ class Network:
         """The outputs, and their derivatives (..., outputs, arguments), which are empty unless `slopes`."""
         signal = (np.asarray(arguments, dtype=float) - self.center) / self.spread
         slope = np.diag(1 / self.spread)[:, : None if slopes else 0]
-        if self.net.module is not None:
-            from physid.engines.torch.nets import run_module
+        if self.opaque:
+            from physid.engines.torch.own import run_module
 
-            signal, through_module = run_module(self, signal, slopes)
+            signal, through_module = run_module(self.net.module, self.weights, signal, len(self.scale), slopes)
             slope = through_module @ slope if slopes else np.empty((*signal.shape, 0))
         else:
-            for depth, (matrix, bias) in enumerate(self.layers):
-                signal, slope = signal @ matrix.T + bias, matrix @ slope
-                if depth < len(self.net.hidden):
-                    signal, gain = _activate(self.net.activation, signal)
-                    slope = gain[..., None] * slope
+            signal, slope = self._through_layers(signal, slope)
         if self.net.positive:
             value = self.scale * np.exp(signal)
             return value, value[..., None] * slope
         return self.offset + self.scale * signal, np.ones_like(signal)[..., None] * self.scale[:, None] * slope
+
+    def _through_layers(self, signal: Array, slope: Array) -> tuple[Array, Array]:
+        for layer, (matrix, bias) in zip(self.stack, self.layers, strict=True):
+            signal, slope = signal @ matrix.T + bias, matrix @ slope
+            if layer.activation:
+                signal, gain = layer.activation.apply(_NUMPY, signal)
+                slope = gain[..., None] * slope
+        return signal, slope
 
 
 def _random_layer(fan_in: int, fan_out: int, rng: np.random.Generator) -> Array:
@@ -107,16 +149,10 @@ def _random_layer(fan_in: int, fan_out: int, rng: np.random.Generator) -> Array:
     return np.vstack([directions, bends])
 
 
-def _activate(name: str, x: Array) -> tuple[Array, Array]:
-    """An activation and its slope."""
-    if name == "tanh":
-        value = np.tanh(x)
-        return value, 1 - value**2
-    if name == "relu":
-        return np.maximum(x, 0), (x > 0).astype(float)
-    sigmoid = 0.5 + 0.5 * np.tanh(x / 2)
-    if name == "sigmoid":
-        return sigmoid, sigmoid * (1 - sigmoid)
-    if name == "softplus":
-        return np.logaddexp(x, 0), sigmoid
-    return x * sigmoid, sigmoid * (1 + x * (1 - sigmoid))
+def _erf(x: Array) -> Array:
+    from scipy.special import erf
+
+    return erf(x)
+
+
+_NUMPY = SimpleNamespace(tanh=np.tanh, exp=np.exp, expm1=np.expm1, log1p=np.log1p, erf=_erf, where=np.where)

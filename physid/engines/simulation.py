@@ -48,9 +48,12 @@ def with_solver(dynamics: Dynamics, solver: str | None, substeps: int | None) ->
 
 def make_engine(dynamics: Dynamics, grid: Grid, solver: str, engine: str = "auto") -> Engine:
     check_choice("engine", engine, ENGINES)
-    if engine == "compiled" and dynamics.needs_torch:
-        raise OptionError('A net that is a torch module cannot be compiled. Leave `engine` out, or set it to "torch".')
-    if engine == "torch" or dynamics.needs_torch:
+    if engine == "compiled" and not dynamics.compilable:
+        raise OptionError(
+            "A torch module cannot be compiled unless it is a plain stack of linear layers and activations. Leave "
+            '`engine` out, or set it to "torch".'
+        )
+    if engine == "torch" or not dynamics.compilable:
         from physid.engines.torch.engine import TorchEngine
 
         return TorchEngine(dynamics, grid, solver)

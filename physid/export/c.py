@@ -14,7 +14,7 @@ from physid.engines.simulation import simulation_accuracy, with_solver
 from physid.errors import OptionError
 from physid.export.c_printer import Printer
 from physid.export.c_text import Identifiers, braced, comment, file_stem, literal
-from physid.export.portable import require_built_in_nets
+from physid.export.portable import require_plain_nets
 from physid.symbolic.graph import Graph, Program
 
 _PUBLIC = ("rates", "output", "initial", "step", "step_fixed", "step_linear", "advance")
@@ -37,7 +37,7 @@ def to_c(
 
     if not isinstance(name, str):
         raise OptionError(f"The name of the C files must be text, not {name!r}.")
-    require_built_in_nets(dynamics, "C")
+    require_plain_nets(dynamics, "C")
     stem = file_stem(name)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("physid.export"),
@@ -98,7 +98,12 @@ def _context(dynamics: Dynamics, stem: str) -> dict[str, Any]:
         "enumerators": enumerators,
         "bodies": bodies,
         "calls": lambda helper: any(re.search(rf"\b{helper}\(", text) for text in bodies.values()),
-        "activations": {network.net.activation for network in networks.values() if network.net.hidden},
+        "activations": {
+            layer.activation: printer.activation(layer.activation)
+            for network in networks.values()
+            for layer in network.stack
+            if layer.activation
+        },
         "params": [
             (names.of("p", name), name, param, i)
             for i, (name, param) in enumerate(dynamics.params.items())

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from physid.engines.layers import FUNCTIONS, Activation
 from physid.export.c_text import Identifiers, literal
 from physid.symbolic.derivatives import Sum, Variable, linearise
 from physid.symbolic.graph import UNARY, Program
@@ -24,7 +25,8 @@ _INFIX = {
     "and": ("&&", _LOGIC),
     "or": ("||", _LOGIC),
 }
-_FUNCTIONS = {op: op for op in (*UNARY, "pow", "atan2")} | {"abs": "fabs", "min": "minimum", "max": "maximum"}
+_FUNCTIONS = {op: op for op in (*UNARY, *FUNCTIONS, "pow", "atan2")}
+_FUNCTIONS |= {"abs": "fabs", "min": "minimum", "max": "maximum"}
 _TRUTHS = ("lt", "le", "eq", "and", "or", "not")
 _LONGEST_INLINE = 70
 
@@ -51,6 +53,14 @@ class Printer:
         """Every state and input is read before the first target is written, so the vectors may be the same."""
         lines, results = self._statements(program, slopes=False)
         return lines + [f"{target} = {result.text};" for target, result in zip(targets, results, strict=True)]
+
+    def activation(self, activation: Activation) -> dict[str, str]:
+        """The name of an activation, and the bodies of its "value" and its "slope" as functions of z."""
+        function = {"name": self.names.of("activation", activation.name, variant=activation.coefficients)}
+        for position, part in enumerate(("value", "slope")):
+            lines, (result,) = self._statements(activation.program().select([position]), slopes=False, argument="z")
+            function[part] = "\n".join(f"    {line}" for line in (*lines, f"return {result.text};"))
+        return function
 
     def jacobian(self, program: Program) -> list[str]:
         """Statements that fill f[NX] with the results, and J[NX][NX] with their derivatives by the states."""
@@ -84,8 +94,11 @@ class Printer:
         column += [f"J[{i}][j] = {tangent(variable)};" for i, variable in enumerate(linear.results)]
         return [*lines, f"for (int j = 0; j < {self.prefix}_NX; ++j) {{", *(f"    {line}" for line in column), "}"]
 
-    def _statements(self, program: Program, slopes: bool) -> tuple[list[str], list[Term]]:
-        """Definitions of what is named, shared or long, and the expressions of the results."""
+    def _statements(self, program: Program, slopes: bool, argument: str = "") -> tuple[list[str], list[Term]]:
+        """Definitions of what is named, shared or long, and the expressions of the results.
+
+        An `argument` stands for the state of a program of one variable.
+        """
         system, names = self.system, self.names
         uses = Counter([*(arg for node in program.nodes for arg in node.args), *program.results])
         lines: list[str] = []
@@ -123,7 +136,7 @@ class Printer:
         table |= {op: partial(_infix, *form) for op, form in _INFIX.items()}
         table |= {
             "const": lambda value: Term(literal(value), _PREFIX if literal(value).startswith("-") else _ATOM),
-            "state": partial(read, "x", system.states),
+            "state": (lambda _: Term(argument)) if argument else partial(read, "x", system.states),
             "input": partial(read, "u", system.inputs),
             "param": lambda i: Term(names.of("p", system.params[i])),
             "time": lambda: Term("t"),

@@ -6,7 +6,7 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
 _LONGEST = 40  # C99 compilers may ignore what follows the 63rd character
 # A header of one of these names would hide the system's.
@@ -49,18 +49,20 @@ class Identifiers:
 
     def __init__(self, reserved: Iterable[str]) -> None:
         self._taken = set(reserved)
-        self._given: dict[tuple[str, str], str] = {}
+        self._given: dict[tuple[str, str, Hashable], str] = {}
 
-    def of(self, prefix: str, name: str) -> str:
-        if (prefix, name) not in self._given:
+    def of(self, prefix: str, name: str, variant: Hashable = None) -> str:
+        """The identifier of a name. Each `variant` of one name gets its own."""
+        key = (prefix, name, variant)
+        if key not in self._given:
             wanted = candidate = f"{prefix}_{identifier(name).lstrip('_')}"
             copies = 1
             while candidate in self._taken:
                 copies += 1
                 candidate = f"{wanted}_{copies}"
             self._taken.add(candidate)
-            self._given[prefix, name] = candidate
-        return self._given[prefix, name]
+            self._given[key] = candidate
+        return self._given[key]
 
 
 def comment(text: str) -> str:

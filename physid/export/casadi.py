@@ -6,15 +6,17 @@ import math
 import operator
 from collections.abc import Callable
 from functools import reduce
+from types import SimpleNamespace
 from typing import Any
 
 from physid.data import options
 from physid.engines.dynamics import Dynamics
 from physid.engines.guards import SINGULAR, regular_point, with_guards
+from physid.engines.layers import FUNCTIONS
 from physid.engines.network import Network
 from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE, SCHEMES
 from physid.errors import OptionError, check_choice, import_extra
-from physid.export.portable import require_built_in_nets
+from physid.export.portable import require_plain_nets
 from physid.symbolic.graph import UNARY, Program
 
 _DEFAULT_SUBSTEPS = 4
@@ -30,7 +32,7 @@ class CasadiModel:
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
-        require_built_in_nets(dynamics, "CasADi functions")
+        require_plain_nets(dynamics, "CasADi functions")
         system = dynamics.system
         self.states, self.inputs, self.outputs = system.states, system.inputs, system.outputs
         self._dynamics = dynamics
@@ -175,15 +177,11 @@ def _printed(dynamics: Dynamics, program: Program, x: Any, u: Any, t: Any, step:
 
 def _net(network: Network, arguments: Any) -> Any:
     casadi = _casadi()
-    activate = {
-        "tanh": casadi.tanh,
-        "relu": lambda x: (x > 0) * x,
-        "sigmoid": lambda x: 0.5 + 0.5 * casadi.tanh(x / 2),
-        "softplus": lambda x: (x + casadi.fabs(x)) / 2 + casadi.log1p(casadi.exp(-casadi.fabs(x))),
-        "silu": lambda x: x * (0.5 + 0.5 * casadi.tanh(x / 2)),
-    }[network.net.activation]
+    library = SimpleNamespace(where=casadi.if_else, **{name: getattr(casadi, name) for name in FUNCTIONS})
     signal = (arguments - casadi.DM(network.center)) / casadi.DM(network.spread)
-    for depth, (matrix, bias) in enumerate(network.layers):
-        signal = casadi.mtimes(casadi.DM(matrix.copy()), activate(signal) if depth else signal) + casadi.DM(bias.copy())
+    for layer, (matrix, bias) in zip(network.stack, network.layers, strict=True):
+        signal = casadi.mtimes(casadi.DM(matrix.copy()), signal) + casadi.DM(bias.copy())
+        if layer.activation:
+            signal = layer.activation.apply(library, signal)[0]
     scale = casadi.DM(network.scale)
     return scale * casadi.exp(signal) if network.net.positive else casadi.DM(network.offset) + scale * signal

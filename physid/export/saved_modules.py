@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import copy
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -52,7 +51,7 @@ def restore(network: Network, blank: object, saved: dict[str, Any], what: str) -
         raise FormatError(f"The saved tensors of {what} are not valid: {error}") from None
     if sum(weight.numel() for weight in module.parameters() if weight.requires_grad) != network.weights.size:
         raise FormatError(f"The saved weights of {what} do not match its tensors.")
-    return replace(network, net=replace(network.net, module=module))
+    return network.with_module(module)
 
 
 def _tensors(module: nn.Module) -> dict[str, Tensor]:

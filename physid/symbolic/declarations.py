@@ -15,8 +15,8 @@ from physid.symbolic.tokens import plain_characters
 
 T = TypeVar("T")
 
-ACTIVATIONS = ("tanh", "relu", "sigmoid", "softplus", "silu")
 DISTURBANCE_KINDS = ("white", "drift")
+ACTIVATIONS = ("tanh", "relu", "sigmoid", "softplus", "silu", "gelu", "elu")
 
 
 @dataclass(frozen=True)

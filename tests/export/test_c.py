@@ -165,7 +165,7 @@ def test_a_users_module_is_refused():
     import torch
 
     with pytest.raises(ModelError, match="'f' is a torch module"):
-        to_c(declare("x' = f(x)", ["x"], nets={"f": Net(module=torch.nn.Linear(1, 1))}))
+        to_c(declare("x' = f(x)", ["x"], nets={"f": Net(module=torch.nn.PReLU())}))
 
 
 def test_a_tunable_source_reads_its_parameters_from_an_array(build):

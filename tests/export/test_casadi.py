@@ -81,4 +81,4 @@ def test_a_users_module_is_refused():
     import torch
 
     with pytest.raises(ModelError, match="'f' is a torch module"):
-        to_casadi(declare("x' = f(x)", ["x"], nets={"f": Net(module=torch.nn.Linear(1, 1))}))
+        to_casadi(declare("x' = f(x)", ["x"], nets={"f": Net(module=torch.nn.PReLU())}))

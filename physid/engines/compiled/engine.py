@@ -10,7 +10,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.engines.compiled import loops
 from physid.engines.compiled.machine import MachineCode
-from physid.engines.compiled.nets import NetShape
+from physid.engines.compiled.nets import net_shapes
 from physid.engines.compiled.printer import Kind, Layout, print_module
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Engine, Pullback, Trajectory
@@ -42,15 +42,8 @@ class CompiledEngine(Engine):
     def __init__(self, dynamics: Dynamics, grid: Grid, solver: str) -> None:
         super().__init__(dynamics, grid, solver)
         system, theta = dynamics.system, len(dynamics.theta)
-        nets, scaling = [], np.empty(0)
-        for (name, network), at in zip(dynamics.networks.items(), dynamics.weight_slices.values(), strict=True):
-            shape = NetShape(
-                network.sizes, network.net.activation, network.net.positive, at.start, theta + len(scaling)
-            )
-            nets.append((name, shape))
-            scaling = np.concatenate([scaling, network.center, 1 / network.spread, network.offset, network.scale])
-        self._scaling = scaling
-        self._layout = Layout(len(system.states), len(system.inputs), len(system.params), theta, tuple(nets))
+        nets, self._scaling = net_shapes(dynamics)
+        self._layout = Layout(len(system.states), len(system.inputs), len(system.params), theta, nets)
         self._programs = (self.scheme.rates(system), system.observations)
         self._loaded: dict[Kind, tuple[MachineCode, list[int], list[int]]] = {}
         stages = len(self.scheme.b)
@@ -124,15 +117,15 @@ class CompiledEngine(Engine):
         tape = np.empty((stages * steps.sum(), nx))
         run = self._forward(theta, "value", windows, np.array(starts, float, order="C"), None, tape)
 
-        def pullback(bar: Trajectory) -> tuple[Array, Array]:
-            functions, stepping, newton = self._arguments(theta, "pullback")
+        def pullback(bar: Trajectory, inputs_bar: Array | None = None) -> tuple[Array, Array]:
+            """The gradient with respect to `grid.inputs` is added to `inputs_bar`, if that is given."""
+            functions, stepping, newton = self._arguments(theta, "pullback" if inputs_bar is None else "input_pullback")
             gradient, carried = np.zeros(len(theta)), np.array(bar.ends, float, order="C")
-            room = np.empty((stages, max(nx, run.outputs.shape[1])))
+            room = np.empty((stages, max(nx + self._layout.inputs, run.outputs.shape[1])))
             first, count, states_bar, outputs_bar = map(np.ascontiguousarray, (*windows, bar.states, bar.outputs))
             functions = functions._replace(rates_work=gradient)
-            loops.backward(
-                functions, stepping, newton, first, count, run.states, tape, states_bar, outputs_bar, carried, room
-            )
+            bars = states_bar, outputs_bar, np.empty((0, 0, 0)) if inputs_bar is None else inputs_bar
+            loops.backward(functions, stepping, newton, first, count, run.states, tape, *bars, carried, room)
             return gradient, carried
 
         return run, pullback

@@ -95,6 +95,16 @@ def _move_point(point: Array, stepping: Stepping, row: int, fraction: float) -> 
 
 
 @_inner
+def _pull_inputs(inputs_bar: Array, row: int, fraction: float, cotangents: Array, start: int) -> None:
+    """The reverse of `_move_point`, from the inputs' cotangents at cotangents[start:]."""
+    for i in range(inputs_bar.shape[2]):
+        value = cotangents[start + i]
+        for degree in range(inputs_bar.shape[1]):
+            inputs_bar[row, degree, i] += value
+            value *= fraction
+
+
+@_inner
 def _solve_shifted(newton: Newton, shift: float, transpose: bool, right: Array, start: int, width: int) -> None:
     """Overwrite the (nx, width) table at right[start:] with (I − shift · J)⁻¹ times it, by elimination with pivots."""
     matrix, n = newton.matrix, len(newton.change)
@@ -315,12 +325,14 @@ def backward(
     tape: Array,
     states_bar: Array,
     outputs_bar: Array,
+    inputs_bar: Array,
     carried: Array,
     room: Array,
 ) -> None:
     """The reverse of `forward`, with the model's pullbacks as `functions` and θ's gradient as their work.
 
-    `carried` (W, nx) goes from the gradient at each window's end to that at its start. `room` is (stages, max(nx, ny)).
+    `carried` (W, nx) goes from the gradient at each window's end to that at its start.
+    `room` is (stages, max(nx + nu, ny)). `inputs_bar`, shaped like the grid's inputs, is added to unless it is empty.
     """
     stages, nx, packed, taped = len(stepping.b), states.shape[1], len(states), len(tape)
     point, numbers, gradient = functions.point, functions.numbers, functions.rates_work
@@ -345,6 +357,7 @@ def backward(
                         _call(newton.tangent, newton.seed, point, numbers, newton.slope, 0, gradient)
                         _solve_shifted(newton, h * stepping.a[s, s], True, room[s], 0, 1)
                     _call(functions.rates, tape[taped], point, numbers, room, s * room.shape[1], gradient)
+                    _pull_inputs(inputs_bar, row, (substep + stepping.c[s]) * share, room[s], nx)
                 for i in range(nx):
                     total = stepping.keep * carried[window, i]
                     for s in range(stages):
@@ -355,5 +368,6 @@ def backward(
             for j in range(outputs_bar.shape[1]):
                 room[0, j] = outputs_bar[packed, j]
             _call(functions.observations, states[packed], point, numbers, room, 0, gradient)
+            _pull_inputs(inputs_bar, row, 0.0, room[0], nx)
             for i in range(nx):
                 carried[window, i] += room[0, i] + states_bar[packed, i]

@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import accumulate, pairwise
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+from llvmlite import ir
+
+from physid.arrays import Array
 from physid.engines.compiled.code import Code, Value
+from physid.engines.dynamics import Dynamics
+from physid.engines.layers import Activation, Layer
 
 _LANES = 32
 
@@ -17,19 +23,41 @@ Sink = Callable[[Value, Value, int], None]
 class NetShape(NamedTuple):
     """All that the machine code knows of a net. The numbers are read at run time."""
 
-    sizes: tuple[int, ...]
-    activation: str
+    stack: tuple[Layer, ...]  # placed among the numbers of the whole model
     positive: bool
-    weights: int  # where they start among the numbers, laid out as in `Network`
-    scaling: int  # where center, 1 / spread, offset and scale follow each other
+    scaling: int  # where center, 1 / spread, offset and scale follow each other. What lies beyond is not trained
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (self.stack[0].fan_in, *(layer.fan_out for layer in self.stack))
+
+
+def net_shapes(dynamics: Dynamics) -> tuple[tuple[tuple[str, NetShape], ...], Array]:
+    """Each net's shape by name, and the numbers that follow θ: each net's scaling and its frozen weights."""
+    shapes, constants, theta = [], np.empty(0), len(dynamics.theta)
+    for name, at in dynamics.weight_slices.items():
+        network, scaling = dynamics.networks[name], theta + len(constants)
+        constants = np.concatenate([constants, network.center, 1 / network.spread, network.offset, network.scale])
+        trained, stack = len(network.weights), []
+        for layer in network.stack:
+            matrix, bias = (
+                at.start + place if place < trained else theta + len(constants) + place - trained
+                for place in (layer.matrix, layer.bias)
+            )
+            stack.append(layer._replace(matrix=matrix, bias=bias))
+        shapes.append((name, NetShape(tuple(stack), network.net.positive, scaling)))
+        constants = np.concatenate([constants, network.frozen])
+    return tuple(shapes), constants
 
 
 class NetCall:
-    """Prints the forward pass on construction, and keeps each layer's signal and slope for `backward`."""
+    """Prints the forward pass on construction, and keeps each layer's signal and slope for `backward`.
+
+    A layer is vectorised along whichever axis of its matrix is contiguous.
+    """
 
     def __init__(self, code: Code, shape: NetShape, numbers: Value, arguments: Sequence[Value]) -> None:
         self._code, self._shape, self._numbers = code, shape, numbers
-        self._layer_starts = list(accumulate(((a + 1) * b for a, b in pairwise(shape.sizes)), initial=shape.weights))
         self._signals = [code.array(size) for size in shape.sizes[:-1]]
         self._gains = [code.array(size) for size in shape.sizes[1:-1]]
         inputs, outputs = shape.sizes[0], shape.sizes[-1]
@@ -42,32 +70,39 @@ class NetCall:
         zero_or_nan = code.sum([code.mul(argument, 0) for argument in arguments])
         for depth in range(len(self._gains)):
             self._hidden_layer(depth)
-        self.outputs, self._output_gains = [], []
+        self.outputs, self._output_gains, last = [], [], shape.stack[-1]
         for j, (offset, scale) in enumerate(zip(scaling[-2 * outputs : -outputs], scaling[-outputs:], strict=True)):
-            raw = self._last_layer(j)
+            raw, slope = _activate(code, last.activation, self._unit(last, j, self._signals[-1]))
             gain = code.mul(scale, code.call("exp", raw)) if shape.positive else scale
             base = zero_or_nan if shape.positive else code.add(offset, zero_or_nan)
             self.outputs.append(code.add(base, gain if shape.positive else code.mul(scale, raw)))
-            self._output_gains.append(gain)
+            self._output_gains.append(code.mul(gain, slope))
 
     def _hidden_layer(self, depth: int) -> None:
-        code, (fan_in, fan_out) = self._code, self._shape.sizes[depth : depth + 2]
-        matrix = code.at(self._numbers, self._layer_starts[depth])
-        for start, lanes in _blocks(fan_out):
-            total = code.array(lanes)
-            code.store(code.load(matrix, fan_in * fan_out + start, lanes), total)
-            for i in code.range(0, fan_in):
-                weights = code.load(code.at(matrix, i, fan_out), start, lanes)
-                code.accumulate(code.mul(weights, code.load(self._signals[depth], i)), total)
-            signal, gain = _activate(code, self._shape.activation, code.load(total, 0, lanes))
+        code, layer, incoming = self._code, self._shape.stack[depth], self._signals[depth]
+        totals, matrix = code.array(layer.fan_out), code.at(self._numbers, layer.matrix)
+        if not _by_columns(layer):
+            for j in code.range(0, layer.fan_out):
+                code.store(self._unit(layer, j, incoming), totals, j)
+        for start, lanes in _blocks(layer.fan_out):
+            if _by_columns(layer):
+                total = code.array(lanes)
+                code.store(code.load(self._numbers, layer.bias + start, lanes), total)
+                for i in code.range(0, layer.fan_in):
+                    weights = code.load(code.at(matrix, i, layer.strides[1]), start, lanes)
+                    code.accumulate(code.mul(weights, code.load(incoming, i)), total)
+            else:
+                total = code.at(totals, start)
+            signal, gain = _activate(code, layer.activation, code.load(total, 0, lanes))
             code.store(signal, self._signals[depth + 1], start)
             code.store(gain, self._gains[depth], start)
 
-    def _last_layer(self, j: int) -> Value:
-        code, fan_in = self._code, self._shape.sizes[-2]
-        row = self._layer_starts[-2] + j * (fan_in + 1)
-        signal = [code.load(self._signals[-1], start, lanes) for start, lanes in _blocks(fan_in)]
-        return code.add(self._dot(code.at(self._numbers, row), signal), code.load(self._numbers, row + fan_in))
+    def _unit(self, layer: Layer, j: Value, incoming: Value) -> Value:
+        """Σ_i W[j, i] in_i + b[j], where the rows of W are contiguous."""
+        code = self._code
+        row, bias = _row(code, layer, self._numbers, j)
+        signal = [code.load(incoming, start, lanes) for start, lanes in _blocks(layer.fan_in)]
+        return code.add(self._dot(row, signal), code.load(bias))
 
     def _dot(self, pointer: Value, blocks: Sequence[Value]) -> Value:
         code = self._code
@@ -80,58 +115,90 @@ class NetCall:
 
         That with respect to the weights goes through `sink` to `gradient`, which is laid out like θ.
         """
-        code, sizes = self._code, self._shape.sizes
-        fan_in = sizes[-2]
-        raw = {j: code.mul(value, self._output_gains[j]) for j, value in cotangents.items()}
-        rows = {j: self._layer_starts[-2] + j * (fan_in + 1) for j in raw}
-        incoming = code.array(fan_in)
-        for start, lanes in _blocks(fan_in):
-            parts = [code.mul(code.load(self._numbers, rows[j] + start, lanes), raw[j]) for j in raw]
-            code.store(code.sum(parts), incoming, start)
-        if sink:
-            for j, row in rows.items():
-                for start, lanes in _blocks(fan_in):
-                    sink(code.mul(code.load(self._signals[-1], start, lanes), raw[j]), gradient, row + start)
-                sink(raw[j], gradient, row + fan_in)
+        code, last = self._code, self._shape.stack[-1]
+        incoming = self._zeros(last.fan_in)
+        for j, value in cotangents.items():
+            delta = code.mul(value, self._output_gains[j])
+            self._unit_backward(len(self._gains), j, delta, incoming, sink, gradient)
         for depth in reversed(range(len(self._gains))):
-            incoming = self._hidden_layer_backward(depth, incoming, sink, gradient)
+            layer, outgoing = self._shape.stack[depth], self._zeros(self._shape.sizes[depth])
+            if _by_columns(layer):
+                self._columns_backward(depth, incoming, outgoing, sink, gradient)
+            else:
+                for j in code.range(0, layer.fan_out):
+                    delta = code.mul(code.load(incoming, j), code.load(self._gains[depth], j))
+                    self._unit_backward(depth, j, delta, outgoing, sink, gradient)
+            incoming = outgoing
         return [code.mul(code.load(incoming, i), factor) for i, factor in enumerate(self._inverse_spread)]
 
-    def _hidden_layer_backward(self, depth: int, incoming: Value, sink: Sink | None, gradient: Value) -> Value:
-        code, (fan_in, fan_out) = self._code, self._shape.sizes[depth : depth + 2]
-        matrix, target = (code.at(base, self._layer_starts[depth]) for base in (self._numbers, gradient))
+    def _zeros(self, size: int) -> Value:
+        code, array = self._code, self._code.array(size)
+        for start, lanes in _blocks(size):
+            # The compiler may drop an addition of −0, but not one of 0.
+            code.store(code.broadcast(-0.0, ir.VectorType(ir.DoubleType(), lanes)), array, start)
+        return array
+
+    def _unit_backward(
+        self, depth: int, j: Value, delta: Value, outgoing: Value, sink: Sink | None, gradient: Value
+    ) -> None:
+        code, layer = self._code, self._shape.stack[depth]
+        row, (row_target, bias_target) = _row(code, layer, self._numbers, j)[0], _row(code, layer, gradient, j)
+        for start, lanes in _blocks(layer.fan_in):
+            code.accumulate(code.mul(code.load(row, start, lanes), delta), outgoing, start)
+            if sink and layer.matrix < self._shape.scaling:
+                sink(code.mul(code.load(self._signals[depth], start, lanes), delta), row_target, start)
+        if sink and layer.bias < self._shape.scaling:
+            sink(delta, bias_target, 0)
+
+    def _columns_backward(
+        self, depth: int, incoming: Value, outgoing: Value, sink: Sink | None, gradient: Value
+    ) -> None:
+        code, layer = self._code, self._shape.stack[depth]
+        matrix, target = (code.at(base, layer.matrix) for base in (self._numbers, gradient))
         deltas = {
             start: code.mul(code.load(incoming, start, lanes), code.load(self._gains[depth], start, lanes))
-            for start, lanes in _blocks(fan_out)
+            for start, lanes in _blocks(layer.fan_out)
         }
-        outgoing = code.array(fan_in)
-        for i in code.range(0, fan_in):
-            code.store(self._dot(code.at(matrix, i, fan_out), list(deltas.values())), outgoing, i)
-            if sink:
+        for i in code.range(0, layer.fan_in):
+            code.store(self._dot(code.at(matrix, i, layer.strides[1]), list(deltas.values())), outgoing, i)
+            if sink and layer.matrix < self._shape.scaling:
+                column = code.at(target, i, layer.strides[1])
                 for start, delta in deltas.items():
-                    sink(code.mul(delta, code.load(self._signals[depth], i)), code.at(target, i, fan_out), start)
-        if sink:
+                    sink(code.mul(delta, code.load(self._signals[depth], i)), column, start)
+        if sink and layer.bias < self._shape.scaling:
             for start, delta in deltas.items():
-                sink(delta, target, fan_in * fan_out + start)
-        return outgoing
+                sink(delta, gradient, layer.bias + start)
+
+
+def _by_columns(layer: Layer) -> bool:
+    return layer.strides[0] == 1
+
+
+def _row(code: Code, layer: Layer, base: Value, j: Value) -> tuple[Value, Value]:
+    """Pointers to W[j, 0] and b[j]."""
+    matrix, bias = code.at(base, layer.matrix), code.at(base, layer.bias)
+    return code.at(matrix, j, layer.strides[0]), code.at(bias, j, layer.bias_stride)
 
 
 def _blocks(size: int) -> list[tuple[int, int]]:
     return [(start, min(_LANES, size - start)) for start in range(0, size, _LANES)]
 
 
-def _activate(code: Code, name: str, x: Value) -> tuple[Value, Value]:
+def _activate(code: Code, activation: Activation | None, z: Value) -> list[Value]:
     """An activation and its slope."""
-    if name == "tanh":
-        value = code.tanh(x)
-        return value, code.sub(1, code.mul(value, value))
-    rectified = code.where(code.compare("<", x, 0), 0, x)
-    if name == "relu":
-        return rectified, code.where(code.compare(">", x, 0), 1, 0)
-    sigmoid = code.add(code.mul(code.tanh(code.mul(x, 0.5)), 0.5), 0.5)
-    if name == "sigmoid":
-        return sigmoid, code.mul(sigmoid, code.sub(1, sigmoid))
-    if name == "softplus":
-        tail = code.call("log", code.add(code.call("exp", code.mul(code.call("abs", x), -1)), 1))
-        return code.add(rectified, tail), sigmoid
-    return code.mul(x, sigmoid), code.mul(sigmoid, code.add(code.mul(x, code.sub(1, sigmoid)), 1))
+    if activation is None:
+        return [z, code.broadcast(1, z.type)]
+    lane_by_lane = {op: partial(_call_in_lanes, code, op) for op in ("erf", "expm1", "log1p")}
+    leaves = {"state": lambda _: z, "const": lambda number: code.broadcast(number, z.type)}
+    return activation.program().run(code.operations() | lane_by_lane | leaves)
+
+
+def _call_in_lanes(code: Code, function: str, z: Value) -> Value:
+    """A function of the C library, which has no form for vectors."""
+    if not isinstance(z.type, ir.VectorType):
+        return code.call(function, z)
+    room = code.array(z.type.count)
+    code.store(z, room)
+    for lane in code.range(0, z.type.count):
+        code.store(code.call(function, code.load(room, lane)), room, lane)
+    return code.load(room, 0, z.type.count)

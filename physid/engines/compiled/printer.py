@@ -20,7 +20,9 @@ from physid.symbolic.graph import Program
 # state_tangent, tangent:  out (results, width) from state (nx, width), with the columns of `Engine.sensitivities`,
 #            without and with θ. `work` is zero at first, and has a row for each output of each call of a net.
 # pullback:  out holds the results' cotangents, and is overwritten by the state's. θ's are added to `work`.
-Kind = Literal["value", "state_tangent", "tangent", "pullback"]
+# input_pullback:  the same, with the inputs' cotangents after the state's.
+Kind = Literal["value", "state_tangent", "tangent", "pullback", "input_pullback"]
+_LEAVES = {"state_tangent": ("state",), "input_pullback": ("state", "param", "input")}
 
 
 class Layout(NamedTuple):
@@ -32,7 +34,7 @@ class Layout(NamedTuple):
 
     def width(self, kind: Kind) -> int:
         """Columns per state, padded to whole vectors."""
-        if kind in ("value", "pullback"):
+        if kind in ("value", "pullback", "input_pullback"):
             return 1
         return -(-(1 + self.states + (self.theta if kind == "tangent" else 0)) // 4) * 4
 
@@ -51,7 +53,7 @@ def print_module(programs: dict[str, Program], layout: Layout, kind: Kind) -> st
             for row, value in enumerate(_values(code, program, layout, 1)):
                 code.store(value, code.pointers[3], row)
         else:
-            linear = linearise(program, ("state",) if kind == "state_tangent" else ("state", "param"))
+            linear = linearise(program, _LEAVES.get(kind, ("state", "param")))
             values = _values(code, linear.program, layout, layout.width(kind))
             factors = {
                 at: code.finite_or_zero(values[at])
@@ -59,8 +61,8 @@ def print_module(programs: dict[str, Program], layout: Layout, kind: Kind) -> st
                 if isinstance(step, Sum)
                 for _, at in step.terms
             }
-            if kind == "pullback":
-                _pullback(code, linear, values, factors, layout)
+            if kind in ("pullback", "input_pullback"):
+                _pullback(code, linear, values, factors, layout, kind)
             else:
                 _tangent(code, linear, values, factors, layout, kind)
         code.finish()
@@ -137,7 +139,7 @@ def _tangent(
 
 
 def _pullback(
-    code: Code, linear: Linearisation, values: list[Value], factors: dict[int, Value], layout: Layout
+    code: Code, linear: Linearisation, values: list[Value], factors: dict[int, Value], layout: Layout, kind: Kind
 ) -> None:
     _, _, _, out, gradient = code.pointers
     cotangents: dict[Variable | None, list[Value]] = defaultdict(list)
@@ -155,6 +157,8 @@ def _pullback(
                 cotangents[variable].append(value)
     for i in range(layout.states):
         code.store(code.sum(cotangents["state", i]), out, i)
+    for i in range(layout.inputs if kind == "input_pullback" else 0):
+        code.store(code.sum(cotangents["input", i]), out, layout.states + i)
     for i in range(layout.params):
         if cotangents["param", i]:
             code.accumulate(code.sum(cotangents["param", i]), gradient, i)

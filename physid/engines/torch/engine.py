@@ -15,9 +15,10 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Engine, Pullback, Trajectory
 from physid.engines.grid import Grid, Windows
 from physid.engines.guards import with_guards
-from physid.engines.torch.nets import NetModule, row_jacobians, to_numpy
+from physid.engines.torch.nets import NetModule
 from physid.engines.torch.programs import BoundProgram
 from physid.engines.torch.stepping import Interval, Stepper
+from physid.engines.torch.tensors import row_jacobians, to_numpy
 
 Nets = Mapping[str, Callable[[Tensor], Tensor]]
 

@@ -21,9 +21,10 @@ from physid.engines.simulation import SOLVERS, choose_stepping, simulation_accur
 from physid.engines.torch import arguments
 from physid.engines.torch.diffeq import ADAPTIVE, METHODS, Integrator
 from physid.engines.torch.holds import held_inputs
-from physid.engines.torch.nets import NetModule, to_numpy
+from physid.engines.torch.nets import NetModule
 from physid.engines.torch.programs import BoundProgram
 from physid.engines.torch.stepping import Interval, Stepper
+from physid.engines.torch.tensors import to_numpy
 from physid.errors import OptionError, SimulationError, check_choice
 from physid.symbolic.declarations import Param
 from physid.symbolic.graph import Program

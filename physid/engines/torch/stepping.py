@@ -12,8 +12,8 @@ from torch import Tensor
 from physid.arrays import Indices
 from physid.engines.engine import Accuracy
 from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE, Scheme
-from physid.engines.torch.nets import row_jacobians, to_numpy
 from physid.engines.torch.programs import BoundProgram
+from physid.engines.torch.tensors import row_jacobians, to_numpy
 
 
 class Interval(NamedTuple):
