@@ -4,11 +4,12 @@ import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 
 import physid
-from physid.engines.compiled import engine, machine
+from physid.engines.compiled import cache, engine, machine
 
 RECORD = physid.Data({"u": np.ones(11)}, dt=0.1)
 
@@ -43,7 +44,7 @@ def damage(folder):
 @pytest.mark.parametrize("spoil", [damage, *[lambda folder: folder.chmod(0o777)] * hasattr(os, "getuid")])
 def test_damaged_code_and_code_that_others_may_write_are_not_run(compiled, spoil):
     check_a_step_response()
-    spoil(machine.cache_folder())
+    spoil(cache.cache_folder())
     engine._machine_code.cache_clear()
     check_a_step_response()
     assert len(compiled) == 2
@@ -64,3 +65,31 @@ def test_threads_share_one_copy_of_the_code(compiled):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(simulate, range(4)))
     assert len(compiled) == 1
+
+
+def twice(x):
+    return 2 * x
+
+
+def compilations():
+    """Of a loop, as in a new process."""
+    loop = cache.cached(numba.njit(twice))
+    assert loop(21) == 42
+    return loop.stats.cache_misses.total()
+
+
+@pytest.mark.parametrize("spoil", [lambda content: b"", lambda content: content[:999] + b"?" + content[1000:]])
+def test_a_damaged_loop_is_compiled_once_more(tmp_path, monkeypatch, spoil):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert [compilations(), compilations()] == [1, 0]
+    (path,) = tmp_path.rglob("*.nbc")
+    path.write_bytes(spoil(path.read_bytes()))
+    assert [compilations(), compilations()] == [1, 0]
+
+
+def test_loops_go_to_our_folder_if_numba_has_none_and_else_nowhere(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
+    monkeypatch.setenv("PHYSID_CACHE", str(tmp_path))
+    assert [compilations(), compilations()] == [1, 0]
+    monkeypatch.setenv("PHYSID_CACHE", str(next(tmp_path.rglob("*.nbc"))))
+    assert [compilations(), compilations()] == [1, 1]

@@ -13,12 +13,16 @@ from numba import njit, types
 from numba.extending import intrinsic
 
 from physid.arrays import Array, Indices
+from physid.engines.compiled.cache import cached
 from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE
 
 # No reference counting, and so no allocation: the caller brings all the room.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
-kernel = njit(cache=True, nogil=True, **_OPTIONS)
 _inner = njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def kernel(function: Any) -> Any:
+    return cached(njit(nogil=True, **_OPTIONS)(function))
 
 
 class Functions(NamedTuple):

@@ -2,23 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
-import hashlib
-import os
-from pathlib import Path
-
 import llvmlite
 import llvmlite.binding as llvm
-import platformdirs
 
-from physid.errors import PhysidError
-from physid.files import write_atomically
-
-_DIGEST_BYTES = 32
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("PHYSID_CACHE") or platformdirs.user_cache_dir("physid")) / "kernels"
+from physid.engines.compiled import cache
 
 
 class MachineCode:
@@ -29,10 +16,10 @@ class MachineCode:
         llvm.initialize_native_asmprinter()
         cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
         target = llvm.Target.from_default_triple().create_target_machine(cpu, features, opt=2, jit=True)
-        identity = "\n".join((llvmlite.__version__, target.triple, cpu, features, source))
-        path = cache_folder() / f"{hashlib.sha256(identity.encode()).hexdigest()}.o"
+        name = cache.file_name(llvmlite.__version__, target.triple, cpu, features, source)
+        path = cache.cache_folder() / f"{name}.o"
         # The loader reads this memory without copying it.
-        self._binary = _read(path) or _write(path, _compile(source, target))
+        self._binary = cache.read(path) or cache.write(path, _compile(source, target))
         self._loader = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
         self._loader.add_object_file(llvm.ObjectFileRef.from_data(self._binary))
         self._loader.finalize_object()
@@ -50,27 +37,3 @@ def _compile(source: str, target: llvm.TargetMachine) -> bytes:
     passes = llvm.create_pass_builder(target, options)
     passes.getModulePassManager().run(module, passes)
     return target.emit_object(module)
-
-
-def _is_private(folder: Path) -> bool:
-    """Code that another user could have written is not run."""
-    status = folder.stat()
-    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
-
-
-def _read(path: Path) -> bytes | None:
-    """The cached code, unless it is missing or damaged."""
-    try:
-        content = path.read_bytes() if _is_private(path.parent) else b""
-    except OSError:
-        return None
-    digest, binary = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    return binary if digest == hashlib.sha256(binary).digest() else None
-
-
-def _write(path: Path, binary: bytes) -> bytes:
-    # A cache that cannot be written costs only time.
-    with contextlib.suppress(OSError, PhysidError):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        write_atomically(path, hashlib.sha256(binary).digest() + binary)
-    return binary
