@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from physid.arrays import Array, Mask
+from physid.data.record import Data
 from physid.engines.network import Network
 from physid.engines.noise_model import NoiseModel
 from physid.symbolic.declarations import Net, Param
@@ -30,6 +31,8 @@ class Dynamics:
     substeps: int | None = None  # per sample; None chooses them for each sample by step doubling
     horizon: int | None = None  # for an unstable or chaotic system, the samples over which a simulation holds
     noise_model: NoiseModel | None = None  # what the prediction criterion fitted
+    weight_decay: float | None = None  # that cross-validation chose; a further fit keeps it
+    units: Mapping[str, str] = field(default_factory=dict)  # of the inputs, the outputs and the time "t" in training
 
     @classmethod
     def start(cls, system: System, params: Mapping[str, Param], nets: Mapping[str, Net]) -> Dynamics:
@@ -84,6 +87,11 @@ class Dynamics:
     @property
     def compilable(self) -> bool:
         return not any(network.opaque for network in self.networks.values())
+
+    def with_units_of(self, record: Data) -> Dynamics:
+        names = [name for name in (*self.system.inputs, *self.system.outputs) if name in record]
+        units = {"t": record.time_unit} | {name: record.units.get(record.header_of(name), "") for name in names}
+        return replace(self, units={name: unit for name, unit in units.items() if unit})
 
     def with_theta(self, theta: Array) -> Dynamics:
         params = {name: replace(param, value=float(theta[i])) for i, (name, param) in enumerate(self.params.items())}

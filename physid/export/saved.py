@@ -28,7 +28,7 @@ from physid.symbolic.system import Signature
 
 FORMAT = 2
 # The keys that format 1 lacks, with the values that it implies.
-_SINCE_FORMAT_2: dict[str, Any] = {"disturbances": {}}
+_SINCE_FORMAT_2: dict[str, Any] = {"disturbances": {}, "weight_decay": None, "units": {}}
 _KIND = "physid model"
 _MOST_BYTES = 2**29
 _NET_KEYS = ("outputs", "hidden", "activation", "positive", "scale", "normalise")
@@ -85,6 +85,8 @@ def _describe(dynamics: Dynamics) -> dict[str, Any]:
         "solver": dynamics.solver,
         "substeps": dynamics.substeps and int(dynamics.substeps),
         "horizon": dynamics.horizon and int(dynamics.horizon),
+        "weight_decay": dynamics.weight_decay and float(dynamics.weight_decay),
+        "units": dict(dynamics.units),
         "state_center": _listed(dynamics.state_center),
         "state_spread": _listed(dynamics.state_spread),
         "noise": _listed(dynamics.noise),
@@ -170,6 +172,9 @@ def _rebuild(model: Any) -> Dynamics:
         raise FormatError(f"Its states are not those of its equations, which are {', '.join(system.states)}.")
     dt, horizon, solver = (_get(model, key, object) for key in ("dt", "horizon", "solver"))
     check_choice("solver", solver, SOLVERS)
+    decay, units = _get(model, "weight_decay", object), _get(model, "units", dict)
+    if decay is not None and options.number("weight_decay", decay) < 0:
+        raise FormatError("'weight_decay' must not be negative.")
     dynamics = Dynamics(
         system,
         params,
@@ -179,6 +184,8 @@ def _rebuild(model: Any) -> Dynamics:
         noise=None if _get(model, "noise", object) is None else _array(model, "noise", len(system.outputs), least=0),
         dt=None if dt is None else options.positive("dt", dt),
         solver=solver,
+        weight_decay=None if decay is None else float(decay),
+        units={name: _get(units, name, str) for name in units},
         horizon=None if horizon is None else options.whole("horizon", horizon, 1, 2**40),
     )
     return with_solver(dynamics, None, _get(model, "substeps", object))

@@ -51,6 +51,7 @@ def as_if_fitted(model):
     network = replace(network, weights=weights, trained_range=trained_range, **numbers)
     numbers = {key: rng.uniform(0.1, 1, 2) for key in ("state_center", "state_spread", "noise")}
     stepping = {"dt": 1 / 3, "solver": "midpoint", "substeps": 3, "horizon": 40}
+    stepping |= {"weight_decay": 0.1, "units": {"u": "N", "t": "s"}}
     return physid.Model.of(replace(model.dynamics, networks={"drag": network}, **numbers, **stepping))
 
 
