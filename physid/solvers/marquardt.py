@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv, dpotrs
 
 from physid.arrays import Array, Mask
+from physid.engines.dynamics import Dynamics
 from physid.solvers.normal import Lineariser, Normal
 from physid.solvers.objective import Evaluation, Guess, Objective
 
@@ -31,7 +32,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
 
     With `bend`, a step that gains much less than expected is corrected for the curvature of the residuals.
     """
-    lineariser, limits = Lineariser(objective), _Limits(objective, at.guess.theta)
+    lineariser, limits = Lineariser(objective), Limits(objective.engine.dynamics, objective.movable, at.guess.theta)
     while True:
         normal, jacobian = lineariser.normal(at, keep=bend)
         if not np.isfinite(normal.gram).all():
@@ -64,7 +65,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
 class _LocalProblem:
     """The damped linear problem at one point, and its latest solution."""
 
-    def __init__(self, objective: Objective, at: Evaluation, normal: Normal, limits: _Limits) -> None:
+    def __init__(self, objective: Objective, at: Evaluation, normal: Normal, limits: Limits) -> None:
         self._objective, self._at, self._normal = objective, at, normal
         self._theta, self._decay = at.guess.theta[objective.movable], objective.decay[objective.movable]
         self._pull = self._decay * (self._theta - objective.centre[objective.movable])
@@ -76,7 +77,7 @@ class _LocalProblem:
         self.reduced = reduced = self._normal.reduce(damping)
         hessian, gradient = reduced.hessian + np.diag(self._decay), reduced.gradient + self._pull
         self._added = damping * self._metric
-        found = _boxed_step(hessian + np.diag(self._added), gradient, *(wall - self._theta for wall in self.box))
+        found = boxed_step(hessian + np.diag(self._added), gradient, *(wall - self._theta for wall in self.box))
         if found is None:
             return None
         self._change, self._loose, self._factor = found
@@ -111,7 +112,7 @@ class _LocalProblem:
         return self.try_step()
 
 
-def _boxed_step(hessian: Array, gradient: Array, low: Array, high: Array) -> tuple[Array, Mask, Array] | None:
+def boxed_step(hessian: Array, gradient: Array, low: Array, high: Array) -> tuple[Array, Mask, Array] | None:
     """Nearly the δ in [low, high] that minimises 2 gᵀδ + δᵀHδ: entries that leave the box stay on its wall.
 
     Also returns which entries are loose, and the Cholesky factor of their part of H.
@@ -132,11 +133,10 @@ def _boxed_step(hessian: Array, gradient: Array, low: Array, high: Array) -> tup
     return change, loose, factor
 
 
-class _Limits:
+class Limits:
     """How far each movable entry of θ is trusted to move."""
 
-    def __init__(self, objective: Objective, theta: Array) -> None:
-        dynamics, movable = objective.engine.dynamics, objective.movable
+    def __init__(self, dynamics: Dynamics, movable: Mask, theta: Array) -> None:
         self._low, self._high = (bound[movable] for bound in dynamics.bounds)
         self._physical = (np.arange(len(theta)) < len(dynamics.params))[movable]
         self._size = np.abs(theta[movable]) * self._physical

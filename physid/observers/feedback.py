@@ -1,0 +1,106 @@
+"""Whether an input answers to the outputs, as it does under a controller (Granger's test).
+
+Each input is regressed on the past of all inputs, and then on the latest outputs as well. In an open loop these add
+little, since they only echo past inputs.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from physid.arrays import Array
+from physid.solvers.measurements import Measurements, thin
+from physid.symbolic.system import System
+
+_INPUT_LAGS, _OUTPUT_LAGS = 30, 4
+# The outputs of open loops explain up to 5 %, because a linear rule does not foresee their inputs fully.
+_LEAST_SHARE, _FALSE_ALARM = 0.1, 1e-3
+# A regressor needs so many rows, and more rows than so many add nothing.
+_ROWS_EACH, _MOST_ROWS = 5, 20_000
+# An input that its own past foresees to this share of its variance is a fixed program, such as a sine.
+_FORESEEN = 1e-9
+# A relay shows in so many switches in each direction.
+_LEAST_SWITCHES = 3
+
+
+class Feedback(NamedTuple):
+    input: int  # its column in the grid
+    share: float  # of what past inputs leave unexplained, the part that the outputs explain beyond chance
+    p_value: float  # the chance of that in an open loop
+    found: bool
+
+
+def feedback(data: Measurements, system: System | None = None) -> list[Feedback]:
+    """One verdict for each input. Given a `system` whose outputs read the inputs, a row's own outputs do not count."""
+    grid, u = data.grid, data.grid.u
+    # Unless it is held, a sample of an input has acted before its time.
+    immediate = not grid.inputs[:, 1:].any() and not (system and system.observations.uses("input"))
+    outputs = _latest(data)
+    lags = int(np.clip(min(len(grid) // (2 * _ROWS_EACH * max(u.shape[1], 1)), data.longest // 3), 1, _INPUT_LAGS))
+    depth = np.arange(len(grid)) - np.repeat(*grid.records)
+    rows = thin(np.flatnonzero(depth >= lags), _MOST_ROWS)
+    output_lags = range(0 if immediate else 1, min(_OUTPUT_LAGS, lags + 1))
+    past = [np.ones((len(rows), 1)), *(u[rows - lag] for lag in range(1, lags + 1))]
+    answered = [outputs[rows - lag] for lag in output_lags]
+
+    verdicts = []
+    for index, signal in enumerate(u.T):
+        # A switch that the clock triggers is no feedback.
+        by_clock = _triggers(signal, _dwell(signal)[:, None])[rows]
+        by_outputs = _triggers(signal, np.roll(outputs, output_lags[0], axis=0))[rows]
+        share, p_value = _explained(signal[rows], np.hstack([*past, by_clock]), np.hstack([*answered, by_outputs]))
+        verdicts.append(Feedback(index, share, p_value, share > _LEAST_SHARE and p_value < _FALSE_ALARM))
+    return verdicts
+
+
+def _latest(data: Measurements) -> Array:
+    """(N, ny): each output's last sample, less its mean. Interpolating a gap would let the future in."""
+    centred = np.where(data.seen, data.outputs, 0.0)
+    centred = (centred - centred.sum(axis=0) / np.maximum(data.seen.sum(axis=0), 1)) * data.seen
+    known = data.seen.copy()
+    known[data.grid.records.first] = True
+    return np.take_along_axis(centred, np.maximum.accumulate(known * np.arange(len(known))[:, None]), axis=0)
+
+
+def _dwell(signal: Array) -> Array:
+    """For how many rows the signal had been constant before each row."""
+    rows = np.arange(len(signal))
+    return (rows - np.roll(np.maximum.accumulate(rows * (signal != np.roll(signal, 1))), 1)).astype(float)
+
+
+def _triggers(signal: Array, causes: Array) -> Array:
+    """For an input of two levels, whether each cause (N, c) is beyond where the input usually leaves its level.
+
+    A relay answers only at those moments, which no linear rule can see.
+    """
+    before, levels, columns = np.roll(signal, 1), np.unique(signal), []
+    for level in levels if len(levels) == 2 else ():
+        leaving = causes[(before == level) & (signal != level)]
+        if len(leaving) >= _LEAST_SWITCHES:
+            low, high = np.quantile(leaving, [0.25, 0.75], axis=0)
+            columns.append(np.hstack([causes >= low, causes <= high]) & (before == level)[:, None])
+    return np.hstack([np.empty((len(signal), 0)), *columns])
+
+
+def _explained(target: Array, base: Array, more: Array) -> tuple[float, float]:
+    """The adjusted share of the residual on `base` that `more` explains, and the p-value of its F test."""
+    if len(target) < 2 * (base.shape[1] + more.shape[1]):
+        return 0.0, 1.0
+    target = target - target.mean()
+    (before, known), (after, rank) = _residual(target, base), _residual(target, np.hstack([base, more]))
+    if rank <= known or before <= _FORESEEN * (target @ target) or not np.ptp(target):
+        return 0.0, 1.0
+    freedom = len(target) - rank
+    ratio = max(before - after, 0) / (rank - known) / max(after / freedom, 1e-300)
+    return max(1 - after / freedom / (before / (len(target) - known)), 0.0), float(fdtrc(rank - known, freedom, ratio))
+
+
+def _residual(target: Array, regressors: Array) -> tuple[float, int]:
+    """The least sum of squares, and the rank of the regressors."""
+    sizes = np.linalg.norm(regressors, axis=0)
+    scaled = regressors / np.where(sizes > 0, sizes, 1)
+    solution, _, rank, _ = np.linalg.lstsq(scaled, target, rcond=1e-10)
+    return float(np.sum((target - scaled @ solution) ** 2)), int(rank)
