@@ -19,16 +19,17 @@ from physid.arrays import Array
 from physid.data import options
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
+from physid.engines.noise_model import NoiseModel, Source
 from physid.engines.simulation import SOLVERS, with_solver
 from physid.errors import FormatError, ModelError, OptionError, PhysidError, check_choice
 from physid.files import write_atomically
 from physid.symbolic.build import build_system
 from physid.symbolic.declarations import Net, Param, as_nets, as_params
-from physid.symbolic.system import Signature
+from physid.symbolic.system import Signature, System
 
 FORMAT = 2
 # The keys that format 1 lacks, with the values that it implies.
-_SINCE_FORMAT_2: dict[str, Any] = {"disturbances": {}, "weight_decay": None, "units": {}}
+_SINCE_FORMAT_2: dict[str, Any] = {"disturbances": {}, "weight_decay": None, "units": {}, "noise_model": None}
 _KIND = "physid model"
 _MOST_BYTES = 2**29
 _NET_KEYS = ("outputs", "hidden", "activation", "positive", "scale", "normalise")
@@ -90,7 +91,17 @@ def _describe(dynamics: Dynamics) -> dict[str, Any]:
         "state_center": _listed(dynamics.state_center),
         "state_spread": _listed(dynamics.state_spread),
         "noise": _listed(dynamics.noise),
+        "noise_model": dynamics.noise_model and _describe_noise_model(dynamics.noise_model),
         "nets": {name: _describe_network(network) for name, network in dynamics.networks.items()},
+    }
+
+
+def _describe_noise_model(noise: NoiseModel) -> dict[str, Any]:
+    return {
+        "sources": [source._asdict() for source in noise.sources],
+        "covariance": _listed(noise.covariance),
+        "sensors": _listed(noise.sensors),
+        "drift_age": float(noise.drift_age),
     }
 
 
@@ -186,9 +197,21 @@ def _rebuild(model: Any) -> Dynamics:
         solver=solver,
         weight_decay=None if decay is None else float(decay),
         units={name: _get(units, name, str) for name in units},
+        noise_model=_noise_model(system, _get(model, "noise_model", dict | None)),
         horizon=None if horizon is None else options.whole("horizon", horizon, 1, 2**40),
     )
     return with_solver(dynamics, None, _get(model, "substeps", object))
+
+
+def _noise_model(system: System, saved: dict[str, Any] | None) -> NoiseModel | None:
+    if saved is None:
+        return None
+    sources = tuple(Source(*(_get(one, key, str) for key in Source._fields)) for one in _get(saved, "sources", list))
+    covariance = _array(saved, "covariance", len(sources) ** 2).reshape(len(sources), len(sources))
+    sensors = _array(saved, "sensors", len(system.outputs), least=0)
+    noise = NoiseModel(sources, covariance, sensors, options.positive("drift_age", _get(saved, "drift_age", object)))
+    noise.check(system)
+    return noise
 
 
 def _network(net: Net, signature: Signature, saved: dict[str, Any]) -> Network:

@@ -18,6 +18,8 @@ from physid.symbolic.system import System
 _INPUT_LAGS, _OUTPUT_LAGS = 30, 4
 # The outputs of open loops explain up to 5 %, because a linear rule does not foresee their inputs fully.
 _LEAST_SHARE, _FALSE_ALARM = 0.1, 1e-3
+# The share of a controller with a fixed set point, whose past inputs already tell all about the past outputs.
+_WHOLE = 0.95
 # A regressor needs so many rows, and more rows than so many add nothing.
 _ROWS_EACH, _MOST_ROWS = 5, 20_000
 # An input that its own past foresees to this share of its variance is a fixed program, such as a sine.
@@ -51,7 +53,11 @@ def feedback(data: Measurements, system: System | None = None) -> list[Feedback]
         # A switch that the clock triggers is no feedback.
         by_clock = _triggers(signal, _dwell(signal)[:, None])[rows]
         by_outputs = _triggers(signal, np.roll(outputs, output_lags[0], axis=0))[rows]
-        share, p_value = _explained(signal[rows], np.hstack([*past, by_clock]), np.hstack([*answered, by_outputs]))
+        base = np.hstack([*past, by_clock])
+        share, p_value = _explained(signal[rows], base, np.hstack([*answered, by_outputs]))
+        if immediate and _LEAST_SHARE < share < _WHOLE:
+            # A row's own outputs may as well be answering the input, so earlier ones must bear them out.
+            p_value = max(p_value, _explained(signal[rows], base, np.hstack([*answered[1:], by_outputs]))[1])
         verdicts.append(Feedback(index, share, p_value, share > _LEAST_SHARE and p_value < _FALSE_ALARM))
     return verdicts
 

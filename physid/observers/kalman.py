@@ -32,7 +32,7 @@ _KINK = 1e-4
 _LONGEST_SUBSTEP = 0.25
 # From this many explicit substeps a system is stiff, and an implicit scheme needs no more than so many.
 _STIFF, _MOST_IMPLICIT = 256, 32
-# So many numbers of a stretch's tables stay in the processor's cache. A call to the engine costs as much as so many rows.
+# So many numbers of a stretch's tables stay in the cache. A call to the engine costs as much as so many rows.
 _STRETCH_NUMBERS, _ROWS_IN_A_CALL = 2**19, 200
 # A stretch is cut after this many passes, and a row that needs more has no finite estimate.
 _PATIENCE, _SHORTEST_STRETCH = 5, 16
@@ -90,7 +90,7 @@ class Filter:
         self._next_span = np.append(self.hold[1:], self.hold[-1])
 
     def refine(self, theta: Array, states: Array, scale: Array) -> bool:
-        """Make the steps from `states` (rows, n) of the first rows accurate, and their Jacobians. True if any changed."""
+        """Make the first rows' steps from `states` (rows, n) accurate, and their Jacobians. True if any changed."""
         dynamics = self.model.dynamics.with_theta(theta)
         if dynamics.system.discrete or dynamics.substeps:
             return False
@@ -126,7 +126,7 @@ class Filter:
         rows: int | None = None,
         budget: float = math.inf,
     ) -> Track:
-        """Filter the first `rows` rows from each record's start, given a `guess` of the track's `points` if there is one."""
+        """Filter the first `rows` rows from each record's start. `guess` is one of the track's `points`."""
         total, n = len(self.grid) if rows is None else rows, self.model.n
         trace = _empty_trace(total, noises, keep=True)
         points = np.full((total, 2, n), np.nan) if guess is None else guess[:total].copy()

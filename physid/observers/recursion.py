@@ -93,8 +93,8 @@ class Room(NamedTuple):
     def of(cls, n: int, ny: int, m: int, width: int) -> Room:
         both = n + ny
         shapes = [(both, 1), (both, both), (n, 1), (both, 1), (both, n), (both, n), (both, 1), (both, 1), (2, 1)]
-        shapes += [(n, n), (n, n), (n, n), (_SERIES, n, m), (len(LEGENDRE), n, m)]
-        return cls(*(np.zeros((*shape, width)) for shape in shapes))
+        of_noise = [(n, n), (n, n), (n, n), (_SERIES, n, m), (len(LEGENDRE), n, m)]
+        return cls(*(np.zeros((*shape, width)) for shape in (*shapes, *of_noise)))
 
 
 @intrinsic

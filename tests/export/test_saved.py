@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import physid
+from physid.engines.noise_model import NoiseModel, Source
 from physid.export.saved import checksum
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format1.physid"
@@ -52,6 +53,8 @@ def as_if_fitted(model):
     numbers = {key: rng.uniform(0.1, 1, 2) for key in ("state_center", "state_spread", "noise")}
     stepping = {"dt": 1 / 3, "solver": "midpoint", "substeps": 3, "horizon": 40}
     stepping |= {"weight_decay": 0.1, "units": {"u": "N", "t": "s"}}
+    sources = (Source("white", "state", "θ'"), Source("drift", "output", "load"))
+    numbers["noise_model"] = NoiseModel(sources, np.diag([0.3, 1e-9]), rng.uniform(0.1, 1, 2), 12.5)
     return physid.Model.of(replace(model.dynamics, networks={"drag": network}, **numbers, **stepping))
 
 

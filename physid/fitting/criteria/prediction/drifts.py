@@ -20,7 +20,7 @@ _LAGS = 20
 
 
 def too_slow(innovations: Array) -> bool:
-    """Whether an output's standardised innovations (N, ny) have more power at the lowest frequencies than white noise."""
+    """Whether standardised innovations (N, ny) have more power at the lowest frequencies than white noise has."""
     chances = []
     for z in _columns(innovations):
         power = np.cumsum(np.abs(np.fft.rfft(z)[1:]) ** 2) * 2 / (z @ z)
@@ -45,7 +45,7 @@ def _correlation(innovations: Array) -> tuple[float, float]:
     """By how much Box and Pierce's statistic exceeds its mean for white noise, and the chance of that."""
     columns = _columns(innovations)
     statistic = sum(len(z) * (z[lag:] @ z[:-lag] / (z @ z)) ** 2 for z in columns for lag in range(1, _LAGS + 1))
-    return statistic - _LAGS * len(columns), float(chdtrc(_LAGS * len(columns), statistic))
+    return float(statistic - _LAGS * len(columns)), float(chdtrc(_LAGS * len(columns), statistic))
 
 
 def _columns(innovations: Array) -> list[Array]:

@@ -127,7 +127,7 @@ class NoiseLayout:
         return NoiseModel(self.sources, root @ root.T, sensors, self.drift_age)
 
     def sizes(self, phi: Array, information: Array) -> list[NoiseSize]:
-        """Of each output and then each source, from the information about φ. Infinite errors for what it leaves open."""
+        """Of each output and then each source, from the information about φ. What it leaves open has no bound."""
         variances = np.vstack([self.levels(phi) * self.sensors.typical[:, None] ** 2, self.source_variances(phi)])
         unit = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1))
         values, axes = np.linalg.eigh(information / unit / unit[:, None])
