@@ -10,7 +10,8 @@ from analysis.springs import DT, TRUTH, experiment, response, spring, values
 from scipy import stats
 
 from physid import Model, PhysidWarning, fit
-from physid.result.summary import _rounded
+from physid.display.numbers import rounded
+from physid.result import Estimate
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +79,19 @@ def test_the_summary_says_why_an_error_is_missing():
     ],
 )
 def test_numbers_are_rounded_to_their_error(number, error, text):
-    assert _rounded(number, error) == text
+    assert rounded(number, error) == text
+
+
+def test_an_estimate_converts_and_formats_as_a_number():
+    k = Estimate(2.00345, 0.0088, "N/m")
+    assert (float(k), round(k, 2), round(k), np.array([k, k], float).sum()) == (2.00345, 2.0, 2, 4.0069)
+    assert (f"{k:.3f}", f"{k:8.1e}", f"{k}") == ("2.003", " 2.0e+00", "2.0034 ± 0.0088 N/m")
+    assert str(Estimate(3.0, None, "")) == "3"
+
+
+def test_the_noise_of_a_least_squares_fit_is_that_of_its_residuals(result):
+    size = np.sqrt(400 / 397) * result.scores["x"].rmse
+    assert (result.noise["x"].value, result.noise["x"].stderr) == pytest.approx((size, size / np.sqrt(794)), rel=1e-3)
 
 
 def test_an_unfinished_or_poor_fit_says_so():

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from physid.analysis.estimate import student_quantile
 from physid.analysis.unavailable import Unavailable
 from physid.analysis.uncertainty import Spread
 from physid.arrays import Array
@@ -18,7 +18,6 @@ from physid.engines.engine import Engine
 from physid.engines.grid import Windows
 from physid.engines.pointwise import Points, jacobians
 from physid.engines.simulation import choose_stepping, given_state, simulation_accuracy
-from physid.errors import OptionError
 from physid.observers.warmup import initial_state
 from physid.solvers.measurements import Measurements
 
@@ -31,15 +30,6 @@ class Bands(NamedTuple):
     simulated: Data
     lower: Data
     upper: Data
-
-
-def student_quantile(level: float, freedom: float) -> float:
-    """The multiple of a standard error within which the truth lies with probability `level`."""
-    from scipy.special import stdtrit
-
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < level < 1:
-        raise OptionError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return float(stdtrit(min(freedom, 1e12), (1 + level) / 2))
 
 
 def output_errors(dynamics: Dynamics, spread: Spread, record: Data, x0: Any, warmup: int | None) -> Array:

@@ -27,6 +27,7 @@ from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points
 from physid.observers.hidden import measured_states
+from physid.symbolic.declarations import Param
 from physid.symbolic.system import System
 
 # A singular value is zero below the first and not above the second. One between them leaves the question open.
@@ -40,6 +41,7 @@ class Group(NamedTuple):
 
     params: list[str]
     nets: list[str]
+    to_fix: list[str]  # as many as must be fixed to determine the rest, and a choice that does
 
 
 def structural_groups(dynamics: Dynamics) -> list[list[str]]:
@@ -48,16 +50,20 @@ def structural_groups(dynamics: Dynamics) -> list[list[str]]:
 
 
 def symmetries(dynamics: Dynamics) -> list[Group]:
-    names = [name for name, param in dynamics.params.items() if not param.fixed]
+    names = [name for name, param in dynamics.params.items() if _is_open(param)]
     if not names:
         return []
+
+    def group(members: list[int], nets: list[str]) -> Group:
+        return Group([names[i] for i in members], nets, [names[i] for i in to_fix(null, members)])
+
     with np.errstate(all="ignore"):
         conditions = _Conditions(dynamics)
         nets = list(dict.fromkeys(call.net for call in conditions.calls))
         null = conditions.null_space(nets)
         found = linked(null, np.flatnonzero(np.linalg.norm(null, axis=1) > 1e-4).tolist())
         if not found or not nets:
-            return [Group([names[i] for i in members], []) for members in found]
+            return [group(members, []) for members in found]
         unaided = conditions.null_space([])
         aided = {net: conditions.null_space([net]) if len(nets) > 1 else null for net in nets}
     groups = []
@@ -65,8 +71,20 @@ def symmetries(dynamics: Dynamics) -> list[Group]:
         # The squares of an orthonormal basis add up to the number of directions.
         least = np.sum(unaided[members] ** 2) + 0.5
         helping = [net for net in nets if np.sum(aided[net][members] ** 2) > least]
-        groups.append(Group([names[i] for i in members], helping or nets * int(np.sum(null[members] ** 2) > least)))
+        groups.append(group(members, helping or nets * int(np.sum(null[members] ** 2) > least)))
     return groups
+
+
+def _is_open(param: Param) -> bool:
+    """A prior settles a parameter as a fixed value does, if less sharply."""
+    return not param.fixed and getattr(param, "prior", None) is None
+
+
+def to_fix(null: Array, members: Sequence[int]) -> list[int]:
+    """The fewest `members`, which are rows of an orthonormal basis `null`, that stop all of them when they are held."""
+    _, triangle, order = qr(null[list(members)].T, mode="economic", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    return sorted(members[i] for i in order[: np.count_nonzero(sizes > 1e-3 * sizes[0])])
 
 
 def linked(null: Array, members: Sequence[int]) -> list[list[int]]:
@@ -83,7 +101,7 @@ class _Conditions:
     def __init__(self, dynamics: Dynamics) -> None:
         system, rng = dynamics.system, np.random.default_rng(0)
         self._system, self._stand_in = system, StandIn(dynamics, rng)
-        self._free = [i for i, param in enumerate(dynamics.params.values()) if not param.fixed]
+        self._free = [i for i, param in enumerate(dynamics.params.values()) if _is_open(param)]
         self._states = _observable(system)
         results = self._stand_in.include(system.rates.select(self._states))
         results += self._stand_in.include(system.observations)
@@ -192,8 +210,10 @@ class _Conditions:
             effects = (np.concatenate(local, axis=3) / sizes).reshape(*table.shape[:2], -1)
             table = np.array([_beside(*cloud) for cloud in zip(table, effects, strict=True)])
         rows = np.asarray(np.linalg.qr(np.concatenate([*table, initial]) / norms, mode="r"))
+        nuisance = np.linalg.svd(rows[:, count:], compute_uv=False)
         _, singular, directions = np.linalg.svd(_beside(rows[:, :count], rows[:, count:]))
-        if ((singular > _ZERO) & (singular < _NOT_ZERO)).any():
+        # Many smooth terms, such as those of a hundred switches, can imitate any effect without being equal to it.
+        if any(((values > _ZERO) & (values < _NOT_ZERO)).any() for values in (singular, nuisance)):
             return nothing
         return directions[np.count_nonzero(singular > _ZERO) :].T
 

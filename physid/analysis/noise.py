@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -11,12 +11,29 @@ import numpy as np
 from scipy.linalg import hankel
 from scipy.linalg.lapack import dtbtrs
 
-from physid.analysis.residuals import chi_square_quantile, lagged_products
-from physid.arrays import Array, Mask
+from physid.analysis.autoregression import Autoregression
+from physid.analysis.residuals import chi_square_quantile
+from physid.arrays import Array, Indices, Mask
 from physid.fitting.weighting import redundancies
 
-# The normal quantile beyond which outputs count as unequally noisy, or as correlated with each other.
+# The normal quantile beyond which outputs count as correlated with each other.
 _BEYOND_CHANCE = 3.0
+# Under this many degrees of freedom, an output's residuals are no measure of its noise on their own.
+FEW_FREEDOMS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """Where a fit's weights came from. Before a robust loss they are 1 / `sigma`."""
+
+    sigma: Array  # (ny,), or (N, ny) on the records' grid
+    known: Mask  # (ny,): whether σ is the noise's true size, and not just in proportion to it
+    estimated: bool  # whether each output's σ came from its own residuals
+
+    def sigma_in(self, rows: Indices) -> Array:
+        """(rows, ny), with 1 for a sample that has no weight."""
+        sigma = self.sigma[rows] if self.sigma.ndim == 2 else np.tile(self.sigma, (len(rows), 1))
+        return np.where(np.isfinite(sigma) & (sigma > 0), sigma, 1.0)
 
 
 def weighted_residuals(residuals: Array, weights: Array) -> Array:
@@ -27,7 +44,7 @@ def weighted_residuals(residuals: Array, weights: Array) -> Array:
     weighted = np.where(weights > 0, weights * residuals, np.nan)
     for j, used in enumerate(weights.T > 0):
         r, w = residuals[used, j], weights[used, j]
-        if len(w) and np.ptp(w) > 0:
+        if len(w) and np.ptp(w) > 1e-9 * w.max():
             size, influence = np.abs(r), w * w * r
             order, step = np.argsort(size), 0.05 / w.max()
             curve = np.append(0, size[order]), np.append(0, np.abs(influence[order]))
@@ -38,7 +55,7 @@ def weighted_residuals(residuals: Array, weights: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class NoiseModel:
+class ResidualNoise:
     """Each output is an autoregression Σ_k a[k] e[t − k] = ε[t] over its own measured samples, with a[0] = 1.
 
     The innovations ε of different outputs may be correlated within a row.
@@ -52,21 +69,15 @@ class NoiseModel:
     redundancy: float  # how many neighbouring residuals are worth one independent one
 
     @classmethod
-    def of(cls, weighted: Array, coloured: Mask, freedom: float) -> NoiseModel:
-        """From `weighted_residuals`, the outputs that are not white, and the residuals' degrees of freedom."""
+    def of(cls, weighted: Array, variances: Array, colours: Sequence[Autoregression]) -> ResidualNoise:
+        """From `weighted_residuals`, and each output's variance and colour."""
         seen = ~np.isnan(weighted)
-        counts = seen.sum(axis=0)
-        squares = np.nansum(weighted**2, axis=0) / np.maximum(counts, 1)
-        variances = _pooled_if_alike(squares, counts * freedom / counts.sum()) * counts.sum() / freedom
-        polynomials, innovations = [], np.zeros(weighted.shape)
-        shares = np.ones(len(counts))
-        for j, rows in enumerate(seen.T):
-            series = weighted[rows, j]
-            polynomials.append(np.ones(1))
-            if coloured[j] and squares[j] > 0:
-                polynomials[j], shares[j] = _autoregression(series)
-            if len(series):
-                innovations[rows, j] = np.convolve(series, polynomials[j])[: len(series)]
+        counts, innovations = seen.sum(axis=0), np.zeros(weighted.shape)
+        colours = [colour if count else Autoregression.white() for colour, count in zip(colours, counts, strict=True)]
+        polynomials = [colour.polynomials[-1] for colour in colours]
+        shares, coloured = np.array([[colour.shares[-1], colour.order] for colour in colours]).T
+        for j in np.flatnonzero(counts):
+            innovations[seen[:, j], j] = np.convolve(weighted[seen[:, j], j], polynomials[j])[: counts[j]]
         correlation = _between_outputs(innovations, seen)
         sizes, axes = np.linalg.eigh(correlation)
         mixing = np.sqrt(variances * shares)[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
@@ -75,18 +86,18 @@ class NoiseModel:
         return cls(seen, variances, polynomials, mixing, bool(correlated), 1 / float(worth[counts > 0].mean()))
 
     @property
-    def common_variance(self) -> float | None:
-        """The variance of all residuals, if they are independent and alike."""
-        variances = self.variances[self.seen.any(axis=0)]
-        return None if self.correlated or np.ptp(variances) > 0 else float(variances[0])
+    def order(self) -> int:
+        return max(map(len, self.polynomials)) - 1
 
-    def covariances(self, influences: Iterable[tuple[slice, Array]], size: int) -> tuple[Array, Array]:
-        """The covariance (size, size) of Σ_t Ψ[t]ᵀ e[t] if e were independent, and as it is.
+    def covariances(self, influences: Iterable[tuple[slice, Array]], size: int) -> tuple[Array, Array, Array]:
+        """The covariance (size, size) of Σ_t Ψ[t]ᵀ e[t] if e were independent, and as it is; and what each output adds
+        (ny, size) to the diagonal of the first.
 
         `influences` gives runs of rows and their Ψ (rows, ny, size), from the last run to the first: Ψ filtered
         backwards in time is the influence of the innovations.
         """
         white, coloured = np.zeros((2, size, size))
+        by_output = np.zeros((len(self.variances), size))
         memories = [np.zeros((len(a) - 1, size)) for a in self.polynomials]
 
         def through_innovations(influence: Array, seen: Mask) -> Array:
@@ -99,41 +110,41 @@ class NoiseModel:
         for rows, influence in influences:
             flat = (influence * np.sqrt(self.variances)[:, None]).reshape(-1, size)
             white += flat.T @ flat
+            by_output += np.sum(flat.reshape(influence.shape) ** 2, axis=0)
             if self.correlated:
                 coloured += through_innovations(influence, self.seen[rows])
         if not self.correlated:
-            return white, white
+            return white, white, by_output
         # Innovations from before the first sample still echo in it.
         before = np.ones((256, len(memories)), bool)
         for _ in range(len(self.seen) // len(before) + 2):
             coloured += (echo := through_innovations(np.zeros((*before.shape, size)), before))
             if (np.diag(echo) <= 1e-5 * np.diag(coloured)).all():
                 break
-        return white, coloured
+        return white, coloured, by_output
 
 
-def _pooled_if_alike(variances: Array, freedoms: Array) -> Array:
-    """One variance for all outputs, unless Bartlett's test tells them apart."""
-    pooled, used = variances @ freedoms / freedoms.sum(), freedoms > 0
-    if used.sum() > 1 and pooled > 0:
-        statistic = -freedoms[used] @ np.log(np.maximum(variances[used] / pooled, 1e-300))
-        if statistic > chi_square_quantile(int(used.sum()) - 1, _BEYOND_CHANCE - 1):
-            return variances
-    return np.full(len(variances), pooled)
+def output_variances(weighted: Array, freedoms: Array, signals: Array, pool: bool) -> tuple[Array, Array]:
+    """The variance (ny,) of each output's weighted residuals, which have these degrees of freedom, and its own.
 
-
-def _autoregression(series: Array) -> tuple[Array, float]:
-    """Levinson's recursion, to the order of least AIC: a, and the innovations' share of the variance."""
-    count = len(series)
-    products = lagged_products(series, series, max(min(int(10 * math.log10(count)), count // 5), 1))
-    rho, polynomial, share, fits = products / products[0], np.ones(1), 1.0, []
-    for order in range(1, len(rho)):
-        reflection = np.clip(-(polynomial @ rho[order:0:-1]) / share, -1 + 1e-9, 1 - 1e-9)
-        polynomial = np.append(polynomial, 0) + reflection * np.append(0, polynomial[::-1])
-        share *= 1 - reflection**2
-        fits.append((count * math.log(share) + 2 * order, polynomial, share))
-    _, polynomial, share = min(fits, key=lambda fit: fit[0])
-    return polynomial, share
+    With `pool`, they are one if Bartlett's test cannot tell them apart. An output that the fit matches almost exactly
+    is taken to be no less noisy, against the spread of its weighted `signals` (N, ny), than the others are.
+    """
+    seen = ~np.isnan(weighted)
+    used, squares = seen.any(axis=0), np.nansum(weighted**2, axis=0)
+    variances, total = squares / np.maximum(freedoms, 1e-9), max(float(freedoms.sum()), 1e-9)
+    pooled = squares.sum() / total
+    statistic = -freedoms[used] @ np.log(np.maximum(variances[used], 1e-300) / max(pooled, 1e-300))
+    if used.sum() == 1 or (pool and statistic < chi_square_quantile(used.sum() - 1, 0.975)):
+        return np.full(len(squares), pooled), np.full(len(squares), total)
+    spreads = np.array(
+        [column[rows].var() if rows.any() else 0 for column, rows in zip(signals.T, seen.T, strict=True)]
+    )
+    if (lenders := (freedoms >= FEW_FREEDOMS) & (spreads > 0)).any():
+        borrowed = spreads * np.mean(variances[lenders] / spreads[lenders])
+        blended = (squares + borrowed) / (freedoms + 1)
+        variances = np.where(freedoms < FEW_FREEDOMS, np.maximum(squares / np.maximum(freedoms, 1), blended), variances)
+    return variances, np.maximum(freedoms, 1)
 
 
 def _between_outputs(innovations: Array, seen: Mask) -> Array:

@@ -1,103 +1,206 @@
-"""Whether residuals are white, and independent of the inputs."""
+"""Whether a fit's errors are white, and independent of the inputs and of the states."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
+from physid.analysis.autoregression import Autoregression, places
+from physid.analysis.problem import Linearised
+from physid.analysis.regression import Regression
 from physid.arrays import Array, Indices
 
 _LAGS = 25
-_FEWEST_SAMPLES = 8
-# Normal quantiles. Whiteness is tested three times at 0.5 %, and an input at 0.005 % for each lag.
-_BAND, _WHITE, _INDEPENDENT = 1.96, 2.576, 4.06
+_FEWEST_SAMPLES, _FEWEST_FREEDOMS = 8, 4
+# How often each of the three tests may fail a right model, over all its lags, terms, inputs and outputs.
+_FALSE_ALARMS = 0.01
+# Products of states are tried for at most this many.
+_MOST_MULTIPLIED = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """`values[k]` is a correlation at a lag of k samples, from 0. Chance keeps 95 % of such values within ±`band`."""
+    """`values[k]` is a correlation at a lag of k samples. For a right model, all lags together stay within ±`band` in
+    99 % of fits."""
 
     values: Array
     band: float
-    significant: bool  # whether all lags together are beyond chance
+    significant: bool  # whether a lag is outside the band
+
+
+class Dependence(NamedTuple):
+    term: str  # such as "x^3"
+    correlation: float
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """Diagnostics of one output's residuals, measured less simulated."""
+    """The tests of one output's errors: measured less simulated, or less predicted if the criterion predicts."""
 
-    autocorrelation: Correlation  # its lags count measured samples only
-    with_inputs: dict[str, Correlation]  # with each input that varies, k samples earlier
+    autocorrelation: Correlation  # its lags count measured samples only, and lag 0 is not tested
+    with_inputs: dict[str, Correlation]  # with each input that varies, k samples earlier; both are prewhitened
+    with_states: Dependence | None = None  # the function of the states that they follow most, if beyond chance
 
     @property
     def white(self) -> bool:
         return not self.autocorrelation.significant
 
 
-def diagnose(residuals: Mapping[str, Array], inputs: Mapping[str, Array], record: Indices) -> dict[str, Residuals]:
-    """Signals are (N,), residuals NaN where missing, and `record` (N,) numbers each row's record, in rising order.
+class Diagnosis(NamedTuple):
+    residuals: dict[str, Residuals]  # without the outputs that have very few samples, or no error
+    colours: list[Autoregression]  # of each output's errors
+    absorbed: Array  # (ny,) how many unknowns each output determines
+    failure: str = ""  # why there are no tests
 
-    No pair of samples spans two records. An output with very few samples, or without any error, is left out.
-    """
-    varying = {name: _apart(_unit(u - u.mean()), record) for name, u in inputs.items() if np.ptp(u) > 0}
-    reach = len(record) // 8
-    input_memory = {name: lagged_products(u, u, reach) for name, u in varying.items()}
-    found = {}
-    for name, residual in residuals.items():
-        seen = ~np.isnan(residual)
-        count = int(seen.sum())
-        if count < _FEWEST_SAMPLES or not np.ptp(residual[seen]) > 0:
-            continue
-        lags, with_inputs = min(_LAGS, count // 4), {}
-        if varying:
-            centred = _apart(_unit(np.where(seen, residual - residual[seen].mean(), 0)), record)
-            memory = lagged_products(centred, centred, reach) * np.linspace(1, 0, reach + 1)
-            present = _apart(seen.astype(float), record)
-        for signal, u in varying.items():
-            # Bartlett's formula: two slow signals agree by chance far more than two white ones.
-            deviation = math.sqrt(max(1 + 2 * float(memory[1:] @ input_memory[signal][1:]), 1) / count)
-            energy = np.maximum(lagged_products(present, u * u, lags), count / len(record) / 2)
-            values = lagged_products(centred, u, lags) / np.sqrt(energy)
-            beyond = bool(np.abs(values).max() > _INDEPENDENT * deviation)
-            with_inputs[signal] = Correlation(values, _BAND * deviation, beyond)
-        found[name] = Residuals(_autocorrelation(residual[seen], record[seen], lags), with_inputs)
+    @classmethod
+    def failed(cls, outputs: int, reason: str) -> Diagnosis:
+        return cls({}, [Autoregression.white()] * outputs, np.zeros(outputs), reason)
+
+    @property
+    def patterned(self) -> bool:
+        """Whether any test failed."""
+        return any(
+            not found.white or found.with_states or any(each.significant for each in found.with_inputs.values())
+            for found in self.residuals.values()
+        )
+
+
+class Signals(NamedTuple):
+    outputs: Sequence[str]
+    states: Sequence[str]
+    inputs: Mapping[str, Array]  # (N,) on the records' grid
+    record: Indices  # (N,) rising labels of the rows' records
+    # The inputs that answer to the outputs of the same row, and so are correlated with its error in any model.
+    fed_back: Collection[str] = ()
+
+
+def diagnose(linearised: Linearised, signals: Signals) -> Diagnosis:
+    plain = Regression(linearised)
+    errors = plain.stacked(linearised.errors)
+    errors -= plain.of_starts @ (plain.of_starts.T @ errors)
+    tested = [
+        j
+        for j, part in enumerate(plain.parts)
+        if len(errors[part]) >= _FEWEST_SAMPLES and plain.freedoms[j] >= _FEWEST_FREEDOMS and np.ptp(errors[part]) > 0
+    ]
+    chance, own, colours = _FALSE_ALARMS / max(len(tested), 1), {}, [Autoregression.white()] * len(plain.parts)
+    for j in tested:
+        own[j], coloured = _autocorrelation(plain, j, errors[plain.parts[j]], chance)
+        if coloured:
+            colours[j] = Autoregression.of(plain.errors[plain.parts[j]], plain.runs[j])
+    whitened, residuals = Regression(linearised, colours), {}
+    for j in tested:
+        lags = min(_LAGS, len(plain.runs[j]) // 4)
+        freedom = max(whitened.freedoms[j] - colours[j].order, _FEWEST_FREEDOMS)
+        residuals[signals.outputs[j]] = Residuals(
+            own[j],
+            _with_inputs(whitened, j, signals, lags, freedom, chance),
+            _with_states(whitened, j, signals, freedom, chance),
+        )
+    return Diagnosis(residuals, colours, plain.absorbed)
+
+
+def _autocorrelation(regression: Regression, j: int, errors: Array, chance: float) -> tuple[Correlation, bool]:
+    """Less what fitting puts into white noise. Also whether there is enough colour to matter to the standard errors."""
+    part, place, freedom = regression.parts[j], places(regression.runs[j]), regression.freedoms[j]
+    lags = max(min(_LAGS, len(errors) // 4, int(place.max())), 1)
+    errors = errors / np.abs(errors).max()
+    errors /= np.linalg.norm(errors)
+    # Every row of the starts' basis has the same number of entries, and within a run they are in the same columns.
+    of_starts = regression.of_starts.data.reshape(len(regression.errors), -1)
+    basis = np.hstack([of_starts[part], regression.of_shared[part]])
+    values, pairs = np.ones(lags + 1), np.zeros(lags)
+    for lag in range(1, lags + 1):
+        within = place[lag:] >= lag
+        # Residuals have the covariance I − Q Qᵀ, for an orthonormal basis Q of the unknowns' slopes.
+        expected = -np.einsum("nk,nk->n", basis[lag:], basis[:-lag]) @ within / freedom
+        values[lag], pairs[lag - 1] = (errors[lag:] * errors[:-lag]) @ within - expected, within.sum()
+    variances = np.maximum(pairs, 1) / (len(errors) * (freedom + 2))
+    band = normal_quantile(1 - chance / lags / 2) * math.sqrt(variances[0])
+    significant = bool(np.abs(values[1:]).max() > band)
+    # A faint colour that is spread over many lags stays in the band, and the Ljung-Box sums find it.
+    sums = np.cumsum(values[1:] ** 2 / variances)
+    faint = any(sums[k - 1] > chi_square_quantile(k, 0.995) for k in (1, min(5, lags), lags))
+    return Correlation(values, band, significant), significant or faint
+
+
+def _with_inputs(
+    regression: Regression, j: int, signals: Signals, lags: int, freedom: float, chance: float
+) -> dict[str, Correlation]:
+    varying = {name: u for name, u in signals.inputs.items() if np.ptp(u) > 0}
+    band, found = _band(chance / max(len(varying), 1) / (lags + 1), freedom), {}
+    earlier = _earlier(regression.linearised.rows, signals.record, np.arange(lags + 1))
+    for name, u in varying.items():
+        values = regression.correlations(j, regression.whitened(j, _standardised(u)[earlier]))
+        values[0] *= name not in signals.fed_back
+        found[name] = Correlation(values, band, bool(np.abs(values).max() > band))
     return found
 
 
-def _autocorrelation(residual: Array, record: Indices, lags: int) -> Correlation:
-    """With the Ljung-Box test on the first lag, the first five and all, since each is blind to some colours."""
-    count = len(residual)
-    spaced, present = _apart(_unit(residual), record), _apart(np.ones(count), record)
-    values, pairs = lagged_products(spaced, spaced, lags), lagged_products(present, present, lags)
-    sums = np.cumsum(count * (count + 2) * values[1:] ** 2 / np.maximum(pairs[1:], 1))
-    beyond = any(sums[k - 1] > chi_square_quantile(k, _WHITE) for k in (1, min(5, lags), lags))
-    return Correlation(values, _BAND / math.sqrt(count), beyond)
+def _with_states(regression: Regression, j: int, signals: Signals, freedom: float, chance: float) -> Dependence | None:
+    """A term that an output lacks shows in its errors, and one that a rate lacks in their innovations."""
+    terms = dict(_terms(regression.linearised, signals))
+    if not terms:
+        return None
+    table = np.column_stack([_standardised(term) for term in terms.values()])
+    forms = regression.whitened(j, table), table[regression.seen[:, j]]
+    values = np.concatenate([regression.correlations(j, form) for form in forms])
+    best = int(np.abs(values).argmax())
+    if abs(values[best]) <= _band(chance / len(values), freedom):
+        return None
+    return Dependence(list(terms)[best % len(terms)], float(values[best]))
 
 
-def chi_square_quantile(freedom: int, normal_quantile: float) -> float:
-    """By Wilson and Hilferty's cube root, which is within 2 % in the tail and needs no slow import."""
-    variance = 2 / (9 * freedom)
-    return freedom * (1 - variance + normal_quantile * math.sqrt(variance)) ** 3
+def _terms(linearised: Linearised, signals: Signals) -> Iterator[tuple[str, Array]]:
+    """The lowest terms of a series in the states and the inputs, and the jump of dry friction."""
+    before = _earlier(linearised.rows, signals.record, np.ones(1, int))[:, 0]
+    raw = dict(zip(signals.states, linearised.states.T, strict=True))
+    raw |= {name: u[before] for name, u in signals.inputs.items()}
+    scaled = {name: _standardised(x) for name, x in raw.items() if np.isfinite(x).all() and np.ptp(x) > 0}
+    for name, x in scaled.items():
+        if name in signals.states:
+            yield name, x
+        yield f"{name}^2", x * x
+        yield f"{name}^3", x * x * x
+        if raw[name].min() < 0 < raw[name].max():
+            yield f"sign({name})", np.sign(raw[name])
+    if len(scaled) <= _MOST_MULTIPLIED:
+        for a, b in combinations(scaled, 2):
+            yield f"{a}*{b}", scaled[a] * scaled[b]
 
 
-def lagged_products(late: Array, early: Array, lags: int) -> Array:
-    """Σ_t late[t] · early[t − k] for k from 0 to `lags`."""
-    if lags <= 100:
-        return np.correlate(np.append(late, np.zeros(lags)), early)
-    size = 1 << (len(late) + lags).bit_length()
-    spectrum = np.fft.rfft(late, size)
-    spectrum *= (spectrum if early is late else np.fft.rfft(early, size)).conj()
-    return np.fft.irfft(spectrum, size)[: lags + 1].copy()
+def _earlier(rows: Indices, record: Indices, lags: Indices) -> Indices:
+    """(n, lags): the rows that many before each, but not before its record's first."""
+    return rows[:, None] - np.minimum(lags, places(record)[rows, None])
 
 
-def _unit(signal: Array) -> Array:
-    signal = signal / np.abs(signal).max()
-    return signal / np.linalg.norm(signal)
+def _standardised(signal: Array) -> Array:
+    centred = signal - signal.mean()
+    # Rounding is all that varies in the square of a signal with two opposite levels.
+    varies = np.ptp(signal) > 1e-12 * np.abs(signal).max()
+    return centred / np.abs(centred).max() if varies else 0 * centred
 
 
-def _apart(signal: Array, record: Indices) -> Array:
-    """The signal with enough zeros between its records that no lag spans two."""
-    return np.insert(signal, np.repeat(np.flatnonzero(np.diff(record)) + 1, _LAGS), 0)
+def _band(chance: float, freedom: float) -> float:
+    """The size that a partial correlation exceeds with this chance."""
+    from scipy.special import stdtrit
+
+    t = stdtrit(freedom - 1, 1 - chance / 2)
+    return float(t / math.sqrt(t * t + freedom - 1))
+
+
+def normal_quantile(probability: float) -> float:
+    from scipy.special import ndtri
+
+    return float(ndtri(probability))
+
+
+def chi_square_quantile(freedom: float, probability: float) -> float:
+    from scipy.special import chdtri
+
+    return float(chdtri(freedom, 1 - probability))

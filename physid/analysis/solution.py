@@ -3,139 +3,184 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.curvature import Curvature
-from physid.analysis.noise import weighted_residuals
-from physid.analysis.residuals import Residuals, diagnose
-from physid.analysis.unavailable import linear_algebra
-from physid.analysis.uncertainty import ParameterErrors, Spread, covariance_roots, parameter_errors
-from physid.arrays import Array, Mask
+from physid.analysis.alternatives import Alternative, try_alternatives
+from physid.analysis.estimate import Estimate, Interval, student_quantile
+from physid.analysis.excitation import Excitation, inputs_of_nets, poor_excitation
+from physid.analysis.information import Information
+from physid.analysis.problem import Linearised, Problem
+from physid.analysis.profile import profile_interval
+from physid.analysis.residuals import Diagnosis, Residuals, Signals, diagnose
+from physid.analysis.unavailable import Unavailable, linear_algebra
+from physid.analysis.uncertainty import Covariances, ParameterErrors, Spread, covariance_roots, parameter_errors
+from physid.arrays import Array, Indices, Mask
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
-from physid.engines.grid import Grid, Windows
-from physid.engines.simulation import as_record, make_engine
 from physid.solvers.measurements import Measurements
-from physid.solvers.objective import Evaluation, Objective, Stage
+
+
+class Explanation(NamedTuple):
+    alternatives: list[Alternative]
+    left: dict[str, Residuals]  # the tests of the errors that the best of them leaves, or else of the fit's own
 
 
 @dataclass(frozen=True, eq=False)
-class KeptStage:
-    """A `Stage` without its engine and its data: plain arrays, which can go to another process or to disk."""
-
-    windows: Windows
-    at: Evaluation
-    weights: Array  # (ny,), or (N, ny) under a robust loss
-    gap_weights: Array
-    decay: Array
-    prior: Array | float
-    prior_weights: Array | float
-    solver: str
-    substeps: np.ndarray
-    samples: np.ndarray  # (ny,) that count in the fit
-
-    @classmethod
-    def of(cls, stage: Stage) -> KeptStage:
-        objective, engine = stage.objective, stage.objective.engine
-        largest = objective.weights.max(axis=0)
-        return cls(
-            objective.windows,
-            stage.at,
-            largest if np.array_equal(objective.weights, objective.seen * largest) else objective.weights,
-            objective.gap_weights,
-            objective.decay,
-            objective.prior,
-            objective.prior_weights,
-            engine.solver,
-            engine.substeps.astype(np.min_scalar_type(engine.substeps.max())),
-            np.count_nonzero(objective.weights, axis=0),
-        )
-
-    def restore(self, dynamics: Dynamics, records: list[Data]) -> Stage:
-        data = Measurements.of(dynamics, records)
-        engine = make_engine(dynamics, data.grid, self.solver)
-        engine.substeps[:] = self.substeps
-        objective = Objective.over(engine, data, self.windows, dynamics.trainable)
-        objective.weights = objective.seen * self.weights
-        objective.gap_weights, objective.decay = self.gap_weights, self.decay
-        objective.prior, objective.prior_weights = self.prior, self.prior_weights
-        return Stage(objective, self.at)
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """`information` and `spread` raise `Unavailable` if they cannot be worked out."""
+class Solution(ABC):
+    """What all criteria share. `information`, `spread` and `profile` raise `Unavailable` if they cannot be had."""
 
     dynamics: Dynamics
     records: list[Data]
-    kept: KeptStage
+
+    @property
+    @abstractmethod
+    def trajectories(self) -> list[Data]: ...
+
+    @property
+    @abstractmethod
+    def noise(self) -> dict[str, Estimate]: ...
+
+    @property
+    @abstractmethod
+    def samples(self) -> Indices:
+        """(ny,): how many of each output count in the fit."""
+
+    @abstractmethod
+    def deviance(self) -> tuple[float, float]:
+        """−2 log likelihood, and the effective number of unknowns in it."""
+
+    @abstractmethod
+    def problem(self) -> Problem: ...
+
+    @abstractmethod
+    def curvature(self) -> Information: ...
+
+    @abstractmethod
+    def covariances(self, curvature: Information, combinations: Array) -> Covariances:
+        """The covariances (k, k) of `combinations` (k, rank) @ z, where θ = `curvature.root` @ z."""
+
+    @abstractmethod
+    def determined(self, curvature: Information) -> Mask:
+        """(physical,): the parameters that the data determine beyond doubt."""
+
+    @abstractmethod
+    def _noise_sizes(self, curvature: Information | None) -> Array:
+        """(ny,): how far a measurement lies from the true model's simulation."""
+
+    @abstractmethod
+    def _profile_scale(self) -> tuple[float, float]:
+        """By how much a standard error raises the cost if the residuals are independent, and its degrees of freedom."""
+
+    @property
+    @abstractmethod
+    def predicts(self) -> bool:
+        """Whether the criterion is the error of predictions from past measurements, and not that of a simulation."""
+
+    @property
+    @abstractmethod
+    def cost_name(self) -> str:
+        """What the standard errors belong to."""
+
+    @property
+    def biased(self) -> bool:
+        """Whether a one-step fit has errors that are not white, which its start from measured states assumes."""
+        return False
+
+    @property
+    def sparse_outputs(self) -> list[str]:
+        """Those with too few samples to measure their noise, beside another output that has enough."""
+        return []
+
+    @property
+    def misstated_noise(self) -> dict[str, float]:
+        """For each output whose residuals are clearly not of the size that was given, their ratio to it."""
+        return {}
 
     @cached_property
-    def trajectories(self) -> list[Data]:
-        run, grid = self.kept.at.run, Grid.of(self.dynamics.system, self.records)
-        return [
-            as_record(self.dynamics, record, run.states[rows], run.outputs[rows])
-            for record, rows in zip(self.records, grid.samples, strict=True)
-        ]
+    def excitation(self) -> Excitation:
+        """Small standard errors show that the inputs were rich enough for the parameters. Nets have no such sign."""
+        system, params, errors = self.dynamics.system, self.dynamics.params, self.errors
+        learned = inputs_of_nets(system)
+        vague = any(stderr > abs(params[name].value) for name, stderr in errors.stderrs.items())
+        found = poor_excitation(system, system.inputs if errors.open_by_data or vague else learned, self.records)
+        # A constant input is often a dose or a step from rest.
+        return found._replace(constant=[u for u in found.constant if errors.open_by_data or u in learned])
 
     @cached_property
-    def residuals(self) -> dict[str, Residuals]:
-        """The tests are on the residuals as the fit weighs them, since outliers would mask a correlation."""
-        system, data = self.dynamics.system, Measurements.of(self.dynamics, self.records)
-        weights = np.where(self.kept.samples > 0, self.kept.weights, 1.0) * data.seen
-        return diagnose(
-            dict(zip(system.outputs, weighted_residuals(-self.kept.at.residuals, weights).T, strict=True)),
-            dict(zip(system.inputs, data.grid.u.T, strict=True)),
-            np.repeat(np.arange(len(self.records)), data.grid.records.count),
-        )
+    def fed_back(self) -> list[str]:
+        """The inputs that answer to the outputs."""
+        return []
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        return self._diagnose(self.problem())
+
+    def _diagnose(self, problem: Problem) -> Diagnosis:
+        try:
+            with linear_algebra():
+                return self._tested(problem.linearised())
+        except Unavailable as reason:
+            return Diagnosis.failed(len(self.dynamics.system.outputs), str(reason))
+
+    def _tested(self, linearised: Linearised) -> Diagnosis:
+        system, grid = self.dynamics.system, Measurements.of(self.dynamics, self.records).grid
+        inputs = dict(zip(system.inputs, grid.u.T, strict=True))
+        record = np.repeat(np.arange(len(self.records)), grid.records.count)
+        return diagnose(linearised, Signals(system.outputs, system.states, inputs, record, self.fed_back))
+
+    @cached_property
+    def explanation(self) -> Explanation:
+        """The alternatives are tried only if the errors have a pattern. Where they fail, the pattern stands."""
+        if self.diagnosis.patterned:
+            with suppress(Unavailable), linear_algebra():
+                problem, diagnosis = self._tried_on()
+                found, left = try_alternatives(problem, self.dynamics, self.records, diagnosis)
+                if found:
+                    return Explanation(found, self._tested(left).residuals)
+        return Explanation([], self.diagnosis.residuals)
+
+    def _tried_on(self) -> tuple[Problem, Diagnosis]:
+        """What the alternatives are tried on."""
+        return self.problem(), self.diagnosis
 
     @cached_property
     def errors(self) -> ParameterErrors:
-        """One pass over the Jacobian, or two if the noise is not white."""
         if all(param.fixed for param in self.dynamics.params.values()):
             return ParameterErrors()
-        return parameter_errors(self._stage(), self._coloured)
+        return parameter_errors(self.dynamics, self)
 
     def information(self, penalty: float) -> float:
-        """−2 log likelihood of independent Gaussian residuals, plus `penalty` for each unknown and each variance."""
-        samples = self.kept.samples
-        deviance = samples @ (2 * np.log(self._residual_sizes) + math.log(2 * math.pi) + 1)
-        return float(deviance + penalty * (self._unknowns + np.count_nonzero(samples)))
+        """−2 log likelihood, plus `penalty` for each unknown."""
+        deviance, unknowns = self.deviance()
+        return deviance + penalty * unknowns
 
     @cached_property
     def spread(self) -> Spread:
-        trainable, samples = self.dynamics.trainable, self.kept.samples.sum()
-        if trainable.any():
-            with linear_algebra():
-                curvature = Curvature(self._stage())
-                movable, freedom = covariance_roots(curvature, self._coloured)
-            roots, unknowns = [np.eye(len(trainable))[:, trainable] @ root for root in movable], curvature.unknowns
-        else:
-            roots, freedom, unknowns = [np.zeros((len(trainable), 1))], math.inf, self._unknowns
-        return Spread(roots, freedom, self._residual_sizes * math.sqrt(samples / max(samples - unknowns, 1)))
-
-    @cached_property
-    def _unknowns(self) -> float:
-        """The effective number, starts included."""
+        size = len(self.dynamics.theta)
         if not self.dynamics.trainable.any():
-            return float(self._stage().objective.free.sum())
-        if self.errors.unknowns is not None:
-            return self.errors.unknowns
+            return Spread([np.zeros((size, 1))], math.inf, self._noise_sizes(None))
         with linear_algebra():
-            return Curvature(self._stage()).unknowns
+            curvature = self.curvature()
+            roots, freedom = covariance_roots(curvature, self)
+        return Spread(
+            [np.eye(size)[:, curvature.movable] @ root for root in roots], freedom, self._noise_sizes(curvature)
+        )
 
-    def _stage(self) -> Stage:
-        return self.kept.restore(self.dynamics, self.records)
-
-    @property
-    def _coloured(self) -> Mask:
-        """(ny,): the outputs whose residuals are not white."""
-        return np.array([y in self.residuals and not self.residuals[y].white for y in self.dynamics.system.outputs])
-
-    @property
-    def _residual_sizes(self) -> Array:
-        assert self.dynamics.noise is not None
-        return self.dynamics.noise
+    def profile(self, name: str, level: float) -> Interval:
+        """The rise of the cost is scaled so that, in a linear model, this is the interval of the standard error."""
+        errors, param = self.errors, self.dynamics.params[name]
+        scale, freedom = self._profile_scale()
+        if errors.cost_scales:
+            scale = errors.cost_scales.get(name, float(np.median(list(errors.cost_scales.values()))))
+        multiple = student_quantile(level, errors.freedoms.get(name, freedom))
+        reach = multiple * errors.stderrs.get(name, 0) or 0.1 * abs(param.value) or 1e-3
+        if not scale > 0:
+            return param.value, param.value
+        with linear_algebra():
+            return profile_interval(self.problem().profile(name), param, scale * multiple**2, reach)

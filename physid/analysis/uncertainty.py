@@ -1,29 +1,34 @@
-"""The covariance of a fit's θ, from its curvature and its noise.
-
-With H the Hessian, J the Jacobian of the weighted residuals, Σ their covariance and Λ the weight decay, it is the
-sandwich H⁻¹ (JᵀΣJ + Λ) H⁻¹, which for independent residuals of variance 1 is H⁻¹.
-"""
+"""Standard errors and identifiability, from the curvature of any criterion and the covariance that goes with it."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from physid.analysis.curvature import Curvature
 from physid.analysis.identifiability import Group, symmetries
-from physid.analysis.noise import NoiseModel, weighted_residuals
+from physid.analysis.information import Information
 from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.arrays import Array, Mask
-from physid.solvers.objective import Stage
+from physid.engines.dynamics import Dynamics
 
 
 class Covariances(NamedTuple):
     white: Array  # if the residuals were independent
     actual: Array
     freedoms: Array  # of Student's t, for each row
+
+
+class Criterion(Protocol):
+    """The members of `Solution` that are used here."""
+
+    def curvature(self) -> Information: ...
+
+    def covariances(self, curvature: Information, combinations: Array) -> Covariances: ...
+
+    def determined(self, curvature: Information) -> Mask: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +40,12 @@ class ParameterErrors:
     freedoms: dict[str, float] = field(default_factory=dict)
     # By what factor correlated residuals widened each error.
     widening: dict[str, float] = field(default_factory=dict)
-    # For parameters that are not at the least simulation error, about where that is.
+    # For parameters that are not at the least cost, about where that is.
     optimum: dict[str, float] = field(default_factory=dict)
+    # By how much the least cost rises when a parameter is held one standard error away.
+    cost_scales: dict[str, float] = field(default_factory=dict)
+    # Whether these data leave more open than the structure does.
+    open_by_data: bool = False
     unknowns: float | None = None  # the effective number
     failure: str = ""  # why there are no errors
 
@@ -49,9 +58,8 @@ class Spread(NamedTuple):
     noise: Array  # (ny,) the standard deviation of a measurement
 
 
-def parameter_errors(stage: Stage, coloured: Mask) -> ParameterErrors:
-    """Of the free parameters. `coloured` (ny,) marks the outputs whose residuals are not white."""
-    dynamics = stage.objective.engine.dynamics
+def parameter_errors(dynamics: Dynamics, criterion: Criterion) -> ParameterErrors:
+    """Of the free parameters."""
     free = {name: param for name, param in dynamics.params.items() if not param.fixed}
     groups: list[Group] = []
     on_bound, unknowns = [name for name, param in free.items() if param.value in (param.min, param.max)], None
@@ -59,12 +67,19 @@ def parameter_errors(stage: Stage, coloured: Mask) -> ParameterErrors:
         with linear_algebra():
             # The weight decay, and the net's size, would hide from the Hessian what a net can absorb.
             groups = symmetries(dynamics)
-            curvature = Curvature(stage)
-            on_bound = [name for name, held in zip(free, curvature.on_bound, strict=True) if held]
+            curvature = criterion.curvature()
+            if any(not group.nets for group in groups):
+                # The structure is judged on a stand-in. Without a net to hide it, a true symmetry shows in the data.
+                clear = {
+                    name for name, sure in zip(curvature.names, criterion.determined(curvature), strict=True) if sure
+                }
+                groups = [group for group in groups if group.nets or not clear.issuperset(group.params)]
+            on_bound = [name for name, held in zip(curvature.names, curvature.on_bound, strict=True) if held]
             # At its bound, as in c² or √c at 0, a parameter can have no slope and still matter.
             observed = [group for group in curvature.groups if len(group.params) > 1 or group.params[0] not in on_bound]
-            groups, unknowns = _merged(groups, observed, curvature.names), curvature.unknowns
-            return _errors(curvature, coloured, ParameterErrors(groups, on_bound, unknowns=unknowns))
+            structural, groups, unknowns = groups, _merged(groups, observed, list(free)), curvature.unknowns
+            known = ParameterErrors(groups, on_bound, open_by_data=groups != structural, unknowns=unknowns)
+            return _errors(curvature, criterion, known)
     except Unavailable as reason:
         return ParameterErrors(groups, on_bound, unknowns=unknowns, failure=str(reason))
 
@@ -72,15 +87,18 @@ def parameter_errors(stage: Stage, coloured: Mask) -> ParameterErrors:
 def _merged(structural: list[Group], observed: list[Group], order: list[str]) -> list[Group]:
     groups, known = list(structural), {name for group in structural for name in group.params}
     for new in observed:
-        if not known.issuperset(new.params):
-            joined = [new, *(group for group in groups if set(group.params) & set(new.params))]
+        joined = [new, *(group for group in groups if set(group.params) & set(new.params))]
+        fixes = [name for group in joined[1:] for name in group.to_fix]
+        if not known.issuperset(new.params) or len(new.to_fix) > len(fixes):
             params = [name for name in order if any(name in group.params for group in joined)]
             nets = list(dict.fromkeys(net for group in joined for net in group.nets))
-            groups = [*(group for group in groups if group not in joined), Group(params, nets)]
+            # The data see the symmetries of the structure too, unless a net takes part.
+            fixes = max(new.to_fix, fixes, key=len)
+            groups = [*(group for group in groups if group not in joined), Group(params, nets, fixes)]
     return sorted(groups, key=lambda group: order.index(group.params[0]))
 
 
-def _errors(curvature: Curvature, coloured: Mask, known: ParameterErrors) -> ParameterErrors:
+def _errors(curvature: Information, criterion: Criterion, known: ParameterErrors) -> ParameterErrors:
     without = {*known.on_bound, *(name for group in known.groups for name in group.params)}
     rows = [i for i, name in enumerate(curvature.names) if name not in without]
     if not rows:
@@ -88,12 +106,13 @@ def _errors(curvature: Curvature, coloured: Mask, known: ParameterErrors) -> Par
     names, values = [curvature.names[i] for i in rows], curvature.theta[rows]
     units = np.linalg.norm(curvature.root[rows], axis=1)
     combinations = curvature.root[rows] / units[:, None]
-    white, actual, freedoms = covariances(curvature, coloured, combinations)
+    white, actual, freedoms = criterion.covariances(curvature, combinations)
     # A perfect fit has no variance, but its parameters are still correlated.
     shape = actual if np.diag(actual).all() else combinations @ combinations.T
     correlation = np.clip(shape / np.sqrt(np.outer(np.diag(shape), np.diag(shape))), -1, 1)
     np.fill_diagonal(correlation, 1)
-    stderrs = units * np.sqrt(np.maximum(np.diag(actual), np.diag(white)))
+    cost_scales = np.maximum(np.diag(actual), np.diag(white))
+    stderrs = units * np.sqrt(cost_scales)
     widening = np.fmax(np.sqrt(np.diag(actual) / np.diag(white)), 1)
     step = units * (combinations @ _step_to_optimum(curvature))
     away = (np.abs(step) > stderrs) & (np.abs(step) > 1e-5 * np.abs(values))
@@ -105,25 +124,24 @@ def _errors(curvature: Curvature, coloured: Mask, known: ParameterErrors) -> Par
     def by_name(numbers: Array) -> dict[str, float]:
         return dict(zip(names, numbers.tolist(), strict=True))
 
-    return ParameterErrors(
-        known.groups,
-        known.on_bound,
-        by_name(stderrs),
-        {name: by_name(row) for name, row in zip(names, correlation, strict=True)},
-        by_name(freedoms),
-        by_name(widening),
-        {names[i]: float(values[i] + step[i]) for i in np.flatnonzero(away)},
-        known.unknowns,
+    return replace(
+        known,
+        stderrs=by_name(stderrs),
+        correlations={name: by_name(row) for name, row in zip(names, correlation, strict=True)},
+        freedoms=by_name(freedoms),
+        widening=by_name(widening),
+        optimum={names[i]: float(values[i] + step[i]) for i in np.flatnonzero(away)},
+        cost_scales=by_name(cost_scales),
     )
 
 
-def covariance_roots(curvature: Curvature, coloured: Mask) -> tuple[list[Array], float]:
+def covariance_roots(curvature: Information, criterion: Criterion) -> tuple[list[Array], float]:
     """`Spread.roots` for the movable entries of θ, and their degrees of freedom."""
     # What the training data could not see may show in another experiment.
     unseen, rank = curvature.open_directions, curvature.root.shape[1]
     if not rank:
         return [unseen], math.inf
-    white, actual, freedoms = covariances(curvature, coloured, np.eye(rank))
+    white, actual, freedoms = criterion.covariances(curvature, np.eye(rank))
     step = _step_to_optimum(curvature)
     # As for the parameters, a θ that is clearly not the optimum is uncertain by its distance from it.
     if step @ step > np.trace(actual):
@@ -132,39 +150,12 @@ def covariance_roots(curvature: Curvature, coloured: Mask) -> tuple[list[Array],
     for covariance in (white,) if actual is white else (white, actual):
         variances, axes = np.linalg.eigh(covariance)
         roots.append(np.hstack([curvature.root @ (axes * np.sqrt(np.maximum(variances, 0))), unseen]))
-    return roots, 1 / float(np.mean(1 / freedoms))
+    return roots, 1 / max(float(np.mean(1 / freedoms)), 1e-300)
 
 
-def _step_to_optimum(curvature: Curvature) -> Array:
+def _step_to_optimum(curvature: Information) -> Array:
     """The Gauss-Newton step that leaves parameters on their bounds, as a combination of the columns of `root`."""
     step = -curvature.root.T @ curvature.gradient
     held = curvature.root[np.flatnonzero(curvature.on_bound)].T
     held = held / np.maximum(np.linalg.norm(held, axis=0), 1e-300)
     return step - held @ np.linalg.lstsq(held, step)[0] if held.size else step
-
-
-def covariances(curvature: Curvature, coloured: Mask, combinations: Array) -> Covariances:
-    """The covariances (k, k) of `combinations` (k, rank) @ z, where θ = `curvature.root` @ z."""
-    objective, at = curvature.stage
-    samples, unknowns = int(np.count_nonzero(objective.weights)), curvature.unknowns
-    freedom = samples - unknowns
-    if freedom < 0.5:
-        raise Unavailable(f"{samples} samples are too few to fit {unknowns:.0f} unknowns and also measure the noise")
-    noise = NoiseModel.of(weighted_residuals(at.residuals, objective.weights), coloured, freedom)
-    directions, freedoms = curvature.root @ combinations.T, np.full(len(combinations), freedom)
-    prior = directions.T @ (curvature.decay[:, None] * directions)
-    # The gaps between windows add to the curvature, but carry no noise.
-    if noise.common_variance is not None and not objective.gap_weights.any():
-        white = noise.common_variance * (combinations @ combinations.T - prior) + prior
-        return Covariances(white, white, freedoms)
-    white, actual = noise.covariances(curvature.effects(directions), len(combinations))
-    order = max(len(polynomial) for polynomial in noise.polynomials) - 1
-    if order:
-        # Each unknown has taken about `excess` samples' worth of noise out of the residuals, just where it matters,
-        # and a spectrum is less well known than a variance.
-        excess = np.fmax(np.diag(actual) / np.diag(white), 1)
-        restored = np.sqrt(1 + np.minimum(unknowns * (excess - 1) / samples, 3))
-        actual = actual * np.outer(restored, restored)
-        freedoms = np.minimum(freedoms, np.maximum(samples / (2 * (order + excess)), 3))
-    # The fit strengthened the decay by the residuals' redundancy, without narrowing the prior that it stands for.
-    return Covariances(white + prior, actual + noise.redundancy * prior, freedoms)

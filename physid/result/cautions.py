@@ -1,40 +1,92 @@
-"""What a user should know before trusting a fit, in plain sentences."""
+"""What a user should know before trusting a fit, in plain sentences.
+
+A caution is rare when the model is right, and names a cause and a next step. What is worth knowing about a right model
+too, such as that its noise is coloured, is a note.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from physid.analysis.identifiability import Group
-from physid.analysis.residuals import Residuals
-from physid.analysis.uncertainty import ParameterErrors
-from physid.symbolic.declarations import Param
-
-if TYPE_CHECKING:
-    from physid.result.result import Result
+from physid.analysis.scores import Score
+from physid.analysis.solution import Solution
+from physid.result.wording import counted, listed
 
 _POOR_R2 = 0.5
-# Residuals this far below an output's spread are the integrator's, and their pattern says nothing about the model.
-EXACT_R2 = 1 - 1e-8
 
 
-def cautions(result: Result, errors: ParameterErrors) -> list[str]:
-    inexact = {name: found for name, found in result.residuals.items() if not result.scores[name].r2 > EXACT_R2}
-    return [
-        *_about_the_fit(result),
-        *map(_explain, errors.groups),
-        *_about_parameters(result.model.params, errors),
-        *_about_residuals(inexact, errors),
-    ]
+class Caution(NamedTuple):
+    kind: str  # docs/trust.md lists them
+    text: str
+
+
+def about_the_course(status: str, reason: str) -> Iterator[Caution]:
+    if status == "max_iterations":
+        text = f"The fit did not converge: {reason}. Raise `iterations`, or start from better values."
+        yield Caution("unfinished", text)
+    if status == "interrupted":
+        yield Caution("unfinished", "The fit was interrupted before it converged. This is the best model so far.")
+
+
+def about_scores(scores: Mapping[str, Score]) -> Iterator[Caution]:
+    if poor := [f"{name} (R² = {score.r2:.2f})" for name, score in scores.items() if score.r2 < _POOR_R2]:
+        yield Caution(
+            "poor",
+            f"The fit is poor for {listed(poor)}. Unless the data are mostly noise, try other start values, several "
+            "`starts`, or another structure.",
+        )
+
+
+def horizon_sentence(horizon: int) -> str:
+    return (
+        f"The scores hold only for predictions up to {horizon} samples ahead, which is the horizon of the fit. A "
+        "longer simulation may drift away from the data."
+    )
+
+
+def about_parameters(solution: Solution) -> Iterator[Caution]:
+    errors, params = solution.errors, solution.dynamics.params
+    for group in errors.groups:
+        yield Caution("unidentifiable", _explain(group))
+    for name in errors.on_bound:
+        param = params[name]
+        side, bound = (
+            ("lower", param.min) if param.value - param.min < param.max - param.value else ("upper", param.max)
+        )
+        yield Caution(
+            "bound",
+            f"{name} is on its {side} bound of {bound:g}, and so has no standard error. Widen the bound, or fix {name} "
+            'there if that is its value. `interval(method="profile")` says how far from it the data allow.',
+        )
+    if errors.failure:
+        yield Caution("unavailable", f"There are no standard errors, because {errors.failure}.")
+    if errors.optimum:
+        values = listed(f"{name} = {value:.4g}" for name, value in errors.optimum.items())
+        yield Caution(
+            "off optimum",
+            f"These parameters do not minimise the {solution.cost_name}, which falls towards {values}. The standard "
+            "errors include that distance, and are only a rough guide. Fit again from here with the default settings.",
+        )
+    if vague := [name for name, stderr in errors.stderrs.items() if stderr > abs(params[name].value)]:
+        yield Caution(
+            "vague",
+            f"The data cannot tell {listed(vague)} from zero: the standard error is larger than the value. Drop a term "
+            'that is not needed. For one that is, read `interval(method="profile")`, or add data in which it matters.',
+        )
 
 
 def _explain(group: Group) -> str:
     """Why a group of parameters is unidentifiable, and what to do about it."""
-    params, nets = _listed(group.params), f"the net{'s' * (len(group.nets) > 1)} {_listed(group.nets)}"
+    params, nets, count = listed(group.params), counted("the net", group.nets), len(group.to_fix)
     if len(group.params) > 1:
+        fix = f"Fix {count} of them at known values" if count > 1 else "Fix one of them at a known value"
+        fix = "Fix all of them" if count == len(group.params) else f"{fix}, such as {listed(group.to_fix)}"
         return (
             f"{params} are unidentifiable: they can change together{f', with {nets},' * bool(group.nets)} and leave "
-            "the outputs as they are. Fix one of them at a known value, or measure another signal."
+            f"the outputs as they are. {fix}, or measure another signal."
         )
     if group.nets:
         return (
@@ -47,64 +99,51 @@ def _explain(group: Group) -> str:
     )
 
 
-def _about_the_fit(result: Result) -> Iterator[str]:
-    if result.status == "max_iterations":
-        yield f"The fit did not converge: {result.reason}. Raise `iterations`, or start from better values."
-    if result.status == "interrupted":
-        yield "The fit was interrupted before it converged. This is the best model so far."
-    if poor := [f"{name} (R² = {score.r2:.2f})" for name, score in result.scores.items() if score.r2 < _POOR_R2]:
-        yield (
-            f"The fit is poor for {_listed(poor)}. Unless the data are mostly noise, try other start values, several "
-            "`starts`, or another structure."
+def about_the_experiment(solution: Solution) -> Iterator[Caution]:
+    excitation = solution.excitation
+    faults = [f"{name} is {'a single sine' if n == 1 else f'only {n} sines'}" for name, n in excitation.sines.items()]
+    if excitation.sines:
+        faults[-1] += f", where this model needs {excitation.needed} or more"
+    if excitation.constant:
+        faults.append(f"{listed(excitation.constant)} never change{'s' * (len(excitation.constant) == 1)}")
+    if excitation.together:
+        faults.append(f"{listed(excitation.together)} move together")
+    if faults:
+        yield Caution(
+            "excitation",
+            f"The record has too little excitation: {'; '.join(faults)}. The model may match it and still be wrong "
+            "for other inputs. Add a record in which each input varies on its own, in steps, a chirp or noise; "
+            "`physid.excitation` makes those.",
         )
-    if horizon := result.model.dynamics.horizon:
-        yield (
-            f"The scores hold only for predictions up to {horizon} samples ahead, which is the horizon of "
-            "the fit. A longer simulation may drift away from the data."
+    if sparse := solution.sparse_outputs:
+        yield Caution(
+            "few samples",
+            f"The fit can match nearly every sample of {listed(sparse)}, so the size of that noise is a guess, and the "
+            "intervals that rest on it are wide. Give it with `sigma`, or measure more often.",
+        )
+    for name, ratio in solution.misstated_noise.items():
+        cause = "are too small, or the model misses something" if ratio > 1 else "are too large"
+        yield Caution(
+            "sigma",
+            f"The residuals of {name} are {ratio:.2g} times the given `sigma`, on which the standard errors rest. Its "
+            f"error bars {cause}. Correct them, or leave `sigma` out to estimate the noise.",
+        )
+    if solution.fed_back and not solution.predicts:
+        yield Caution(
+            "feedback",
+            f"The record shows feedback: {counted('the input', solution.fed_back)} can be predicted from earlier "
+            "outputs. A disturbance then biases a fit of the simulation error, and its intervals miss. Use "
+            'criterion="prediction".',
         )
 
 
-def _about_parameters(params: Mapping[str, Param], errors: ParameterErrors) -> Iterator[str]:
-    for name in errors.on_bound:
-        param = params[name]
-        side, bound = (
-            ("lower", param.min) if param.value - param.min < param.max - param.value else ("upper", param.max)
-        )
-        yield (
-            f"{name} is on its {side} bound of {bound:g}, and so has no standard error. Widen the bound, or fix {name} "
-            "there if that is its value."
-        )
-    if errors.failure:
-        yield f"There are no standard errors, because {errors.failure}."
-    if errors.optimum:
-        values = _listed(f"{name} = {value:.4g}" for name, value in errors.optimum.items())
-        yield (
-            f"These parameters do not minimise the simulation error, which falls towards {values}. The standard errors "
-            "include that distance, and are only a rough guide."
-        )
-    if vague := [name for name, stderr in errors.stderrs.items() if stderr > abs(params[name].value)]:
-        yield f"The data cannot tell {_listed(vague)} from zero: the standard error is larger than the value."
-
-
-def _about_residuals(residuals: Mapping[str, Residuals], errors: ParameterErrors) -> Iterator[str]:
-    least, most = (f"{extreme(errors.widening.values(), default=1):.1f}" for extreme in (min, max))
+def widening_notes(solution: Solution, coloured: list[str]) -> Iterator[str]:
+    """`coloured` has the outputs whose residuals are not white, and not negligible."""
+    factors = [factor for factor in solution.errors.widening.values() if math.isfinite(factor)]
+    least, most = (f"{extreme(factors, default=1):.1f}" for extreme in (min, max))
     widened = f"standard errors are widened by a factor of {most if least == most else f'{least} to {most}'} to match"
-    if coloured := [name for name, found in residuals.items() if not found.white]:
+    if coloured:
         consequence = "" if most == "1.0" else f", and the {widened}"
-        yield (
-            f"The residuals of {_listed(coloured)} are correlated in time{consequence}. Either the noise is coloured, "
-            "or the model misses some dynamics."
-        )
-    elif residuals and most != "1.0":
-        yield f"The outputs' residuals are correlated with each other, and the {widened}."
-    for name, found in residuals.items():
-        if inputs := [signal for signal, correlation in found.with_inputs.items() if correlation.significant]:
-            yield (
-                f"The residuals of {name} are correlated with the input{'s' * (len(inputs) > 1)} {_listed(inputs)}. "
-                "The model misses part of that response, such as a delay or a state, and its parameters may be biased."
-            )
-
-
-def _listed(words: Iterable[str]) -> str:
-    *first, last = list(words) or [""]
-    return f"{', '.join(first)} and {last}" if first else last
+        yield f"The residuals of {listed(coloured)} are correlated in time{consequence}."
+    elif most != "1.0":
+        yield f"The residuals are not quite independent, and the {widened}."

@@ -5,43 +5,42 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from physid.analysis.bands import Bands, net_limits, output_errors, student_quantile
+from physid.analysis.alternatives import Alternative
+from physid.analysis.bands import Bands, net_limits, output_errors
+from physid.analysis.estimate import Estimate, Interval, student_quantile
+from physid.analysis.least_squares import KeptStage
+from physid.analysis.noise import Weighting
 from physid.analysis.residuals import Residuals
 from physid.analysis.scores import Score, scores_of
-from physid.analysis.solution import KeptStage, Solution
+from physid.analysis.solution import Solution
+from physid.analysis.squares_solution import SquaresSolution
 from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.arrays import Array
 from physid.data.record import Data, as_records
+from physid.display.tables import Block, Bullets, as_html, as_text
 from physid.errors import OptionError, PhysidWarning, check_choice
 from physid.fitting.fit import Fit
 from physid.fitting.monitor import Iteration
 from physid.model import Model
-from physid.result.cautions import cautions
-from physid.result.summary import summary
+from physid.result.cautions import (
+    Caution,
+    about_parameters,
+    about_scores,
+    about_the_course,
+    about_the_experiment,
+    horizon_sentence,
+    widening_notes,
+)
+from physid.result.misfit import about_misfit
+from physid.result.summary import net_lines, output_table, parameter_table, strong_correlations
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """`stderr` is None if the parameter is fixed, on a bound or unidentifiable, or if a warning says why."""
-
-    value: float
-    stderr: float | None
-    unit: str
-    on_bound: bool = False
-    fixed: bool = False
-    freedom: float = math.inf  # the degrees of freedom of `stderr`
-
-    def interval(self, level: float = 0.95) -> tuple[float, float] | None:
-        """value ± t · stderr, with Student's t. None without a standard error."""
-        multiple = student_quantile(level, self.freedom)
-        if self.stderr is None:
-            return None
-        return self.value - multiple * self.stderr, self.value + multiple * self.stderr
+# Residuals this far below an output's spread are the integrator's, and their pattern says nothing about the model.
+_EXACT_R2 = 1 - 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,11 +55,7 @@ class Result:
     scores: dict[str, Score]  # of the fitted outputs along those records
     seconds: float  # without compile_seconds
     compile_seconds: float
-    _stage: KeptStage
-
-    @cached_property
-    def _solution(self) -> Solution:
-        return Solution(self.model.dynamics, self.records, self._stage)
+    _solution: Solution
 
     @cached_property
     def params(self) -> dict[str, Estimate]:
@@ -74,9 +69,15 @@ class Result:
                 on_bound=name in errors.on_bound,
                 fixed=param.fixed,
                 freedom=errors.freedoms.get(name, math.inf),
+                profile=partial(_profile, self._solution, name),
             )
-            for name, param in self.model.params.items()
+            for name, param in self._solution.dynamics.params.items()
         }
+
+    @property
+    def noise(self) -> dict[str, Estimate]:
+        """The standard deviation of each output's noise, and the size of each disturbance that was fitted."""
+        return self._solution.noise
 
     @property
     def correlations(self) -> dict[str, dict[str, float]]:
@@ -91,12 +92,44 @@ class Result:
     @property
     def residuals(self) -> dict[str, Residuals]:
         """Their tests, by output. One with very few samples, or without any error, is left out."""
-        return self._solution.residuals
+        return self._solution.diagnosis.residuals
+
+    @property
+    def alternatives(self) -> list[Alternative]:
+        """The holds, delays, feedthroughs and offsets that would explain much of the residuals, the best first."""
+        return self._solution.explanation.alternatives if self._inexact else []
 
     @cached_property
+    def cautions(self) -> list[Caution]:
+        """The `warnings`, each with its kind."""
+        solution, horizon = self._solution, self.model.dynamics.horizon
+        return [
+            *about_the_course(self.status, self.reason),
+            *about_scores(self.scores),
+            *([Caution("horizon", horizon_sentence(horizon))] if horizon else []),
+            *about_parameters(solution),
+            *about_the_experiment(solution),
+            *about_misfit(solution, self._inexact),
+        ]
+
+    @property
     def warnings(self) -> list[str]:
         """What deserves a second look, in plain words."""
-        return cautions(self, self._solution.errors)
+        return [caution.text for caution in self.cautions]
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What is worth knowing, and no sign of a fault."""
+        coloured = [name for name, found in self._inexact.items() if not found.white]
+        return [*widening_notes(self._solution, coloured)] if self._inexact else []
+
+    @property
+    def _negligible(self) -> list[str]:
+        return [name for name, score in self.scores.items() if score.r2 > _EXACT_R2]
+
+    @property
+    def _inexact(self) -> dict[str, Residuals]:
+        return {name: found for name, found in self.residuals.items() if name not in self._negligible}
 
     @property
     def trajectories(self) -> list[Data]:
@@ -116,7 +149,7 @@ class Result:
     @property
     def bic(self) -> float | None:
         """Schwarz's criterion, −2 log likelihood + k log(samples)."""
-        return self._information("BIC", math.log(self._stage.samples.sum()))
+        return self._information("BIC", math.log(self._solution.samples.sum()))
 
     def _information(self, name: str, penalty: float) -> float | None:
         try:
@@ -160,11 +193,41 @@ class Result:
             return None
 
     def __repr__(self) -> str:
-        return summary(self)
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+    def _summary(self) -> list[list[Block]]:
+        samples, records = sum(map(len, self.records)), len(self.records)
+        head = (
+            f"Fit to {samples} samples{f' in {records} records' * (records > 1)}, in {self.seconds:.2g} s. "
+            f"{self.status.replace('_', ' ').capitalize()}: {self.reason}."
+        )
+        params = parameter_table(self.params, self.unidentifiable)
+        tested = "prediction errors" if self._solution.predicts else "residuals"
+        return [
+            [head],
+            [params, strong_correlations(self.correlations), *net_lines(self.model.dynamics)],
+            [output_table(self.scores, self.residuals, self._negligible, tested)],
+            [Bullets("Notes", self.notes)],
+            [Bullets("Warnings", self.warnings)],
+        ]
+
+
+def _profile(solution: Solution, name: str, level: float) -> Interval | None:
+    try:
+        return solution.profile(name, level)
+    except Unavailable as reason:
+        warnings.warn(f"There is no profile of {name}, because {reason}.", PhysidWarning, stacklevel=3)
+        return None
 
 
 def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
     dynamics, outputs = fit.dynamics, fit.stage.at.run.outputs
+    with np.errstate(divide="ignore"):
+        sigma = 1 / fit.stage.objective.weights.max(axis=0)
+    weighting = Weighting(sigma, np.zeros(len(sigma), bool), estimated=True)
     return Result(
         model=Model.of(dynamics),
         status=fit.status,
@@ -174,5 +237,5 @@ def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
         scores=scores_of(dynamics.system.outputs, fit.data.outputs, outputs, dynamics.horizon),
         seconds=seconds,
         compile_seconds=fit.compile_seconds,
-        _stage=KeptStage.of(fit.stage),
+        _solution=SquaresSolution(dynamics, records, KeptStage.of(fit.stage), weighting),
     )

@@ -50,5 +50,9 @@ def values(result):
     return np.array([estimate.value for estimate in result.params.values()])
 
 
+def kinds(result):
+    return [caution.kind for caution in result.cautions]
+
+
 def stderrs(result):
     return np.array([estimate.stderr for estimate in result.params.values()])

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from physid import Data, Model, fit, read
+from physid.analysis import uncertainty
 from physid.analysis.identifiability import Group, structural_groups, symmetries
 
 MODELS = Path(__file__).parents[2] / "models"
@@ -50,7 +51,7 @@ def dynamics(equations, outputs, params, nets=None, initial=None):
     ],
 )
 def test_symmetries_are_named(declaration, groups):
-    assert symmetries(dynamics(*declaration)) == [Group(group, []) for group in groups]
+    assert [group[:2] for group in symmetries(dynamics(*declaration))] == [(group, []) for group in groups]
 
 
 @pytest.mark.parametrize(
@@ -73,7 +74,8 @@ def test_symmetries_are_named(declaration, groups):
     ],
 )
 def test_what_a_net_absorbs_is_named_with_the_net(declaration, groups):
-    assert symmetries(dynamics(*declaration)) == [Group(names.split(), [net]) for names, net in groups.items()]
+    found = [group[:2] for group in symmetries(dynamics(*declaration))]
+    assert found == [(names.split(), [net]) for names, net in groups.items()]
 
 
 @pytest.mark.parametrize(
@@ -144,6 +146,38 @@ def test_a_fit_names_what_only_these_data_leave_open():
     assert_named(fit(spring(), free_swing(c=0.4)), [["m", "c", "k"]])
     never_reached = spring(force="k*x - d*max(x - 100, 0)", params=TRUTH | {"d": 1})
     assert_named(fit(never_reached, experiment()), [["d"]])
+
+
+@pytest.mark.parametrize(
+    ("declaration", "count"),
+    [
+        (("m*x'' = -k*x - c*x'", "x", "m k c"), 1),
+        (("x' = -a*b*c*x + u", "x", "a b c"), 2),
+        (("x' = -a*b*x + b*c*d*u", "x", "a b c d"), 2),
+        (("C1*h' = P*u - (h - T)/R1 - (h - 21)/R2; C2*T' = (h - T)/R1", "T", "C1 C2 R1 R2 P"), 2),
+    ],
+)
+def test_fixing_the_named_members_of_a_group_is_enough(declaration, count):
+    equations, outputs, names = declaration
+    (group,) = symmetries(dynamics(*declaration))
+    params = {name: {"value": 1.3, "fixed": name in group.to_fix} for name in names.split()}
+    assert len(group.to_fix) == count
+    assert symmetries(dynamics(equations, outputs, params)) == []
+
+
+def test_a_fit_says_how_many_to_fix():
+    result = fit(spring(force="k*a*b*x", params=TRUTH | {"a": 1, "b": 1}), experiment())
+    assert "Fix 2 of them" in result.warnings[0]
+
+
+def test_many_switches_do_not_pass_for_an_arbitrary_function():
+    curve = " + ".join(f"{np.sin(i):.3f}*relu(z - {i / 40})" for i in range(40))
+    assert structural_groups(dynamics(f"z' = -u/Q; y = {curve} + d", "y", "Q d", None, {"z": 1})) == []
+
+
+def test_the_data_overrule_a_symmetry_that_they_do_not_show(monkeypatch):
+    monkeypatch.setattr(uncertainty, "symmetries", lambda _: [Group(["c"], [], ["c"])])
+    assert_named(fit(spring(), experiment()), [])
 
 
 def test_a_fit_names_what_a_net_absorbs():

@@ -1,40 +1,52 @@
-"""Whiteness and correlation with the inputs: their values, their false alarms and their power."""
+"""Whiteness and correlation with the inputs and the states: their values, their false alarms and their power."""
 
 import numpy as np
 import pytest
-from analysis.springs import experiment, noise, spring
-from scipy import stats
+from analysis.springs import TRUTH, experiment, kinds, noise, spring
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
 
-from physid import fit
-from physid.analysis.residuals import chi_square_quantile, diagnose, lagged_products
-
-
-def diagnosed(residual, u=None, record=None):
-    record = np.zeros(len(residual), int) if record is None else record
-    return diagnose({"y": residual}, {} if u is None else {"u": u}, record).get("y")
+from physid import Data, fit
+from physid.analysis.autoregression import Autoregression
+from physid.analysis.problem import Linearised
+from physid.analysis.residuals import Signals, diagnose
 
 
-@pytest.mark.parametrize("lags", [5, 150])
-def test_lagged_products_are_the_plain_sums(lags):
-    late, early = np.random.default_rng(0).normal(size=(2, 300))
-    assert lagged_products(late, early, lags) == pytest.approx([late[k:] @ early[: 300 - k] for k in range(lags + 1)])
+def diagnosed(residual, u=None, record=None, slopes=None, start_slopes=None, fed_back=()):
+    count = len(residual)
+    record = np.zeros(count, int) if record is None else record
+    tables = [np.empty((count, 1, 0)) if table is None else table[:, None] for table in (slopes, start_slopes)]
+    linearised = Linearised(np.arange(count), record, residual[:, None], *tables, np.empty((count, 0)))
+    signals = Signals(["y"], [], {} if u is None else {"u": u}, record, fed_back)
+    return diagnose(linearised, signals).residuals.get("y")
 
 
-@pytest.mark.parametrize("freedom", [1, 5, 25])
-def test_chi_square_quantile(freedom):
-    assert chi_square_quantile(freedom, 2.576) == pytest.approx(stats.chi2.ppf(0.995, freedom), rel=0.02)
+def test_an_autoregression_is_found_from_short_runs():
+    runs = lfilter([1], [1, -1.2, 0.5], np.random.default_rng(0).normal(size=(2000, 110)))[:, 100:]
+    found = Autoregression.of(runs.ravel(), np.repeat(np.arange(2000), 10))
+    assert found.polynomials[-1, :3] == pytest.approx([1, -1.2, 0.5], abs=0.02)
+
+
+def test_the_whitener_undoes_the_covariance_from_each_runs_first_sample():
+    colour = Autoregression(np.array([[1, 0], [1, -0.8]]), np.array([1, 1 - 0.8**2]))
+    whitener = colour.whitener(np.repeat([0, 1], 4)).toarray()
+    assert whitener @ np.kron(np.eye(2), toeplitz(0.8 ** np.arange(4))) @ whitener.T == pytest.approx(np.eye(8))
+    assert colour.square_memory == pytest.approx((1 + 0.8**2) / (1 - 0.8**2), rel=0.01)
 
 
 def test_the_autocorrelation_of_a_first_order_filter():
     found = diagnosed(noise(np.random.default_rng(0), 20_000, 0.6)).autocorrelation
     assert found.values == pytest.approx(0.6 ** np.arange(26), abs=0.03)
-    assert found.band == pytest.approx(1.96 / np.sqrt(20_000))
+    assert found.band == pytest.approx(3.54 / np.sqrt(20_000), rel=0.01)
 
 
-@pytest.mark.parametrize("samples", [20, 500])
-def test_white_noise_is_seldom_called_coloured(samples):
-    rng = np.random.default_rng(0)
-    assert np.mean([not diagnosed(noise(rng, samples)).white for _ in range(500)]) < 0.035
+@pytest.mark.parametrize(("records", "samples"), [(1, 20), (1, 500), (60, 6)])
+def test_white_noise_is_seldom_called_coloured_whatever_the_starts_absorb(records, samples):
+    rng, line = np.random.default_rng(0), np.vander(np.arange(samples), 2).astype(float)
+    record, starts = np.repeat(np.arange(records), samples), np.tile(line, (records, 1))
+    found = [diagnosed(noise(rng, len(record)), record=record, start_slopes=starts) for _ in range(150)]
+    assert np.mean([not one.white for one in found]) < 0.035
+    assert abs(np.mean([one.autocorrelation.values[1] for one in found])) < 0.05
 
 
 def test_colours_are_found():
@@ -43,15 +55,27 @@ def test_colours_are_found():
     assert not diagnosed(noise(rng, 1000, 0.2)).white
     assert not diagnosed(noise(rng, 1000, -0.2)).white
     assert not diagnosed(white[20:] + 0.4 * white[:-20]).white
-    assert not diagnosed(white + 0.3).white
+    assert not diagnosed(white + 0.4).white
 
 
-@pytest.mark.parametrize("pole", [0, 0.95])
-def test_an_independent_input_is_seldom_blamed(pole):
+@pytest.mark.parametrize("pole", [0, 0.97])
+def test_an_independent_input_is_seldom_blamed_and_the_band_gives_the_verdict(pole):
     rng = np.random.default_rng(0)
-    found = [diagnosed(noise(rng, 1000, pole), noise(rng, 1000, pole)).with_inputs["u"] for _ in range(200)]
-    assert np.mean([one.significant for one in found]) < 0.02
-    assert np.mean([np.abs(one.values) < one.band for one in found]) == pytest.approx(0.95, abs=0.025)
+    found = [diagnosed(noise(rng, 500, pole), noise(rng, 500, pole)) for _ in range(120)]
+    assert np.mean([one.with_inputs["u"].significant for one in found]) < 0.035
+    for one in found:
+        for correlation, first in ((one.autocorrelation, 1), (one.with_inputs["u"], 0)):
+            assert correlation.significant == (np.abs(correlation.values[first:]) > correlation.band).any()
+
+
+def test_a_correlation_is_partial_on_the_unknowns():
+    rng = np.random.default_rng(0)
+    u, slopes = noise(rng, 300), noise(rng, (300, 2))
+    slopes[:, 0] += 2 * u
+    residual = 0.3 * u + noise(rng, 300)
+    cleared = [x - slopes @ np.linalg.lstsq(slopes, x)[0] for x in (residual, u - u.mean())]
+    expected = cleared[0] @ cleared[1] / np.prod(np.linalg.norm(cleared, axis=1))
+    assert diagnosed(residual, u, slopes=slopes).with_inputs["u"].values[0] == pytest.approx(expected)
 
 
 def test_a_missed_response_shows_at_its_lag_despite_gaps():
@@ -61,6 +85,14 @@ def test_a_missed_response_shows_at_its_lag_despite_gaps():
     found = diagnosed(residual, u).with_inputs["u"]
     assert found.significant
     assert found.values == pytest.approx(0.6 * (np.arange(26) == 3), abs=0.07)
+
+
+def test_a_controllers_answer_is_not_blamed_on_the_model():
+    rng = np.random.default_rng(0)
+    innovations = noise(rng, 500)
+    u = noise(rng, 500) - innovations
+    assert diagnosed(innovations, u).with_inputs["u"].significant
+    assert not diagnosed(innovations, u, fed_back=["u"]).with_inputs["u"].significant
 
 
 def test_no_lag_spans_two_records():
@@ -78,10 +110,14 @@ def test_what_cannot_be_judged_is_left_out():
     assert diagnosed(noise(rng, 100), u=np.ones(100)).with_inputs == {}
 
 
-def test_a_fit_reports_a_missed_delay():
-    data = experiment(samples=1000, level=0.01)
-    right = fit(spring(), data)
-    assert right.residuals["x"].white and right.warnings == []
-    late = fit(spring(), data.with_signals({"u": np.roll(data["u"], -4)}))
-    assert late.residuals["x"].with_inputs["u"].significant
-    assert any("correlated with the input u" in warning for warning in late.warnings)
+def test_many_short_records_of_a_right_model_are_white():
+    result = fit(spring(), [experiment(seed, 15, x0=(np.sin(seed), 1)) for seed in range(60)])
+    assert result.residuals["x"].white and result.warnings == []
+
+
+def test_a_missing_term_is_named():
+    drive = Data({"u": 2 * noise(np.random.default_rng(0), 1000, 0.8)}, dt=0.1)
+    x = spring(force="k*x - 0.3*x^3", params=TRUTH).simulate(drive, x0=0)["x"]
+    result = fit(spring(), drive.with_signals({"x": x + 0.005 * noise(np.random.default_rng(1), 1000)}))
+    assert result.residuals["x"].with_states.term == "x^3"
+    assert "missing term" in kinds(result)

@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 import pytest
-from analysis.springs import DT, TRUTH, experiment, jacobian, noise, response, spring, stderrs, values
+from analysis.springs import DT, TRUTH, experiment, jacobian, kinds, noise, response, spring, stderrs, values
 from scipy import stats
 from scipy.linalg import toeplitz
 from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
 from physid import Data, Model, fit, read
-from physid.analysis import curvature, solution, uncertainty
+from physid.analysis import curvature, least_squares, squares_solution, uncertainty
 from physid.analysis import noise as noise_module
 from physid.fitting.fit import run_fit
 from physid.fitting.options import Options
@@ -47,7 +47,8 @@ def test_coloured_noise_widens_the_errors_to_the_closed_form():
     errors = 0.1 * np.sqrt(np.diag(influence @ toeplitz(0.8 ** np.arange(3000)) @ influence.T))
     result = fit(model, data)
     assert stderrs(result) == pytest.approx(errors, rel=0.15)
-    assert any("correlated in time" in warning and "widened" in warning for warning in result.warnings)
+    assert any("correlated in time" in note and "widened" in note for note in result.notes)
+    assert result.warnings == []
 
 
 def test_records_with_gaps_and_unknown_starts_match_curve_fit():
@@ -124,7 +125,7 @@ def test_a_bound_without_slope_is_not_called_unidentifiable():
 def test_the_torch_engine_gives_the_same_errors(monkeypatch):
     data = experiment(samples=40)
     compiled = stderrs(fit(spring("xv"), data))
-    monkeypatch.setattr(solution, "make_engine", partial(solution.make_engine, engine="torch"))
+    monkeypatch.setattr(least_squares, "make_engine", partial(least_squares.make_engine, engine="torch"))
     assert stderrs(fit(spring("xv"), data, engine="torch")) == pytest.approx(compiled, rel=1e-3)
 
 
@@ -178,6 +179,32 @@ def test_intervals_cover_the_truth(pole):
     assert np.std(distances) == pytest.approx(1, abs=0.2)
 
 
+def test_an_output_with_three_samples_gets_intervals_that_hold():
+    model = Model("A' = -a*A; B' = a*A - b*B", outputs=["A", "B"], params={n: {"value": 1, "min": 0} for n in "ab"})
+    time, hits = np.arange(100) * 0.1, []
+    first = np.exp(-0.3 * time)
+    second = np.where(np.isin(np.arange(100), [5, 15, 60]), 0.3 / 1.1 * (first - np.exp(-1.4 * time)), np.nan)
+    for rng in map(np.random.default_rng, range(40)):
+        result = fit(
+            model, Data({"A": first + 0.01 * noise(rng, 100), "B": second + 0.01 * noise(rng, 100)}, time=time)
+        )
+        hits += [
+            low < truth < high for n, truth in (("a", 0.3), ("b", 1.4)) for low, high in [result.params[n].interval()]
+        ]
+    assert np.mean(hits) >= 0.9
+    assert result.params["b"].freedom < 3
+    assert "few samples" in kinds(result)
+
+
+def test_many_short_records_with_coloured_noise_get_the_closed_form():
+    rng, time = np.random.default_rng(0), np.arange(12.0)
+    records = [Data({"y": 0.5 * time + 0.1 * noise(rng, 12, 0.9)}, time=time) for _ in range(150)]
+    influence = np.linalg.pinv(np.column_stack([time, np.ones(12)]))[0]
+    error = 0.1 * np.sqrt(influence @ toeplitz(0.9**time) @ influence / 150)
+    result = fit(Model("y' = b", outputs=["y"], params={"b": 1}), records)
+    assert result.params["b"].stderr == pytest.approx(error, rel=0.15)
+
+
 def test_errors_of_a_chaotic_system_match_the_scatter_of_its_estimates():
     truth = {"s": 10, "r": 28, "b": 8 / 3}
     model = Model("x' = s*(y - x); y' = x*(r - z) - y; z' = x*y - b*z", outputs=list("xyz"), params=truth)
@@ -203,12 +230,12 @@ def test_as_many_unknowns_as_samples_give_no_errors():
 
 
 @pytest.mark.parametrize("error", [np.linalg.LinAlgError("singular"), OverflowError(), MemoryError()], ids=repr)
-@pytest.mark.parametrize("step", ["symmetries", "Curvature", "covariances"])
+@pytest.mark.parametrize("step", ["symmetries", "Curvature", "sandwich"])
 def test_a_failed_analysis_does_not_lose_the_fit(monkeypatch, step, error):
     def fail(*arguments):
         raise error
 
-    monkeypatch.setattr(uncertainty, step, fail)
+    monkeypatch.setattr(uncertainty if step == "symmetries" else squares_solution, step, fail)
     result = fit(spring(), experiment())
     assert values(result) == pytest.approx(list(TRUTH.values()), rel=0.02)
     assert list(stderrs(result)) == [None] * 3
@@ -233,7 +260,7 @@ def test_the_analysis_waits_until_asked_and_takes_one_pass_or_two(monkeypatch, p
 
     monkeypatch.setattr(curvature, "Lineariser", Counting)
     result = fit(spring(), experiment(pole=pole))
-    assert result.scores and result.states and result.residuals and not rows
+    assert result.scores and result.states and not rows
     assert str(result) and result.aic and result.bic
     assert sum(rows) == passes * 400
 
@@ -246,7 +273,7 @@ def test_the_kept_stage_has_the_cost_and_gradient_of_the_fit(options):
     model = Model("x' = -a*x + b*u", inputs=["u"], outputs=["x"], params={"a": 1, "b": 1})
     found = run_fit(model.dynamics, records, Options(**options), [], False)
     assert np.any(found.stage.objective.prior_weights)
-    restored = solution.KeptStage.of(found.stage).restore(found.dynamics, records)
+    restored = least_squares.KeptStage.of(found.stage).restore(found.dynamics, records)
     moved = Guess(1.1 * found.dynamics.theta, found.stage.at.guess.starts + 0.1)
     (_, cost, gradient), (_, own, slopes) = (stage.objective.gradient(moved) for stage in (found.stage, restored))
     assert (own, *slopes.theta, *slopes.starts.flat) == pytest.approx((cost, *gradient.theta, *gradient.starts.flat))
