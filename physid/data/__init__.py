@@ -1,1 +1,1 @@
-"""Records, file readers, excitation signals and differentiation."""
+"""Records and their processing. `read` makes them from files, through `reading` and `formats`."""

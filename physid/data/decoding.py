@@ -16,11 +16,12 @@ _MARKS = (
 )
 
 
-def decode_text(raw: bytes, source: str, encoding: str | None = None) -> str:
+def decode_text(raw: bytes, source: str, encoding: str | None = None, *, damaged: bool = False) -> str:
     """The text of a file, without byte-order marks and with every line ending in a line feed.
 
     A byte-order mark decides the encoding, else `encoding`, else UTF-16 or UTF-8 if the bytes are that. What remains
     is read as Windows-1252, with a warning if another code page might be meant. `source` names the file in messages.
+    A zero byte is an error, unless the text may be `damaged`: then it becomes a replacement character.
     """
     if encoding is not None:
         try:
@@ -38,6 +39,8 @@ def decode_text(raw: bytes, source: str, encoding: str | None = None) -> str:
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if damaged:
+        return text.replace("\0", "\ufffd")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(f"{source} is not text, or is damaged: line {line} holds a zero byte. Save it again as UTF-8.")

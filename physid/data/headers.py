@@ -8,7 +8,7 @@ from physid.errors import DataError, did_you_mean
 
 _WITH_UNIT = re.compile(r"([^(（\[]+)(?:[(（](.*)[)）]|\[(.*)\])")
 _TIME_NAMES = ("time", "timestamp", "datetime", "x_value", "x-axis")
-_SECONDS = ("s", "sec", "second", "seconds", "ms", "us", "µs", "μs", "ns", "min", "h")
+TIME_UNITS = ("s", "sec", "second", "seconds", "ms", "us", "µs", "μs", "ns", "min", "h")
 
 
 def split_unit(header: str) -> tuple[str, str]:
@@ -28,7 +28,7 @@ def is_time_header(header: str) -> bool:
     """Whether a header plainly names time. A bare 'T' does not: it is as often a temperature."""
     name, unit = split_unit(header)
     return (
-        name == "t" or (name == "T" and unit in _SECONDS) or _squeezed(name).casefold() in map(_squeezed, _TIME_NAMES)
+        name == "t" or (name == "T" and unit in TIME_UNITS) or _squeezed(name).casefold() in map(_squeezed, _TIME_NAMES)
     )
 
 

@@ -11,6 +11,8 @@ HOLDS = {"zero": 0, "linear": 1, "cubic": 3}
 IMPULSE = "impulse"
 """Each sample is an area, delivered just after its row is measured. Between rows the input is zero."""
 ALL_HOLDS = (*HOLDS, IMPULSE)
+HOLDS_COMMENT = "# holds: "
+"""Opens the first line of a CSV file that gives a hold for each column after the time."""
 
 
 def hold_polynomials(time: np.ndarray, values: np.ndarray, hold: str | Collection[str]) -> np.ndarray:

@@ -9,9 +9,10 @@ from typing import Any, overload
 
 import numpy as np
 
-from physid.data import headers, options, processing, samples
+from physid.data import headers, joining, options, processing, samples
 from physid.data.hold import ALL_HOLDS, IMPULSE
 from physid.data.origin import Origin
+from physid.display.records import record_html
 from physid.errors import DataError, OptionError, PhysidWarning, check_choice, import_extra
 
 MAX_JITTER = 0.1
@@ -59,7 +60,7 @@ class Data:
         source = str(name) or "The record"
         origin = origin or Origin()
         dt = None if dt is None else options.positive("dt", dt)
-        columns, times = samples.split_time(signals, dt, time, source, origin)
+        columns, times, start = samples.split_time(signals, dt, time, source, origin)
         t0 = None if t0 is None else options.number("t0", t0)
         if t0 is not None and t0 > times[0]:
             raise OptionError(f"{source}: t0 = {t0:g} must not be after the first sample, which is at {times[0]:g}.")
@@ -81,7 +82,9 @@ class Data:
                 "name": str(name),
                 "_signals": values,
                 "_units": known,
-                "_origin": replace(origin, rows=rows, unreadable={**origin.unreadable, **unreadable}),
+                "_origin": replace(
+                    origin, rows=rows, unreadable={**origin.unreadable, **unreadable}, start=start or origin.start
+                ),
             }
         )
 
@@ -111,6 +114,11 @@ class Data:
     def hold(self) -> str | dict[str, str]:
         """The hold of all signals, or a mapping from some of `names` to theirs. `holds` gives each signal's."""
         return copy.copy(self._hold)
+
+    @property
+    def origin(self) -> Origin:
+        """Where the samples came from."""
+        return self._origin
 
     @property
     def jitter(self) -> float:
@@ -245,6 +253,15 @@ class Data:
         pandas = import_extra("pandas", "pandas")
         return pandas.DataFrame(self._signals, index=pandas.Index(self.time.copy(), name="time"), copy=True)
 
+    def plot(self, names: str | Sequence[str] | None = None, *, figure: Any = None) -> Any:
+        """A matplotlib figure of the signals against time, one above the other."""
+        from physid.display.signals import plot_signals
+
+        return plot_signals(self, self.names if names is None else options.name_list("names", names), figure=figure)
+
+    def _repr_html_(self) -> str:
+        return record_html(self)
+
     def with_signals(self, signals: Mapping[str, Any]) -> "Data":
         """The same record with these signals added, or replaced where the name is exactly the same."""
         columns = samples.named_columns(signals, self._source)
@@ -253,6 +270,53 @@ class Data:
             raise DataError(next(iter(unreadable.values())))
         others = {name: message for name, message in self._origin.unreadable.items() if name not in values}
         return self._with({"_signals": self._signals | values, "_origin": replace(self._origin, unreadable=others)})
+
+    def join(self, other: "Data", offset: float | None = None) -> "Data":
+        """The signals of both records, on the union of their times. Each is missing wherever it was not sampled.
+
+        `offset` is added to the times of `other`. Without it, two records that came with timestamps are aligned by
+        them. An input then needs `fill`, which holds it between its own samples.
+        """
+        if not isinstance(other, Data):
+            raise DataError(f"A record is joined to one physid.Data, not to {type(other).__name__}.")
+        both = f"{self._source} and {other.name or 'the other'}"
+        if not joining.same_unit(self.time_unit, other.time_unit):
+            raise DataError(
+                f"{both} count time in {self.time_unit!r} and in {other.time_unit!r}. Convert one of them, with the "
+                "option gain = { time = ... }."
+            )
+        offset = joining.offset_of(other.time, other.origin.start, self.time, self.origin.start, offset, both)
+        time, (own_rows, other_rows) = joining.union([self.time, other.time + offset])
+        signals: dict[str, np.ndarray] = {}
+        holds = {}
+        for part, rows in ((self, own_rows), (other, other_rows)):
+            for name, values in part._signals.items():
+                holds[name] = part._hold_of(name)
+                column = joining.spread_signal(values, rows, time, holds[name])
+                if not np.array_equal(signals.setdefault(name, column), column, equal_nan=True):
+                    raise DataError(
+                        f"{both} each have a signal {name!r}. Give one of them another name, with the option "
+                        f'columns = {{ new_name = "{name}" }}.'
+                    )
+        t0s = [t0 + shift for t0, shift in ((self.t0, 0), (other.t0, offset)) if t0 is not None]
+        if t0s and min(t0s) > time[0]:
+            raise DataError(f"{both}: t0 = {min(t0s):g} lies after the first sample of the two. Leave out `t0`.")
+        warmups = [
+            int(rows[min(part.warmup, len(rows)) - 1]) + 1 if part.warmup else 0
+            for part, rows in ((self, own_rows), (other, other_rows))
+            if part.warmup is not None
+        ]
+        return Data(
+            signals,
+            time=time,
+            t0=min(t0s, default=None),
+            hold=self._hold if isinstance(self._hold, str) and self._hold == other._hold else holds,
+            warmup=max(warmups, default=None),
+            units=other._units | self._units,
+            time_unit=self.time_unit or other.time_unit,
+            name=" + ".join(filter(None, (self.name, other.name))),
+            origin=self._origin.joined(other._origin, signals),
+        )
 
     def unwrap(self, names: str | Sequence[str], period: float | None = None) -> "Data":
         """Undo the jumps of wrapped angles. Without `period`, it is 360 for a signal whose unit is degrees or that

@@ -7,7 +7,7 @@ import numpy as np
 
 from physid.data import headers
 from physid.data.cells import BadCell, as_array, to_numbers
-from physid.data.origin import Origin
+from physid.data.origin import SKIP_ADVICE, Origin, Start
 from physid.data.timestamps import to_seconds
 from physid.errors import DataError, OptionError
 
@@ -59,7 +59,8 @@ def read_signals(columns: Columns, source: str, origin: Origin) -> tuple[dict[st
         try:
             values = to_numbers(cells)
         except BadCell as bad:
-            unreadable.setdefault(name, f"{source}, {origin.place(bad.index)}, column {name!r}: {bad}.")
+            advice = _advice(origin) if any(type(cell) is float and cell == cell for cell in cells.tolist()) else ""
+            unreadable.setdefault(name, f"{source}, {origin.place(bad.index)}, column {name!r}: {bad}.{advice}")
             continue
         if not np.array_equal(signals.setdefault(name, values), values, equal_nan=True):
             count = sum(other == name for other, _ in columns)
@@ -69,28 +70,37 @@ def read_signals(columns: Columns, source: str, origin: Origin) -> tuple[dict[st
     return {name: values for name, values in signals.items() if name not in unreadable}, unreadable
 
 
+def _advice(origin: Origin) -> str:
+    return "" if origin.lines is None else f" {SKIP_ADVICE}"
+
+
 def read_time(
     cells: np.ndarray, source: str, origin: Origin, time_format: str | None = None
-) -> tuple[np.ndarray, bool]:
-    """Time (N,) that never decreases, and whether it came from timestamps."""
+) -> tuple[np.ndarray, Start | None]:
+    """Time (N,) that never decreases, and when it was zero, if it came from timestamps."""
     try:
-        time, stamped = to_seconds(cells, time_format)
+        time, start = to_seconds(cells, time_format)
     except BadCell as bad:
-        raise DataError(f"{source}, {origin.place(bad.index)}: {bad}.") from None
+        raise DataError(f"{source}, {origin.place(bad.index)}: {bad}.{_advice(origin)}") from None
     if np.abs(time).max() > 1e300:
         raise DataError(f"{source}: a time of {np.abs(time).max():g} is too large. Use another unit.")
     if (wrong := time[1:] < time[:-1]).any():
         row = int(wrong.argmax()) + 1
+        is_lone = bool(
+            row + 1 == len(time) or time[row + 1] >= time[row - 1] or (row > 1 and time[row] >= time[row - 2])
+        )
         before, found = (str(cell).strip() for cell in cells[row - 1 : row + 1])
         raise DataError(
             f"{source}, {origin.place(row)}: time runs backwards, from {before} to {found}. Correct or sort the rows; "
-            "`group` or `rows` splits a table of several runs."
+            "`group` or `rows` splits a table of several runs." + _advice(origin) * is_lone
         )
-    return time, stamped
+    return time, start
 
 
-def split_time(signals: Any, dt: float | None, time: Any, source: str, origin: Origin) -> tuple[Columns, np.ndarray]:
-    """The columns without the time column, and the time (N,)."""
+def split_time(
+    signals: Any, dt: float | None, time: Any, source: str, origin: Origin
+) -> tuple[Columns, np.ndarray, Start | None]:
+    """The columns without the time column, and what `read_time` gives."""
     columns = named_columns(signals, source)
     index = frame_index(signals) if is_frame(signals) else []
     if dt is not None and time is not None:
@@ -117,7 +127,7 @@ def split_time(signals: Any, dt: float | None, time: Any, source: str, origin: O
         raise OptionError(f"`time` must be an array or a column's name, not {time!r}. A sample time goes in `dt`.")
     if not len(cells):
         raise DataError(f"{source} has no samples.")
-    return columns, read_time(cells, source, origin)[0]
+    return columns, *read_time(cells, source, origin)
 
 
 def checked_signals(

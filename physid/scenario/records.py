@@ -17,7 +17,7 @@ from physid.data.signals import excitation
 from physid.engines.simulation import given_state
 from physid.errors import DataError, OptionError, check_choice
 from physid.model import Model
-from physid.scenario.roles import ROLES, listed_records
+from physid.scenario.roles import ROLES, listed_files, listed_records
 from physid.scenario.tables import Table, as_path, as_table, check_keys, within
 
 _READ_KEYS = tuple(inspect.signature(read).parameters)
@@ -27,6 +27,8 @@ _SIMULATED_KEYS = ("simulate", "params", "samples", "dt", "input", "hold", "warm
 # In a record's table, each of a pair displaces the other from [data].
 _RIVALS = (("time", "dt"), ("file", "simulate"))
 _MERGED = ("columns", "gain", "units")
+# Of a record made of several files, these apply to the joined record. The other keys are defaults for each file.
+_JOINED_KEYS = ("columns", "gain", "units", "unwrap", "fill", "delay", "resample", "t0", "warmup", "hold")
 _MOST_SAMPLES = 10_000_000
 _X0_IN_TRAINING = "A fit takes known initial states from the model's `initial`. Move x0 there."
 
@@ -105,7 +107,8 @@ def _records(shared: Table, own: Table, position: tuple[int, int], label: str, s
     rng = np.random.default_rng(seed if "seed" in own else np.random.SeedSequence(seed, spawn_key=position))
     noise = as_table("noise", keys.get("noise", {}))
     if "file" in keys:
-        found, columns = _read(keys, sources.folder), keys.get("columns", {})
+        found = [_joined(keys, sources.folder)] if isinstance(keys["file"], list) else _read(keys, sources.folder)
+        columns = keys.get("columns", {})
         return [Record(_noisy(data, noise, rng), keys.get("x0"), columns, simulated=False) for data in found]
     model = sources.model(keys["simulate"]).with_params(as_table("params", keys.get("params", {})))
     x0 = given_state(model.dynamics, keys.get("x0"))
@@ -121,6 +124,35 @@ def _read(keys: Table, folder: Path) -> list[Data]:
         if os.path.exists(path) or os.path.isabs(os.path.expanduser(keys["file"])):
             raise
         raise DataError(f"{error} If {keys['file']} is in another folder, name that folder with --data-dir.") from None
+
+
+def _joined(keys: Table, folder: Path) -> Data:
+    """One record from a list of files, each on its own clock."""
+    if not keys["file"]:
+        raise OptionError("`file` is an empty list. Give it a path.")
+    defaults = {key: value for key, value in keys.items() if key not in _JOINED_KEYS}
+    afterwards = {key: keys[key] for key in _JOINED_KEYS if key in keys}
+    if not all(isinstance(header, str) for header in as_table("columns", keys.get("columns", {})).values()):
+        raise OptionError("An index in `columns` counts the columns of one file. Move it to that file's table.")
+    for key in ("gain", "units"):
+        if "time" in as_table(key, keys.get(key, {})):
+            defaults[key] = {"time": keys[key]["time"]}
+            afterwards[key] = {name: value for name, value in keys[key].items() if name != "time"}
+    if isinstance(keys.get("hold"), str):
+        defaults["hold"] = afterwards.pop("hold")
+    joined = None
+    for number, own in enumerate(listed_files(keys["file"]), 1):
+        with within(f"file {number}"):
+            check_keys(own, (*_READ_KEYS, "offset"))
+            if "file" not in own:
+                raise OptionError("Each table in the list needs its `file`.")
+            if joined is None and "offset" in own:
+                raise OptionError("The first file sets the clock, so it takes no `offset`. Give that to the others.")
+            data, *others = _read(_merged(defaults, own), folder)
+            if others:
+                raise OptionError(f"It holds {len(others) + 1} records. Choose the one to join with `groups`.")
+            joined = data if joined is None else joined.join(data, own.get("offset"))
+    return as_records(read(joined, **afterwards))[0]
 
 
 def _simulated(model: Model, x0: dict[str, float], keys: Table, rng: np.random.Generator, name: str) -> Data:

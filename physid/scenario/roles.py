@@ -18,4 +18,14 @@ def listed_records(table: Table) -> Iterator[tuple[str, list[Any]]]:
 def data_files(table: Table) -> list[str]:
     """The paths that a valid table names, as it writes them."""
     tables = [table, *(item for _, items in listed_records(table) for item in items)]
-    return list(dict.fromkeys(keys["file"] for keys in tables if "file" in keys))
+    parts = [part for keys in tables if "file" in keys for part in listed_files(keys["file"])]
+    return list(dict.fromkeys(part["file"] for part in parts))
+
+
+def listed_files(file: Any) -> list[Any]:
+    """The files of one record. A bare path becomes a table."""
+    return (
+        [item if isinstance(item, dict) else {"file": item} for item in file]
+        if isinstance(file, list)
+        else [{"file": file}]
+    )

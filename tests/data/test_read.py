@@ -139,7 +139,7 @@ def test_mat_vectors_structs_and_matrices(tmp_path):
     assert read(path, dt="Ts", columns={"y": "short"}).time.tolist() == [0, 0.5, 1]
     for name, message in [("short", "3 samples"), ("who", "'me'"), ("M", r"'M\[0\]', 'M\[1\]'")]:
         with pytest.raises(DataError, match=message):
-            read(path)[name]
+            read(path, columns={"u": "u"})[name]
 
 
 def test_mat_cell_and_struct_arrays(tmp_path):
@@ -223,7 +223,7 @@ def test_damaged_and_oversized_binary_files(tmp_path, monkeypatch):
             read(path)
     with zipfile.ZipFile(tmp_path / "b.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("t.npy", bytes(100_000))
-    monkeypatch.setattr("physid.data.formats.MAX_BYTES", 10_000)
+    monkeypatch.setattr("physid.data.formats.archives.MAX_BYTES", 10_000)
     with pytest.raises(DataError, match="bytes unpacked"):
         read(tmp_path / "b.npz")
 

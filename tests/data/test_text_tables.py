@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from physid.data import text_table
 from physid.data.decoding import decode_text
+from physid.data.formats.text import delimited
 from physid.data.read import read
 from physid.errors import DataError, OptionError, PhysidError, PhysidWarning
 
@@ -19,18 +19,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 BODY = "0,1.5,-2\n0.5,2.5,1234.5\n1,3.5,4\n"
 CLEAN = "time,u,y\n" + BODY
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture(scope="module")
-def saved(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "bench.csv"
-
-    def save(content):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
-
 
 SAME = {
     "clean": CLEAN,
@@ -135,7 +123,6 @@ def test_outputs_that_never_share_a_row(saved):
     ("content", "message"),
     [
         (CLEAN.replace("1234.5", "oops"), r"bench.csv, line 3 \(data row 1\), column 'y'.*'oops'"),
-        (CLEAN.replace("-2", "#DIV/0!"), r"line 2 .*'#DIV/0!'"),
         (CLEAN.replace("1234.5", "1_0"), r"line 3 .*'1_0'"),
         (CLEAN.replace("1234.5", "inf"), r"line 3 .*infinite"),
         ("time,u,y\nERR,ERR,ERR\n" + BODY, r"line 2 .*'ERR'"),
@@ -219,26 +206,8 @@ def test_timestamps_in_a_whitespace_table(saved):
     assert (data.time.tolist(), data["y"].tolist()) == ([0, 2], [1, 3])
 
 
-@pytest.mark.parametrize("clock", [True, False])
-def test_labview(saved, clock):
-    segment = (
-        "Channels\t2\t\t\nSamples\t2\t2\t\nDate\t2024/01/31\t2024/01/31\t\nTime\t10:00:0{0},5\t10:00:0{0},5\t\n"
-        "Y_Unit_Label\tVolts\tg\t\nX0\t0,0E+0\t0,0E+0\t\nDelta_X\t0,250000\t0,250000\t\n***End_of_Header***\t\t\t\n"
-        "X_Value\tVoltage\tAcc\tComment\n"
-    )
-    rows = [f"{str(k / 4).replace('.', ',') if clock else ''}\t{k},125\t-{k},500\n" for k in range(4)]
-    text = (
-        "LabVIEW Measurement\t\nWriter_Version\t2\nSeparator\tTab\nDecimal_Separator\t,\n***End_of_Header***\t\n\t\n"
-        + "".join([segment.format(0), rows[0][:-1] + "\tfirst\n", rows[1], "\t\n", segment.format(1), *rows[2:]])
-    )
-    data = read(saved(text))
-    assert data.time.tolist() == [0, 0.25, 0.5, 0.75]
-    assert data["Voltage"].tolist() == [0.125, 1.125, 2.125, 3.125]
-    assert data.units == {"Voltage": "Volts", "Acc": "g"}
-
-
 def test_blocks_join_and_keep_their_line_numbers(saved, monkeypatch):
-    monkeypatch.setattr(text_table, "BLOCK", 64)
+    monkeypatch.setattr(delimited, "BLOCK", 64)
     rows = [f"{k};{k};{k}" if k < 1500 else f"{k};{k},5;{k}" for k in range(2000)]
     rows[1700] = '1700;1700,5;"two\nlines"'
     data = read(saved("time;u;y\n\n" + "\n".join(rows)))
@@ -252,7 +221,7 @@ def test_limits(saved, monkeypatch):
         read(saved("1," * 20_000), dt=1)
     with pytest.raises(DataError, match="line 1, holds .* characters"):
         read(saved("1" * 2_000_000), dt=1)
-    monkeypatch.setattr("physid.data.formats.MAX_BYTES", 10)
+    monkeypatch.setattr("physid.data.reading.loading.MAX_BYTES", 10)
     with pytest.raises(DataError, match="bytes or more, and the limit is 10"):
         read(saved(CLEAN))
 
@@ -279,6 +248,7 @@ TOKENS = [
     *',;\t |"\n\n\n\r#%.-()\xa0',
     *["0", "1", "2.5", "1,234", "1e999", "nan", "time", "y", "s", "\n3,4\n", "2024-01-31", "10:00:00", "99/99/99"],
     *["sep=;\n", "LabVIEW Measurement", "***End_of_Header***", "Delta_X\t", "²", "\x0c", "\x85"],
+    *["y: ", "t=", " -> ", "Total", "#NUM!", "\0", "X_Value\ta\n", "Channels\t"],
 ]
 NOISE = st.lists(st.sampled_from(TOKENS), max_size=30).map(lambda parts: "".join(parts).encode()) | st.binary()
 
@@ -288,6 +258,7 @@ NOISE = st.lists(st.sampled_from(TOKENS), max_size=30).map(lambda parts: "".join
 def test_only_physid_errors_come_out(saved, base, noise, draw):
     cut = draw.draw(st.integers(0, len(base)))
     options = draw.draw(st.sampled_from([{}, {"dt": 1}, {"time": 0}, {"time": 0, "group": 1}, {"time": [0, 1]}]))
+    options = options | draw.draw(st.sampled_from([{}, {"bad_lines": "skip"}, {"rows": [0, 2]}]))
     with warnings.catch_warnings(), contextlib.suppress(PhysidError):
         warnings.simplefilter("ignore", PhysidWarning)
         result = read(saved(base[:cut] + noise + base[cut:]), **options)

@@ -6,23 +6,29 @@ import numpy as np
 
 from physid.data import headers, options
 from physid.data.cells import is_missing, parse_number
-from physid.data.table import Column, Table
+from physid.data.reading.table import Column, Table
 from physid.errors import DataError, OptionError
 
 
-def select_rows(table: Table, rows: Any) -> Table:
-    """The data rows [start, stop], 0-based with the end left out, or from [start] on."""
-    if not len(table):
-        raise DataError(f"{table.source} has no samples.")
+def row_range(rows: Any) -> tuple[int, int | None]:
+    """The start and the stop in the option `rows`."""
     if rows is None:
-        return table
+        return 0, None
     if not isinstance(rows, list | tuple) or len(rows) not in (1, 2):
         raise OptionError(f"rows must be [start, stop] or [start], such as [0, 4000], not {rows!r}.")
     start = options.whole("The start of `rows`", rows[0])
-    stop = len(table) if len(rows) == 1 or rows[1] is None else options.whole("The end of `rows`", rows[1], start + 1)
-    if not start < stop <= len(table):
-        raise DataError(f"{table.source} has {len(table)} data rows, so rows = {list(rows)} runs past its end.")
-    return table.take(slice(start, stop), f"{table.source}[{start}:{stop}]")
+    return start, None if len(rows) == 1 or rows[1] is None else options.whole("The end of `rows`", rows[1], start + 1)
+
+
+def select_rows(table: Table, start: int, stop: int | None) -> Table:
+    """The data rows start:stop."""
+    if not start and stop is None:
+        return table
+    end = len(table) if stop is None else stop
+    if not start < end <= len(table):
+        rows = [start] if stop is None else [start, stop]
+        raise DataError(f"{table.source} has {len(table)} data rows, so rows = {rows} runs past its end.")
+    return table.take(slice(start, end), f"{table.source}[{start}:{end}]")
 
 
 def label(cell: object) -> str:

@@ -1,8 +1,11 @@
 """How a text table separates its cells and writes its numbers."""
 
 import csv
+import math
 import re
 from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from physid.data.cells import parse_number
 
@@ -11,8 +14,10 @@ DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 """In order of preference, where several fit a file equally well."""
 MAX_CELL_LINES = 100
 
-# A spreadsheet's errors also start with '#'.
-COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#+[,;\t]\s*[-+\d])#*|%+|//|```)")
+ERROR_CELL = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0._]{1,14}[!?]|#NV|#N/[ABD]|#GETTING_DATA|Err:\d{3}|#{3,}")
+"""A spreadsheet's error in any language, or the marks of a column that was too narrow."""
+# Those also start with '#'.
+COMMENT = re.compile(rf"\s*(?:(?!(?:{ERROR_CELL.pattern})[,;\t|]|#[A-Z/0]+[!?](?:$| +[-+\d])|#N/A)#+|%+|//|```)")
 _LATE_COMMENT = re.compile(r"(?<=\d)[ \t]+# .*")
 _WORD = re.compile(r'"([^"]*)"|((?![(\[])[^ \t]+(?: [(\[][^()\[\]]{0,40}[)\]])?|[^ \t]+)')
 _GROUPED = {
@@ -26,6 +31,8 @@ def read_number(text: str, decimal: str) -> float | None:
     text = text.strip()
     if decimal == "." and (value := parse_number(text)) is not None:
         return value
+    if text.startswith(("#", "Err:")) and ERROR_CELL.fullmatch(text):
+        return math.nan
     if _GROUPED[decimal].fullmatch(text):
         return parse_number(re.sub(rf"[^-+−\d{decimal}]", "", text).replace(",", "."))
     if decimal == "." or "." in text or text.endswith(","):
@@ -75,3 +82,17 @@ def split_lines(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, lis
             if last is not None and (cells := _split_quoted("\n".join(lines[start : last + 1]), delimiter, True)):
                 index = last + 1
         yield start, cells or split_line(line, delimiter)
+
+
+def converted(cells: list[str], decimal: str) -> np.ndarray:
+    """Floats, or objects with the text kept where a cell is no number."""
+    if decimal == "." and "_" not in "".join(cells):
+        try:
+            return np.array([float(cell or "nan") for cell in cells])
+        except ValueError:
+            pass
+    values = {cell: read_number(cell, decimal) for cell in set(cells)}
+    if None not in values.values():
+        return np.array([values[cell] for cell in cells], dtype=np.float64)
+    kept = {cell: cell.strip() if value is None else value for cell, value in values.items()}
+    return np.array([kept[cell] for cell in cells], dtype=object)
