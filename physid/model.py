@@ -11,8 +11,10 @@ from typing import Any
 
 from physid.analysis import filtering, linearisation, scores
 from physid.analysis.extrapolation import outside_training
-from physid.analysis.filtering import FilteredStates, KalmanFilter, Noise
+from physid.analysis.filter_settings import Choices, Noise
+from physid.analysis.filtering import FilteredStates, KalmanFilter
 from physid.analysis.linearisation import Equilibrium, LinearModel, Values
+from physid.analysis.prediction import Prediction, predict
 from physid.data.record import Data, as_records
 from physid.engines import simulation
 from physid.engines.dynamics import Dynamics
@@ -176,8 +178,23 @@ class Model:
         initial_uncertainty: Noise = None,
     ) -> FilteredStates:
         """The states along a record by an extended Kalman filter, or with `smooth` by its smoother."""
-        noises = measurement_noise, process_noise, initial_uncertainty
-        return filtering.filter_record(self.dynamics, data, x0, noises, smooth)
+        choices = Choices(x0, measurement_noise, process_noise, initial_uncertainty)
+        return filtering.filter_record(self.dynamics, data, choices, smooth)
+
+    def predict(
+        self,
+        data: Data,
+        horizon: int = 1,
+        x0: Values | None = None,
+        *,
+        level: float = 0.95,
+        measurement_noise: Noise = None,
+        process_noise: Noise = None,
+        initial_uncertainty: Noise = None,
+    ) -> Prediction:
+        """Each sample as the filter predicts it from the outputs up to `horizon` samples before, with its band."""
+        choices = Choices(x0, measurement_noise, process_noise, initial_uncertainty)
+        return predict(self.dynamics, data, horizon, level, choices)
 
     def kalman_filter(
         self,

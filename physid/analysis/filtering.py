@@ -1,4 +1,4 @@
-"""State estimation: an extended Kalman filter and a Rauch-Tung-Striebel smoother, from exact step Jacobians."""
+"""State estimation for users: the filter and the smoother over a record, and the filter one sample at a time."""
 
 from __future__ import annotations
 
@@ -8,70 +8,25 @@ from typing import Any
 
 import numpy as np
 
+from physid.analysis.filter_settings import Choices, Noise, Settings, held_grid
 from physid.analysis.linearisation import Values, by_name
 from physid.arrays import Array
 from physid.data import options
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
-from physid.engines.engine import Engine
-from physid.engines.grid import Grid, Windows
-from physid.engines.pointwise import Points, evaluate
-from physid.engines.simulation import (
-    as_record,
-    choose_stepping,
-    declared_state,
-    given_state,
-    grid_for,
-    make_engine,
-    simulation_accuracy,
-)
+from physid.engines.simulation import as_record, given_state
 from physid.errors import DataError, OptionError, SimulationError, check_choice
-
-# Standard deviations (one for all, by name, or in order), or a covariance matrix.
-Noise = Values | None
-
-# The default standard deviations of the start and of each sample's disturbance, relative to the size of a state.
-_INITIAL, _PROCESS = 3.0, 1e-3
-# Before a fit, a state's size is the change that moves an output by this many times its noise within so many samples.
-_SIGNAL_TO_NOISE, _PROBE_SAMPLES = 30.0, 20
-
-
-class _Rows:
-    """The model around a state, at one row of a grid."""
-
-    def __init__(self, dynamics: Dynamics, grid: Grid) -> None:
-        self.dynamics, self.grid, self._theta = dynamics, grid, dynamics.theta
-        self._stepper: Engine | None = None
-        self._observer = make_engine(dynamics, grid, "euler")
-        self._observer.substeps[:] = 0
-
-    def observe(self, row: int, x: Array) -> tuple[Array, Array]:
-        """y and ∂y/∂x."""
-        table = self._observer.sensitivities(self._theta, _window(row), self._observer.seed(x[None], False), False)[0]
-        return table[:, 0], table[:, 1 : 1 + len(x)]
-
-    def advance(self, row: int, x: Array) -> tuple[Array, Array]:
-        """x⁺ and ∂x⁺/∂x."""
-        window, accuracy, engine = _window(row), simulation_accuracy(self.dynamics), self._stepper
-        if engine and not (self.dynamics.substeps or self.dynamics.system.discrete):
-            ends = engine.simulate(self._theta, window, x[None], accuracy).ends
-            engine = engine if np.isfinite(ends).all() and engine.substeps[row] < accuracy.most else None
-        self._stepper = engine = engine or choose_stepping(self.dynamics, self.grid, window, x[None], accuracy)[0]
-        state = engine.seed(x[None], with_theta=False)
-        engine.sensitivities(self._theta, window, state, with_theta=False)
-        return state[0, :, 0], state[0, :, 1 : 1 + len(x)]
-
-
-def _window(row: int) -> Windows:
-    return Windows(np.array([row]), np.array([1]))
+from physid.observers import smoother
+from physid.observers.kalman import Belief, Filter, Track
+from physid.solvers.measurements import Measurements
 
 
 class KalmanFilter:
     """Estimates the state one sample at a time: `update` with each measurement, then `predict` with the input.
 
-    `x` (nx,) and `covariance` (nx, nx) are the estimate at `time`. `process_noise` is what disturbs the states in one
-    step of `dt`; its variance grows in proportion to a longer step. `u0` is the first input, for declared initial
-    states that depend on it.
+    `x` (nx,) and `covariance` (nx, nx) are the estimate at `time`. The `process_noise` of a state is what disturbs it
+    in one step of `dt`; its variance grows in proportion to a longer step. `u0` is the first input, for declared
+    initial states that depend on it.
     """
 
     def __init__(
@@ -87,124 +42,95 @@ class KalmanFilter:
         u0: Values | None = None,
     ) -> None:
         system = dynamics.system
-        self._dynamics, self.time = dynamics, options.number("time", time)
+        self._system, self.time = system, options.number("time", time)
         if dt is None and dynamics.dt is None and not system.discrete:
             raise OptionError("This model has no sample time of its own. Give dt.")
         self.dt = (dynamics.dt or 1.0) if dt is None else options.positive("dt", dt)
         self._check_step(self.dt, dynamics.dt or self.dt)
-        self._measurement = _covariance("measurement_noise", measurement_noise, system.outputs, dynamics.noise)
-
         given = given_state(dynamics, x0)
         needs_input = any(program.uses("input") for name, program in system.initial.items() if name not in given)
         self._u = by_name("u0", u0, system.inputs, None if needs_input else np.zeros(len(system.inputs)))
-        probe = _Rows(dynamics, self._grid(self._u, self.dt, _PROBE_SAMPLES))
-        known = by_name("x0", given, system.states, declared_state(dynamics, probe.grid)[0])
-        self.x = np.where(np.isnan(known), dynamics.state_center, known)
-        # Until they are first measured, these states (with their outputs) rest on no knowledge.
-        self._unseen = {
-            state: system.outputs.index(name)
-            for state, name in enumerate(system.states)
-            if name in system.outputs and np.isnan(known[state])
-        }
-        sizes = self._sizes(probe)
-        self.covariance = _covariance("initial_uncertainty", initial_uncertainty, system.states, _INITIAL * sizes)
-        # A state that only remembers another value has no disturbance of its own.
-        copies = [system.discrete and system.rates.nodes[at].op in ("state", "input") for at in system.rates.results]
-        disturbance = np.where(copies, 0, _PROCESS * sizes)
-        self._process = _covariance("process_noise", process_noise, system.states, disturbance)
+        choices = Choices(x0, measurement_noise, process_noise, initial_uncertainty)
+        self._settings = settings = Settings.of(dynamics, choices, self.dt, self.time, self._u)
+        self._mean, self._covariance, self._unseen = settings.mean, settings.covariance, settings.unseen
+        self._own = slice(settings.model.nx)
+        # The step for which the white disturbances' states have their variance.
+        self._drawn_for = self.dt
+
+    @property
+    def x(self) -> Array:
+        return self._mean[self._own]
+
+    @x.setter
+    def x(self, value: Values) -> None:
+        self._mean = np.append(by_name("x", value, self._system.states, self.x), self._mean[len(self.x) :])
+
+    @property
+    def covariance(self) -> Array:
+        return self._covariance[self._own, self._own]
+
+    @covariance.setter
+    def covariance(self, value: Array) -> None:
+        covariance = np.diag(np.diag(self._covariance))
+        covariance[self._own, self._own] = value
+        self._covariance = covariance
 
     @property
     def state(self) -> dict[str, float]:
-        return dict(zip(self._dynamics.system.states, self.x.tolist(), strict=True))
+        return dict(zip(self._system.states, self.x.tolist(), strict=True))
+
+    @property
+    def disturbances(self) -> dict[str, float]:
+        """The estimate of each drift. That of white noise is 0, unless it acts on an output directly."""
+        model = self._settings.model
+        return {model.names[c]: float(value) for c, value in zip(model.stateful, self._mean[model.nx :], strict=True)}
 
     def update(self, y: Any, u: Values | None = None) -> Array:
         """Correct the estimate with the outputs measured now, and return it. An output that a mapping leaves out, or
         that is NaN or None, is missing. `u` is needed if the outputs depend on it directly."""
-        system = self._dynamics.system
+        system = self._system
         u = by_name("u", u, system.inputs, None if system.observations.uses("input") else self._u)
-        self._correct(_Rows(self._dynamics, self._grid(u, self.dt)), 0, _measured(y, system.outputs))
+        measured, mean = _measured(y, system.outputs), self._mean.copy()
+        seen = {state: output for state, output in self._unseen.items() if not np.isnan(measured[output])}
+        mean[list(seen)] = measured[list(seen.values())]
+        self._advance(mean, self._covariance, u, 0.0, measured)
+        self._unseen = {state: output for state, output in self._unseen.items() if state not in seen}
         return self.x.copy()
 
     def predict(self, u: Values | None = None, dt: float | None = None) -> Array:
         """Move the estimate on by one sample, or by `dt`, with the input held, and return it."""
         step = self.dt if dt is None else options.positive("dt", dt)
         self._check_step(step, self.dt)
-        self._u = by_name("u", u, self._dynamics.system.inputs)
-        self._propagate(_Rows(self._dynamics, self._grid(self._u, step)), 0)
+        self._u = by_name("u", u, self._system.inputs)
+        # The mean of white noise over a longer step is smaller.
+        factors = np.where(self._settings.model.held & (not self._system.discrete), (self._drawn_for / step) ** 0.5, 1)
+        missing = np.full(len(self._system.outputs), np.nan)
+        self._advance(self._mean * factors, self._covariance * np.outer(factors, factors), self._u, step, missing)
+        self.time, self._drawn_for = self.time + step, step
         return self.x.copy()
 
     def _check_step(self, step: float, wanted: float) -> None:
-        if self._dynamics.system.discrete and abs(step / wanted - 1) > 0.01:
+        if self._system.discrete and abs(step / wanted - 1) > 0.01:
             raise OptionError(f"This discrete-time model steps by {wanted:g}, not by {step:g}. Leave dt out.")
 
-    def _grid(self, u: Array, step: float, samples: int = 1) -> Grid:
-        steps = np.append(np.full(samples, step), 0.0)
-        whole = Windows(np.array([0]), np.array([samples + 1]))
-        return Grid(
-            np.linspace(self.time, self.time + step * samples, samples + 1),
-            steps,
-            np.tile(u, (samples + 1, 1, 1)),
-            whole,
-            (),
-        )
-
-    def _sizes(self, probe: _Rows) -> Array:
-        spread = self._dynamics.state_spread
-        if spread.all():
-            return spread
-        x, carried, effect = self.x, np.eye(len(self.x)), np.zeros(len(self.x))
-        noise = np.sqrt(np.diag(self._measurement))[:, None]
-        with np.errstate(all="ignore"):
-            for row in range(_PROBE_SAMPLES):
-                seen = np.nan_to_num(np.abs(probe.observe(row, x)[1] @ carried) / noise, posinf=0)
-                effect = np.maximum(effect, seen.max(axis=0))
-                x, jacobian = probe.advance(row, x)
-                carried = jacobian @ carried
-            unseen = np.where(self.x != 0, np.abs(self.x), 1.0)
-            return np.where(spread > 0, spread, np.where(effect > 0, _SIGNAL_TO_NOISE / effect, unseen))
-
-    def _correct(self, rows: _Rows, row: int, y: Array) -> None:
-        present = np.isfinite(y)
-        if not present.any():
-            return
-        x = self.x.copy()
-        for state, output in list(self._unseen.items()):
-            if present[output]:
-                x[state] = y[self._unseen.pop(state)]
-        expected, slopes = (part[present] for part in rows.observe(row, x))
-        self._require_finite(np.column_stack([expected, slopes]), np.array(self._dynamics.system.outputs)[present])
-        noise = self._measurement[np.ix_(present, present)]
-        gain = self.covariance @ slopes.T @ _inverse(slopes @ self.covariance @ slopes.T + noise)
-        keep = np.eye(len(x)) - gain @ slopes
-        # Joseph's form stays positive under rounding.
-        self.x, self.covariance = (
-            x + gain @ (y[present] - expected),
-            keep @ self.covariance @ keep.T + gain @ noise @ gain.T,
-        )
-
-    def _propagate(self, rows: _Rows, row: int) -> Array:
-        """Returns the step's Jacobian."""
-        x, jacobian = rows.advance(row, self.x)
-        share = 1.0 if self._dynamics.system.discrete else rows.grid.step[row] / self.dt
-        with np.errstate(all="ignore"):
-            covariance = jacobian @ self.covariance @ jacobian.T + share * self._process
-        self._require_finite(np.column_stack([x, np.diag(covariance)]), self._dynamics.system.states)
-        self.x, self.covariance, self.time = x, (covariance + covariance.T) / 2, float(rows.grid.time[row + 1])
-        return jacobian
-
-    def _require_finite(self, table: Array, names: Any) -> None:
-        finite = np.isfinite(table).all(axis=1)
-        if not finite.all():
-            place = ", ".join(f"{name} = {value:.4g}" for name, value in self.state.items())
-            raise SimulationError(
-                f"The filter diverged at t = {self.time:.6g}: from {place}, {str(names[finite.argmin()])!r} has no "
-                "finite value. Give a closer x0, a smaller initial_uncertainty, or a smaller process_noise."
-            )
+    def _advance(self, mean: Array, covariance: Array, u: Array, step: float, measured: Array) -> None:
+        """One row of the filter, which has either a measurement or a step."""
+        model, noises, row = self._settings.model, self._settings.noises, np.array([0])
+        grid = held_grid(model.dynamics, self.time + np.array([0, step]), np.array([u, u]))
+        kalman, theta = Filter(model, grid, measured[None]), model.dynamics.theta
+        if step:
+            kalman.refine(theta, mean[None], noises.scale)
+        belief = Belief.plain(mean[None], covariance[None])
+        kalman.sweep(theta, noises, row, np.array([1]), belief, np.array([[mean, mean]]))
+        after, spread = belief.means[0, :, 0, 0], belief.covariances[0, :, :, 0]
+        if not np.isfinite(after + np.diag(spread)).all():
+            raise _divergence(kalman, 0, mean, None if step == 0 else after + np.diag(spread))
+        self._mean, self._covariance = after, spread
 
 
 @dataclass(frozen=True, eq=False)
 class FilteredStates:
-    """`estimate[name]` is an output, a state or a named quantity along the record."""
+    """`estimate[name]` is an output, a state, a named quantity or a disturbance along the record."""
 
     data: Data
     states: tuple[str, ...]
@@ -220,52 +146,72 @@ class FilteredStates:
         return np.sqrt(np.maximum(self.covariance[:, at, at], 0))
 
 
-def filter_record(
-    dynamics: Dynamics, data: Data, x0: Values | None, noises: tuple[Noise, ...], smooth: bool
-) -> FilteredStates:
-    if not isinstance(data, Data):
-        raise DataError(f"States are estimated along one physid.Data at a time, not along a {type(data).__name__}.")
-    system, grid = dynamics.system, grid_for(dynamics, [data])
-    samples, y = grid.samples[0], np.full((len(grid), len(system.outputs)), np.nan)
-    y[samples] = data.output_matrix(system.outputs, beside=system.inputs)
-    measurement, process, initial = noises
-    if measurement is None and dynamics.noise is None:
-        measurement = np.array([_noise_level(name, column) for name, column in zip(system.outputs, y.T, strict=True)])
-    kalman = KalmanFilter(
-        dynamics,
-        x0,
-        dt=data.dt if np.isfinite(data.dt) else dynamics.dt or 1.0,
-        measurement_noise=measurement,
-        process_noise=process,
-        initial_uncertainty=initial,
-        time=grid.time[0],
-        u0=grid.u[0],
+def filter_record(dynamics: Dynamics, data: Data, choices: Choices, smooth: bool) -> FilteredStates:
+    kalman, settings = prepare(dynamics, data, choices)
+    model, theta, samples = settings.model, dynamics.theta, kalman.grid.samples[0]
+    track = follow(kalman, settings)
+    means, covariances, pushes = track.trace.means[:, 1], track.trace.covariances[:, 1], {}
+    if smooth:
+        smoothed = smoother.smooth(kalman, theta, track)
+        means, covariances = smoothed.means, smoothed.covariances
+        pushes = smoother.disturbances(kalman, track, smoothed, settings.noises.loading[:, :, 0])
+    estimate = as_record(model.dynamics, data, means[samples], kalman.observe(theta, means)[0][samples])
+    estimate = estimate.with_signals({name: values[samples] for name, values in pushes.items()})
+    return FilteredStates(estimate, dynamics.system.states, covariances[samples, : model.nx, : model.nx].copy())
+
+
+def prepare(dynamics: Dynamics, record: Data, choices: Choices) -> tuple[Filter, Settings]:
+    """The filter along a record."""
+    if not isinstance(record, Data):
+        raise DataError(f"States are estimated along one physid.Data at a time, not along a {type(record).__name__}.")
+    data, outputs = Measurements.of(dynamics, [record]), dynamics.system.outputs
+    grid, y = data.grid, data.outputs
+    if choices.measurement_noise is None and dynamics.noise is None and dynamics.noise_model is None:
+        levels = [_noise_level(name, column) for name, column in zip(outputs, y.T, strict=True)]
+        choices = choices._replace(measurement_noise=np.array(levels))
+    dt = record.dt if 0 < record.dt < np.inf else dynamics.dt or 1.0
+    settings = Settings.of(dynamics, choices, dt, grid.time[0], grid.u[0])
+    kalman = Filter(settings.model, grid, y)
+    for state, output in settings.unseen.items():
+        if data.seen[:, output].any():
+            settings.mean[state] = y[data.seen[:, output].argmax(), output]
+    if not dynamics.system.discrete:
+        held = np.flatnonzero(settings.model.held)
+        settings.covariance[held, held] *= dt / kalman.hold[0]
+    return kalman, settings
+
+
+def follow(kalman: Filter, settings: Settings) -> Track:
+    """The filter's run over the whole record, with steps that are accurate along it."""
+    theta, noises, guess = settings.model.dynamics.theta, settings.noises, None
+    kalman.refine(theta, settings.mean[None], noises.scale, onward=True)
+    while True:
+        track = kalman.run(theta, noises, settings.belief, guess)
+        whole, guess = track.done == len(kalman.grid), track.points
+        if kalman.refine(theta, guess[: max(track.done, 1), 1], noises.scale, onward=not whole):
+            guess = guess if whole else None
+        elif whole:
+            return track
+        else:
+            row = track.done
+            predicted = guess[row, 0] + np.diag(track.trace.covariances[row, 0])
+            if np.isfinite(predicted).all():
+                raise _divergence(kalman, row, guess[row, 0], None)
+            raise _divergence(kalman, row - 1, guess[row - 1, 1], predicted)
+
+
+def _divergence(kalman: Filter, row: int, x: Array, following: Array | None) -> SimulationError:
+    """From the last finite estimate, whose outputs failed unless the `following` state did."""
+    dynamics = kalman.model.dynamics
+    names, values = dynamics.system.states, following
+    if values is None:
+        names, values = dynamics.system.outputs, kalman.observe(dynamics.theta, x[None], np.array([row]))[0][0]
+    culprit = names[np.isfinite(values).argmin()]
+    place = ", ".join(f"{name} = {value:.4g}" for name, value in zip(dynamics.system.states, x, strict=True))
+    return SimulationError(
+        f"The filter diverged at t = {kalman.grid.time[row]:.6g}: from {place}, {culprit!r} "
+        "has no finite value. Give a closer x0, a smaller initial_uncertainty, or a smaller process_noise."
     )
-    rows, nx = _Rows(dynamics, grid), len(system.states)
-    states, covariances, predictions = np.empty((len(grid), nx)), np.empty((len(grid), nx, nx)), []
-    for row in range(len(grid)):
-        kalman._correct(rows, row, y[row])
-        states[row], covariances[row] = kalman.x, kalman.covariance
-        if row + 1 < len(grid):
-            jacobian = kalman._propagate(rows, row)
-            if smooth:
-                predictions.append((jacobian, kalman.x, kalman.covariance))
-    for row, (jacobian, predicted, uncertainty) in reversed(list(enumerate(predictions))):
-        gain = covariances[row] @ jacobian.T @ _inverse(uncertainty)
-        states[row] += gain @ (states[row + 1] - predicted)
-        covariances[row] += gain @ (covariances[row + 1] - uncertainty) @ gain.T
-    outputs = evaluate(dynamics, system.observations, Points(states[samples], grid.u[samples], data.time))
-    return FilteredStates(as_record(dynamics, data, states[samples], outputs), system.states, covariances[samples])
-
-
-def _inverse(covariance: Array) -> Array:
-    """A generalised inverse that does not depend on the units, for the directions without any uncertainty."""
-    variances = np.diag(covariance)
-    scale = np.sqrt(np.where(variances > 0, variances, 1))
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    kept = values > 1e-14
-    basis = vectors[:, kept] / scale[:, None]
-    return basis / values[kept] @ basis.T
 
 
 def _noise_level(name: str, values: Array) -> float:
@@ -285,28 +231,3 @@ def _measured(y: Any, outputs: tuple[str, ...]) -> Array:
         y = dict(zip(outputs, listed, strict=True))
     present = {name: value for name, value in (y or {}).items() if value is not None and value == value}
     return by_name("y", present, outputs, np.full(len(outputs), np.nan))
-
-
-def _covariance(what: str, noise: Noise, names: tuple[str, ...], default: Array | None) -> Array:
-    if noise is None and default is None:
-        raise OptionError(f"This model has not been fitted, so its noise is unknown. Give {what}.")
-    given = np.asarray(noise, dtype=object)
-    if given.ndim == 2:
-        if given.shape != (len(names), len(names)):
-            raise OptionError(f"As a matrix, {what} needs a row and a column for each of {list(names)}.")
-        matrix = np.array([by_name(what, row, names) for row in given])
-        scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
-        relative = matrix / scale / scale[:, None]
-        if (
-            not np.allclose(relative, relative.T)
-            or np.diag(matrix).min() < 0
-            or np.linalg.eigvalsh(relative)[0] < -1e-9
-        ):
-            raise OptionError(f"As a matrix, {what} is a covariance: symmetric, with no negative eigenvalue.")
-        return matrix
-    if given.ndim == 0 and noise is not None and not isinstance(noise, Mapping):
-        noise = np.full(len(names), options.number(what, noise))
-    deviations = by_name(what, noise, names, default)
-    if (deviations < 0).any():
-        raise OptionError(f"{what} holds standard deviations, which cannot be negative.")
-    return np.diag(deviations**2)

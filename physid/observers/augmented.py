@@ -22,17 +22,16 @@ def default_sources(system: System) -> tuple[Source, ...]:
     """The declared disturbances, or else white noise on each state's equation that is more than bookkeeping."""
     if system.disturbances:
         return tuple(Source(kind, "declared", name) for name, kind in system.disturbances.items())
-    exact = {name for chain in system.chains for name in chain[:-1]}
-    if system.discrete:
-        nodes = (system.rates.nodes[at] for at in system.rates.results)
-        copies = zip(system.states, nodes, strict=True)
-        exact = {
-            name
-            for i, (name, node) in enumerate(copies)
-            if node.op in ("state", "input") and node != Node("state", (), i)
-        }
-    pushed = [name for name in system.states if name not in exact] or system.states
+    exact = {name for chain in system.chains for name in chain[:-1] if not system.discrete}
+    pushed = [name for name in system.states if name not in exact and not is_copy(system, name)] or system.states
     return tuple(Source("white", "state", name) for name in pushed)
+
+
+def is_copy(system: System, state: str) -> bool:
+    """Whether a discrete-time state only remembers another value, and so has no disturbance of its own."""
+    at, rates = system.states.index(state), (system.disturbed or system).rates
+    node = rates.nodes[rates.results[at]]
+    return system.discrete and node.op in ("state", "input") and node != Node("state", (), at)
 
 
 def source_name(system: System, source: Source) -> str:

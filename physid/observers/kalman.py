@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Indices
-from physid.engines.engine import Accuracy, Engine
+from physid.engines.engine import Engine
 from physid.engines.grid import Grid, Windows
 from physid.engines.simulation import choose_stepping, make_engine, simulation_accuracy
 from physid.observers.augmented import Augmented, is_affine
@@ -89,33 +89,29 @@ class Filter:
         self.hold = self.span[moving[np.maximum(following, 0)]] if len(moving) else np.ones(len(grid))
         self._next_span = np.append(self.hold[1:], self.hold[-1])
 
-    def refine(self, theta: Array, states: Array, scale: Array) -> bool:
-        """Make the first rows' steps from `states` (rows, n) accurate, and their Jacobians. True if any changed."""
-        dynamics = self.model.dynamics.with_theta(theta)
+    def refine(self, theta: Array, states: Array, scale: Array, onward: bool = False) -> bool:
+        """Make the first rows' steps from `states` (rows, n) accurate, and their Jacobians. True if any changed.
+
+        With `onward`, the later rows get substeps that are short enough for the fastest mode in the last of these.
+        """
+        dynamics, before, step = self.model.dynamics.with_theta(theta), self.stepper, self.grid.step
         if dynamics.system.discrete or dynamics.substeps:
             return False
-        rows, before = np.arange(len(states)), self.stepper
-        accuracy = simulation_accuracy(dynamics)._replace(scale=scale)
-        engine, substeps = self._accurate(theta, rows, states, accuracy)
-        if engine.solver != before.solver and before.scheme.implicit:
-            return False
-        kept = before.substeps if engine.solver == before.solver else (self.grid.step > 0).astype(np.int64)
-        engine.substeps[:] = kept
-        engine.substeps[rows] = np.maximum(kept[rows], substeps) * (kept[rows] > 0)
-        self.stepper = engine
-        return engine.solver != before.solver or bool((engine.substeps != kept).any())
-
-    def _accurate(self, theta: Array, rows: Indices, states: Array, accuracy: Accuracy) -> tuple[Engine, Indices]:
-        dynamics, n, scale = self.model.dynamics.with_theta(theta), self.model.n, accuracy.scale
-        generators = self._tables(self._euler, theta, rows, states, None, False)[0][0, :, :, 1 : 1 + n] - np.eye(n)
+        rows, accuracy = np.arange(len(states)), simulation_accuracy(dynamics)._replace(scale=scale)
+        generators = self._jacobians(self._euler, theta, rows, states)[0] - np.eye(self.model.n)
         radius = _spectral_radius(np.nan_to_num(generators, posinf=0, neginf=0) * scale / scale[:, None])
-        needed = np.clip(np.ceil(radius / _LONGEST_SUBSTEP), 1, accuracy.most).astype(np.int64)
-        if dynamics.solver == "auto" and (self.stepper.scheme.implicit or needed.mean() > _STIFF):
+        later = onward * radius[-1] * step[len(rows) :] / self.hold[rows[-1]]
+        needed = np.clip(np.ceil(np.append(radius, later) / _LONGEST_SUBSTEP), 1, accuracy.most).astype(np.int64)
+        if dynamics.solver == "auto" and (before.scheme.implicit or needed[rows].mean() > _STIFF):
             dynamics = replace(dynamics, solver="implicit")
         engine, run = choose_stepping(dynamics, self.grid, _single(rows), states, accuracy, self.engine)
         if engine.scheme.implicit:
             needed = np.minimum(2 * needed, _MOST_IMPLICIT)
-        return engine, np.where(np.isfinite(run.ends).all(axis=1), np.maximum(engine.substeps[rows], needed), needed)
+        needed[rows] = np.maximum(needed[rows], engine.substeps[rows] * np.isfinite(run.ends).all(axis=1))
+        same = engine.solver == before.solver
+        engine.substeps[:] = np.maximum(needed, before.substeps * same) * (step > 0)
+        self.stepper = engine
+        return not same or bool((engine.substeps != before.substeps).any())
 
     def run(
         self,
@@ -175,7 +171,6 @@ class Filter:
         carried: Belief,
         points: Array,
         entries: Indices | None = None,
-        measured: Array | None = None,
     ) -> Trace:
         """One pass over windows of `count` of the `rows` each, linearised at `points`. `carried` advances in place."""
         (n, m, width), with_theta = noises.loading.shape, entries is not None and len(entries) > 0
@@ -193,7 +188,7 @@ class Filter:
                 euler = self._tables(self._euler, theta, rows, after, nudges(self._affine_step), with_theta)[0]
             if not self._affine_outputs:
                 outputs = self._tables(self._observer, theta, rows, before, nudges(False), with_theta)[1]
-        measured = self.measured[rows] if measured is None else measured
+        measured = self.measured[rows]
         along = Rows(
             Expansion(after, step),
             Expansion(after, euler),
@@ -210,8 +205,7 @@ class Filter:
 
     def transitions(self, theta: Array, states: Array) -> Array:
         """(N, n, n): how each row's prediction depends on the filtered state (N, n) of the row before."""
-        n, rows = self.model.n, np.arange(len(states))
-        slopes = self._tables(self.stepper, theta, rows, states, None, False)[0][0, :, :, 1 : 1 + n].copy()
+        slopes = self._jacobians(self.stepper, theta, np.arange(len(states)), states)[0].copy()
         slopes[np.outer(self.span > 0, self.model.held)] = 0
         slopes[self.grid.last] = 0
         return slopes
@@ -225,9 +219,15 @@ class Filter:
     def influences(self, theta: Array, states: Array) -> tuple[Array, Array]:
         """The typical size of the Jacobians (n, n) of the step and (ny, n) of the outputs, along states (N, n)."""
         rows = thin(np.flatnonzero(self.span), _ROWS_IN_A_CALL)
-        tables = self._tables(self._euler, theta, rows, states[rows], None, False)
-        step, outputs = (np.nan_to_num(table[0, :, :, 1 : 1 + self.model.n], posinf=0, neginf=0) for table in tables)
-        return np.abs(step).mean(axis=0), np.abs(outputs).mean(axis=0)
+        jacobians = self._jacobians(self._euler, theta, rows, states[rows])
+        step, outputs = (np.nan_to_num(np.abs(jacobian), posinf=0).mean(axis=0) for jacobian in jacobians)
+        return step, outputs
+
+    def _jacobians(self, engine: Engine, theta: Array, rows: Indices, points: Array) -> list[Array]:
+        """Of the next state and of the outputs."""
+        return [
+            table[0, :, :, 1 : 1 + self.model.n] for table in self._tables(engine, theta, rows, points, None, False)
+        ]
 
     def _tables(
         self, engine: Engine, theta: Array, rows: Indices, points: Array, nudges: Array | None, with_theta: bool

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,8 @@ class PredictionFit:
     outputs: Array  # (N, ny), smoothed
     disturbances: dict[str, Array]  # (N,), smoothed
     shocks: Array  # (N, nx): the smoothed push on each state after each row, in its own standard deviations
+    # The arguments of `maximise_likelihood` that define this cost, for a refit.
+    settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def theta(self) -> Array:
@@ -112,15 +114,18 @@ def maximise_likelihood(
         solution = _solve(likelihood, at, scoring)
         if drift and dynamics.noise_model is None and not dynamics.system.disturbances:
             solution = _with_drift(problem, solution, scoring)
-        return _summary(dynamics, solution, scoring)
+        found = _summary(dynamics, solution, scoring)
+    settings = {"movable": movable, "loss": loss, "ratios": ratios, "sigma": sigma, "known": known, "engine": engine}
+    return replace(found, settings=settings | {"prior_mean": prior.mean, "prior_precision": found.precision})
 
 
 def innovation_slopes(fit: PredictionFit, data: Measurements, movable: Mask | None = None) -> Array:
     """(N, ny, movable): the derivatives of the innovations in θ, in their standard deviations; 0 where they are NaN."""
     dynamics = fit.dynamics
-    movable = dynamics.trainable if movable is None else movable
+    settings = {name: fit.settings[name] for name in ("loss", "ratios", "sigma", "known", "engine")}
+    movable = fit.settings["movable"] if movable is None else movable
     with np.errstate(all="ignore"):
-        likelihood, at = _Problem.of(dynamics, data, movable).begin(fit.theta, fit.states)
+        likelihood, at = _Problem.of(dynamics, data, movable, **settings).begin(fit.theta, fit.states)
         slopes = np.zeros((*data.outputs.shape, len(likelihood.entries)))
         for rows, _, of_innovation, _ in likelihood.derivatives(at):
             slopes[rows][likelihood.counted[rows]] = of_innovation[:, : slopes.shape[2]]
