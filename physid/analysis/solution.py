@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,9 @@ import numpy as np
 from physid.analysis.alternatives import Alternative, try_alternatives
 from physid.analysis.estimate import Estimate, Interval, student_quantile
 from physid.analysis.excitation import Excitation, inputs_of_nets, poor_excitation
+from physid.analysis.failures import Failure, failures, uneven
 from physid.analysis.information import Information
+from physid.analysis.least_squares import KeptStage, LeastSquares
 from physid.analysis.problem import Linearised, Problem
 from physid.analysis.profile import profile_interval
 from physid.analysis.residuals import Diagnosis, Residuals, Signals, diagnose
@@ -23,7 +25,14 @@ from physid.analysis.uncertainty import Covariances, ParameterErrors, Spread, co
 from physid.arrays import Array, Indices, Mask
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
+from physid.engines.simulation import as_record
+from physid.fitting.criteria.prediction import PredictionFit, maximise_likelihood
+from physid.observers.augmented import default_sources, source_name
+from physid.observers.feedback import feedback
 from physid.solvers.measurements import Measurements
+
+# Shocks need the noises' sizes only roughly.
+_NOISE_STEPS = 10
 
 
 class Explanation(NamedTuple):
@@ -37,10 +46,7 @@ class Solution(ABC):
 
     dynamics: Dynamics
     records: list[Data]
-
-    @property
-    @abstractmethod
-    def trajectories(self) -> list[Data]: ...
+    simulation: KeptStage  # windows that tile the records, at the fitted θ
 
     @property
     @abstractmethod
@@ -69,9 +75,10 @@ class Solution(ABC):
     def determined(self, curvature: Information) -> Mask:
         """(physical,): the parameters that the data determine beyond doubt."""
 
+    @property
     @abstractmethod
-    def _noise_sizes(self, curvature: Information | None) -> Array:
-        """(ny,): how far a measurement lies from the true model's simulation."""
+    def _unknowns(self) -> float:
+        """The effective number in θ, and in the starts if those were fitted."""
 
     @abstractmethod
     def _profile_scale(self) -> tuple[float, float]:
@@ -86,6 +93,28 @@ class Solution(ABC):
     @abstractmethod
     def cost_name(self) -> str:
         """What the standard errors belong to."""
+
+    @cached_property
+    def simulations(self) -> list[Data]:
+        return self._as_records(self.simulation.at.run.states, self.simulation.at.run.outputs)
+
+    @property
+    def trajectories(self) -> list[Data]:
+        return self.simulations
+
+    def _as_records(self, states: Array, outputs: Array) -> list[Data]:
+        return [
+            as_record(self.dynamics, record, states[rows], outputs[rows])
+            for record, rows in zip(self.records, self._measurements().grid.samples, strict=True)
+        ]
+
+    def _measurements(self) -> Measurements:
+        return Measurements.of(self.dynamics, self.records)
+
+    def _unit(self, name: str) -> str:
+        """Of an output."""
+        holders = (record for record in self.records if name in self.dynamics.system.outputs and name in record)
+        return next((record.units.get(record.header_of(name), "") for record in holders), "")
 
     @property
     def biased(self) -> bool:
@@ -115,7 +144,16 @@ class Solution(ABC):
     @cached_property
     def fed_back(self) -> list[str]:
         """The inputs that answer to the outputs."""
+        system = self.dynamics.system
+        with suppress(Unavailable), linear_algebra():
+            return [system.inputs[test.input] for test in feedback(self._measurements(), system) if test.found]
         return []
+
+    @property
+    def misled_by_feedback(self) -> bool:
+        """Whether the simulation error was fitted to a closed loop with more than white noise on its sensors."""
+        coloured = not all(found.white for found in self.diagnosis.residuals.values())
+        return coloured and not self.predicts and bool(self.fed_back)
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -129,7 +167,7 @@ class Solution(ABC):
             return Diagnosis.failed(len(self.dynamics.system.outputs), str(reason))
 
     def _tested(self, linearised: Linearised) -> Diagnosis:
-        system, grid = self.dynamics.system, Measurements.of(self.dynamics, self.records).grid
+        system, grid = self.dynamics.system, self._measurements().grid
         inputs = dict(zip(system.inputs, grid.u.T, strict=True))
         record = np.repeat(np.arange(len(self.records)), grid.records.count)
         return diagnose(linearised, Signals(system.outputs, system.states, inputs, record, self.fed_back))
@@ -146,8 +184,61 @@ class Solution(ABC):
         return Explanation([], self.diagnosis.residuals)
 
     def _tried_on(self) -> tuple[Problem, Diagnosis]:
-        """What the alternatives are tried on."""
-        return self.problem(), self.diagnosis
+        """What the alternatives are tried on. It is not one step, whose measured starts would have to change too."""
+        return self._simulation_problem(), self._simulation_diagnosis
+
+    def _simulation_problem(self) -> LeastSquares:
+        return LeastSquares(self.simulation.restore(self.dynamics, self.records))
+
+    @cached_property
+    def _simulation_diagnosis(self) -> Diagnosis:
+        return self._diagnose(self._simulation_problem())
+
+    @cached_property
+    def shocks(self) -> list[Data]:
+        """See `failures`. Raises `Unavailable`."""
+        system = self.dynamics.system
+        sources = default_sources(replace(system, disturbances={}))
+        with linear_algebra():
+            shocks = self._smoothed().shocks[:, [system.states.index(source.target) for source in sources]]
+        names = [source_name(system, source) for source in sources]
+        return [
+            Data(
+                dict(zip(names, shocks[rows].T, strict=True)),
+                time=record.time,
+                time_unit=record.time_unit,
+                name=record.name,
+            )
+            for record, rows in zip(self.records, self._measurements().grid.samples, strict=True)
+        ]
+
+    def _smoothed(self) -> PredictionFit:
+        """The likeliest white disturbances of the equations, with θ as it is."""
+        plain = replace(self.dynamics, noise_model=None)
+        held, states = np.zeros(len(plain.theta), bool), self.simulation.at.run.states
+        return maximise_likelihood(
+            plain, self._measurements(), states, movable=held, drift=False, iterations=_NOISE_STEPS
+        )
+
+    @cached_property
+    def failures(self) -> list[Failure]:
+        """The smoother of a fit that had none runs only if the residuals give a reason."""
+        with suppress(Unavailable):
+            if self._may_fail_locally():
+                return failures(self.shocks)
+        return []
+
+    def _may_fail_locally(self) -> bool:
+        counts, weights = self._measurements().grid.records.count, self.simulation.terms["weights"]
+        record, colours = np.repeat(np.arange(len(counts)), counts), self._simulation_diagnosis.colours
+        for errors, used, colour in zip(
+            (weights * self.simulation.at.residuals).T, weights.T > 0, colours, strict=True
+        ):
+            if colour.order and any(
+                uneven(e, record[used]) for e in (errors[used], colour.whitener(record[used]) @ errors[used])
+            ):
+                return True
+        return False
 
     @cached_property
     def errors(self) -> ParameterErrors:
@@ -164,13 +255,27 @@ class Solution(ABC):
     def spread(self) -> Spread:
         size = len(self.dynamics.theta)
         if not self.dynamics.trainable.any():
-            return Spread([np.zeros((size, 1))], math.inf, self._noise_sizes(None))
+            return Spread([np.zeros((size, 1))], math.inf, self._noise_sizes(self._unknowns))
         with linear_algebra():
             curvature = self.curvature()
             roots, freedom = covariance_roots(curvature, self)
         return Spread(
-            [np.eye(size)[:, curvature.movable] @ root for root in roots], freedom, self._noise_sizes(curvature)
+            [np.eye(size)[:, curvature.movable] @ root for root in roots],
+            freedom,
+            self._noise_sizes(curvature.unknowns),
         )
+
+    def _noise_sizes(self, unknowns: float) -> Array:
+        """(ny,): how far a measurement lies from the true model's simulation."""
+        assert self.dynamics.noise is not None
+        samples = self.simulation.samples.sum()
+        return self.dynamics.noise * math.sqrt(samples / max(samples - unknowns, 1))
+
+    def _curvature_unknowns(self) -> float:
+        if self.errors.unknowns is not None:
+            return self.errors.unknowns
+        with linear_algebra():
+            return self.curvature().unknowns
 
     def profile(self, name: str, level: float) -> Interval:
         """The rise of the cost is scaled so that, in a linear model, this is the interval of the standard error."""

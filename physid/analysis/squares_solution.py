@@ -17,12 +17,9 @@ from physid.analysis.noise import FEW_FREEDOMS, Weighting
 from physid.analysis.residuals import Diagnosis, chi_square_quantile
 from physid.analysis.sandwich import sandwich
 from physid.analysis.solution import Solution
-from physid.analysis.unavailable import Unavailable, linear_algebra
+from physid.analysis.unavailable import Unavailable
 from physid.analysis.uncertainty import Covariances
 from physid.arrays import Array, Indices, Mask
-from physid.data.record import Data
-from physid.engines.grid import Grid
-from physid.engines.simulation import as_record
 
 # A given noise is misstated if the residuals differ from it by this factor, and chance does so this rarely.
 _MISSTATED, _RARE = 1.25, 0.005
@@ -30,17 +27,8 @@ _MISSTATED, _RARE = 1.25, 0.005
 
 @dataclass(frozen=True, eq=False)
 class SquaresSolution(Solution):
-    simulation: KeptStage  # windows that tile the records
     weighting: Weighting
     one_step: KeptStage | None = None  # if that is what was minimised
-
-    @cached_property
-    def trajectories(self) -> list[Data]:
-        run, grid = self.simulation.at.run, Grid.of(self.dynamics.system, self.records)
-        return [
-            as_record(self.dynamics, record, run.states[rows], run.outputs[rows])
-            for record, rows in zip(self.records, grid.samples, strict=True)
-        ]
 
     @property
     def samples(self) -> Indices:
@@ -55,8 +43,7 @@ class SquaresSolution(Solution):
             freedom = max(counts[j] - diagnosis.absorbed[j], 1)
             size = math.sqrt(np.sum(kept.at.residuals[:, j] ** 2) / freedom)
             freedom = max(freedom / diagnosis.colours[j].square_memory, 1)
-            unit = next((record.units.get(record.header_of(name), "") for record in self.records if name in record), "")
-            found[name] = Estimate(size, size / math.sqrt(2 * freedom), unit, freedom=freedom)
+            found[name] = Estimate(size, size / math.sqrt(2 * freedom), self._unit(name), freedom=freedom)
         return found
 
     def deviance(self) -> tuple[float, float]:
@@ -79,14 +66,6 @@ class SquaresSolution(Solution):
     @cached_property
     def diagnosis(self) -> Diagnosis:
         return self._diagnose(self._problem_of(self.one_step)) if self.one_step else self._simulation_diagnosis
-
-    @cached_property
-    def _simulation_diagnosis(self) -> Diagnosis:
-        return self._diagnose(self._problem_of(self.simulation))
-
-    def _tried_on(self) -> tuple[LeastSquares, Diagnosis]:
-        """One step starts from measurements, which other records would have to change as well."""
-        return self._problem_of(self.simulation), self._simulation_diagnosis
 
     def curvature(self) -> Curvature:
         return Curvature(self._kept.restore(self.dynamics, self.records))
@@ -143,11 +122,6 @@ class SquaresSolution(Solution):
     def _kept_diagnosis(self) -> Diagnosis:
         return self._simulation_diagnosis if self.biased else self.diagnosis
 
-    def _noise_sizes(self, curvature: Information | None) -> Array:
-        assert self.dynamics.noise is not None
-        samples, unknowns = self.simulation.samples.sum(), self._unknowns if curvature is None else curvature.unknowns
-        return self.dynamics.noise * math.sqrt(samples / max(samples - unknowns, 1))
-
     def _profile_scale(self) -> tuple[float, float]:
         if self.weighting.known.all():
             return 1.0, math.inf
@@ -157,10 +131,6 @@ class SquaresSolution(Solution):
 
     @cached_property
     def _unknowns(self) -> float:
-        """The effective number, starts included."""
         if not self._kept.terms["movable"].any():
             return float(self._kept.terms["free"].sum())
-        if self.errors.unknowns is not None:
-            return self.errors.unknowns
-        with linear_algebra():
-            return self.curvature().unknowns
+        return self._curvature_unknowns()

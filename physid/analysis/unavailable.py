@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from physid.engines.threads import one_blas_thread
+from physid.errors import PhysidError
 
 
 class Unavailable(Exception):
@@ -20,5 +21,7 @@ def linear_algebra() -> Iterator[None]:
             yield
         except MemoryError as error:
             raise Unavailable("the analysis ran out of memory") from error
+        except PhysidError as error:
+            raise Unavailable(f"a fit that the analysis needs failed ({error})") from error
         except (ArithmeticError, ValueError) as error:  # LinAlgError is a ValueError
             raise Unavailable(f"the analysis failed at the fitted values ({error})") from error

@@ -128,13 +128,10 @@ def about_the_experiment(solution: Solution) -> Iterator[Caution]:
             f"The residuals of {name} are {ratio:.2g} times the given `sigma`, on which the standard errors rest. Its "
             f"error bars {cause}. Correct them, or leave `sigma` out to estimate the noise.",
         )
-    if solution.fed_back and not solution.predicts:
-        yield Caution(
-            "feedback",
-            f"The record shows feedback: {counted('the input', solution.fed_back)} can be predicted from earlier "
-            "outputs. A disturbance then biases a fit of the simulation error, and its intervals miss. Use "
-            'criterion="prediction".',
-        )
+
+
+def feedback_sentence(inputs: list[str]) -> str:
+    return f"The record shows feedback: {counted('the input', inputs)} can be predicted from earlier outputs."
 
 
 def widening_notes(solution: Solution, coloured: list[str]) -> Iterator[str]:

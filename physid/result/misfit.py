@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
@@ -9,11 +10,13 @@ import numpy as np
 from physid.analysis.alternatives import Alternative
 from physid.analysis.residuals import Residuals
 from physid.analysis.solution import Solution
-from physid.result.cautions import Caution
+from physid.result.cautions import Caution, feedback_sentence
 from physid.result.wording import counted, listed
 
 # A correlation below this explains under 1 % of the errors. A long record finds one in any model of a real plant.
 _NOTABLE = 0.1
+# One large event is correlated with whatever else happens at that time.
+_NOTABLE_BESIDE_FAILURE = 0.3
 # Another alternative is named beside the best if it leaves at most this many times as much unexplained.
 _RIVAL = 1.25
 # Beyond this share, what an alternative leaves is best judged after a fit with it.
@@ -25,8 +28,17 @@ def about_misfit(solution: Solution, outputs: Collection[str]) -> Iterator[Cauti
     """Of the `outputs` whose errors are not negligible."""
     if failure := solution.diagnosis.failure:
         yield Caution("unavailable", f"The residuals were not tested, because {failure}.")
-    # Under feedback, any disturbance makes the error of a simulation follow the inputs.
-    if not outputs or (solution.fed_back and not solution.predicts):
+    if not outputs:
+        return
+    alternatives, left = solution.explanation
+    explained = bool(alternatives) and alternatives[0].explains > _NEARLY_ALL
+    # An input that is smoother than its hold acts before its time, which also lets the outputs foretell it.
+    if solution.misled_by_feedback and not (explained and alternatives[0].kind == "hold"):
+        # Any disturbance then makes the residuals follow the inputs, so the other tests say nothing.
+        remedy = (
+            'Disturbances then bias a fit of the simulation error, and its intervals miss. Use criterion="prediction".'
+        )
+        yield Caution("feedback", f"{feedback_sentence(solution.fed_back)} {remedy}")
         return
     if solution.biased:
         yield Caution(
@@ -34,20 +46,46 @@ def about_misfit(solution: Solution, outputs: Collection[str]) -> Iterator[Cauti
             "The one-step errors are correlated in time. Either the measurements are noisy or the model misses some "
             'dynamics, and both bias a one-step fit. Use the default criterion, "auto".',
         )
-    alternatives, left = solution.explanation
     if alternatives:
         yield _about_alternatives(solution)
-    if not solution.biased and not (alternatives and alternatives[0].explains > _NEARLY_ALL):
+    if not solution.biased and not explained:
+        if solution.failures:
+            yield _about_failures(solution)
         left = {name: found for name, found in left.items() if name in outputs}
-        yield from _about_correlations(left, solution.dynamics.system.states)
+        notable = _NOTABLE_BESIDE_FAILURE if solution.failures else _NOTABLE
+        yield from _about_correlations(left, solution.dynamics.system.states, notable)
 
 
-def _about_correlations(residuals: Mapping[str, Residuals], states: Collection[str]) -> Iterator[Caution]:
+def _about_failures(solution: Solution) -> Caution:
+    places = []
+    for failure in solution.failures:
+        record = solution.records[failure.record]
+        # Enough digits to tell the two times apart, however late the record begins.
+        digits = 3 + max(
+            int(math.log10(max(abs(failure.end), record.dt) / max(failure.end - failure.start, record.dt))), 0
+        )
+        start, end = (f"{time:.{digits}g}" for time in (failure.start, failure.end))
+        when = f"at t = {start}" if start == end else f"from t = {start} to {end}"
+        where = f" of {record.name or f'record {failure.record + 1}'}" * (len(solution.records) > 1)
+        places.append(f"the equation for {failure.equation} {f'{when} {record.time_unit}'.rstrip()}{where}")
+    hidden = len(solution.shocks[0].names) > len(solution.dynamics.system.outputs)
+    doubt = " With fewer outputs than equations, the cause may also lie in another one." * hidden
+    return Caution(
+        "local",
+        f"The model fails in {listed(places)}. It needs corrections there that are up to "
+        f"{max(failure.ratio for failure in solution.failures):.0f} times as large as elsewhere. Look for a push, a "
+        "limit or a faulty sensor at that time, and model it or leave those rows out." + doubt,
+    )
+
+
+def _about_correlations(
+    residuals: Mapping[str, Residuals], states: Collection[str], notable: float
+) -> Iterator[Caution]:
     for name, found in residuals.items():
         peaks = {u: float(np.abs(each.values).max()) for u, each in found.with_inputs.items() if each.significant}
-        inputs = [u for u, peak in peaks.items() if peak >= _NOTABLE]
+        inputs = [u for u, peak in peaks.items() if peak >= notable]
         term, strength = found.with_states or ("", 0.0)
-        if term not in states and abs(strength) >= max(_NOTABLE, *peaks.values(), 0):
+        if term not in states and abs(strength) >= max(notable, *peaks.values(), 0):
             yield Caution(
                 "missing term",
                 f"The residuals of {name} follow {term}, with a correlation of {abs(strength):.2f}. The equations miss "
@@ -60,7 +98,7 @@ def _about_correlations(residuals: Mapping[str, Residuals], states: Collection[s
                 "feedthrough explains it all. The model misses part of that response, and its parameters may be "
                 "biased. Add a state, such as the lag of a sensor or an actuator.",
             )
-        elif abs(strength) >= _NOTABLE:
+        elif abs(strength) >= notable:
             yield Caution(
                 "missing response",
                 f"The residuals of {name} follow the course of {term}, with a correlation of {abs(strength):.2f}. The "

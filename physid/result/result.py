@@ -13,6 +13,7 @@ import numpy as np
 from physid.analysis.alternatives import Alternative
 from physid.analysis.bands import Bands, net_limits, output_errors
 from physid.analysis.estimate import Estimate, Interval, student_quantile
+from physid.analysis.failures import Failure
 from physid.analysis.least_squares import KeptStage
 from physid.analysis.noise import Weighting
 from physid.analysis.residuals import Residuals
@@ -99,6 +100,23 @@ class Result:
         """The holds, delays, feedthroughs and offsets that would explain much of the residuals, the best first."""
         return self._solution.explanation.alternatives if self._inexact else []
 
+    @property
+    def failures(self) -> list[Failure]:
+        """The stretches of time in which an equation needs far larger corrections than elsewhere, the worst first."""
+        return self._solution.failures if self._inexact else []
+
+    @property
+    def shocks(self) -> list[Data] | None:
+        """For each record, the smoothed disturbance of each equation in its own standard deviations.
+
+        They are of size 1 throughout if the model is right. None, with a warning, if they cannot be worked out.
+        """
+        try:
+            return self._solution.shocks
+        except Unavailable as reason:
+            warnings.warn(f"There are no shocks, because {reason}.", PhysidWarning, stacklevel=2)
+            return None
+
     @cached_property
     def cautions(self) -> list[Caution]:
         """The `warnings`, each with its kind."""
@@ -133,8 +151,16 @@ class Result:
 
     @property
     def trajectories(self) -> list[Data]:
-        """The fitted outputs, states and named quantities along each record."""
+        """The fitted outputs, states and named quantities along each record.
+
+        Under the prediction criterion they are smoothed, and the disturbances are among them.
+        """
         return self._solution.trajectories
+
+    @property
+    def simulations(self) -> list[Data]:
+        """The model's own run along each record. It is the trajectory, unless the criterion is prediction."""
+        return self._solution.simulations
 
     @property
     def states(self) -> Data | list[Data]:

@@ -30,6 +30,15 @@ def parameter_table(params: Mapping[str, Estimate], groups: list[list[str]]) -> 
     return Table(rows)
 
 
+def noise_table(noise: Mapping[str, Estimate], outputs: Collection[str], discrete: bool) -> Table:
+    rows = [["noise", "size", "std. error", ""]]
+    for name, size in noise.items():
+        error = size.stderr or 0
+        meaning = size.unit if name in outputs else "a sample" if discrete else "per √ of the time unit"
+        rows.append([name, rounded(size.value, error), rounded(error, error) if error else "unknown", meaning])
+    return Table(rows)
+
+
 def strong_correlations(correlations: Mapping[str, Mapping[str, float]]) -> str:
     pairs = {pair: correlations[pair[0]][pair[1]] for pair in combinations(correlations, 2)}
     strong = sorted((pair for pair in pairs if abs(pairs[pair]) > _STRONG_CORRELATION), key=lambda p: -abs(pairs[p]))
