@@ -1,5 +1,5 @@
 """From a net to a formula."""
 
-from physid.distillation.run import distill
+from physid.distillation.distiller import distill
 
 __all__ = ["distill"]

@@ -88,6 +88,8 @@ class Term(NamedTuple):
     text: str  # names other than the net's arguments are its inner coefficients
     lowest: float = -np.inf  # of those
     output: int = 0
+    plain: bool = True  # whether it is the user's, or is found in the everyday laws of physics
+    symmetric: bool = True  # whether it has the symmetry that the net shows, if any
 
 
 class Proposal(NamedTuple):

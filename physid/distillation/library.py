@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from physid.arrays import Array
 from physid.distillation.forms import Form, Proposal, Term, substitute
 from physid.distillation.imitation import draw, polish
 from physid.distillation.region import DEPENDENT, Region
+from physid.distillation.symmetry import mirrored, two_sided
 from physid.symbolic.declarations import Param
 from physid.symbolic.formulas import free_names
 from physid.symbolic.parser import parse_expression
@@ -26,6 +28,9 @@ _TWO_SIDED += ["exp(-(x / w)^2)", "sign(x) * exp(-(x / w)^2)", "1 / (w + x^2)", 
 _NOT_NEGATIVE = ["x / (w + x)", "x^2 / (w + x^2)", "y * x / (w + x)"]
 _DOWN_TO_ZERO = ["sqrt(max(x, 0))"]
 _POSITIVE = ["sqrt(x)", "log(x)", "1 / x", "x^w", "y / x", "exp(-w / x)", "y * exp(-w / x)"]
+# With the products of arguments, these make up the everyday laws: of friction, drag, gravity, outflow and kinetics.
+_PLAIN = ["sign(x)", "x * abs(x)", "sin(x)", "x / (w + x)", "y * x / (w + x)", "sqrt(x)", "sqrt(max(x, 0))", "1 / x"]
+_PLAIN += ["y / x", "exp(-w / x)", "y * exp(-w / x)"]
 # How many sums of each size the search extends, and how many values it tries for each inner coefficient.
 _BEAM, _DRAWS = 10, 60
 
@@ -35,17 +40,22 @@ def standard_terms(region: Region, arguments: Sequence[str]) -> list[Term]:
     terms = [Term("1")]
     for degree in range(1, 4 if len(arguments) <= 6 else 3):
         for factors in itertools.combinations_with_replacement(arguments, degree):
-            terms.append(Term(" * ".join(x + f"^{n}" * (n > 1) for x, n in Counter(factors).items())))
+            text = " * ".join(x + f"^{n}" * (n > 1) for x, n in Counter(factors).items())
+            terms.append(Term(text, plain=not _bends_a_rate(text)))
     inner = unused("w", arguments)
-    for x, low, high in zip(arguments, region.visited.min(axis=0), region.visited.max(axis=0), strict=True):
-        # A state that decays to zero may end slightly below it.
-        ranged = (
-            _TWO_SIDED if low < -0.03 * high else _NOT_NEGATIVE + (_POSITIVE if low > 0.01 * high else _DOWN_TO_ZERO)
-        )
+    for x, column, signed in zip(arguments, region.visited.T, two_sided(region), strict=True):
+        positive = column.min() > 0.01 * column.max()
+        ranged = _TWO_SIDED if signed else _NOT_NEGATIVE + (_POSITIVE if positive else _DOWN_TO_ZERO)
         for text in _ANYWHERE + ranged:
             others = [y for y in arguments if y != x] if "y" in free_names(text) else [x]
-            terms += [Term(substitute(text, {"x": x, "y": y, "w": inner}), lowest=0) for y in others]
+            plain = text in _PLAIN and not _bends_a_rate(text.replace("x", x))
+            terms += [Term(substitute(text, {"x": x, "y": y, "w": inner}), lowest=0, plain=plain) for y in others]
     return terms
+
+
+def _bends_a_rate(text: str) -> bool:
+    """A position may have a cubic spring or be an angle. A velocity is no angle, and its drag is v * abs(v)."""
+    return re.fullmatch(r"\w+'+\^3|sin\(\w+'+\)", text) is not None
 
 
 def unused(name: str, taken: Collection[str]) -> str:
@@ -63,6 +73,23 @@ class Library:
     outputs: int
     terms: Sequence[Term]
     taken: Collection[str]
+
+    def with_symmetry(self, parities: Sequence[str | None], region: Region) -> Library:
+        """The same terms, marked by whether they have their output's parity. A constant suits either."""
+        images = replace(region, arguments=mirrored(region))
+
+        def suits(term: Term) -> bool:
+            if (parity := parities[term.output]) is None or term.text == "1":
+                return True
+            trial = self.sum_of([(term, np.ones(len(self._inner(term))))])
+            here, there = (trial.form.values(at, trial.values)[term.output] for at in (region, images))
+            return bool(np.allclose(here, -there if parity == "odd" else there, rtol=1e-12, atol=0))
+
+        return replace(self, terms=[term._replace(symmetric=suits(term)) for term in self.terms])
+
+    def only(self, *, plain: bool) -> Library:
+        """With the symmetric terms alone, or with those of them that are plain."""
+        return replace(self, terms=[term for term in self.terms if term.symmetric and (term.plain or not plain)])
 
     def sum_of(self, parts: Iterable[tuple[Term, Array]]) -> Proposal:
         """The form c1 · term1 + c2 · term2 + ..., from terms and their inner coefficients."""

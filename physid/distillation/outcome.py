@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from physid.arrays import Array
+from physid.display.tables import Table, as_html
+from physid.distillation.candidates import CandidateFormula, pareto_front
 from physid.distillation.region import Region
 from physid.distillation.selection import STRONG_EVIDENCE
 from physid.errors import import_extra
@@ -22,32 +22,17 @@ _ROW = "{:1} {:>10}  {:>16}  {:>8}  {}"
 
 
 @dataclass(frozen=True, eq=False)
-class CandidateFormula:
-    """A formula in place of the net. If it failed, `failure` says why, and the fields after it are None."""
-
-    formula: str  # with numbers; those of several outputs are joined by "; "
-    coefficients: dict[str, float]  # by their names in the model
-    complexity: int
-    failure: str | None = None
-    result: Result | None = None
-    error: float | None = None  # root mean square over the outputs, each relative to its standard deviation
-    bic: float | None = None  # above the lowest among the candidates
-
-    @property
-    def model(self) -> Model | None:
-        return self.result.model if self.result else None
-
-
-@dataclass(frozen=True, eq=False)
 class Distillation:
     net: str
     arguments: tuple[str, ...]  # their names in the formulas
     candidates: list[CandidateFormula]  # simplest first
-    best: CandidateFormula  # the simplest that the data supports
+    best: CandidateFormula  # the plainest that the data supports
     result: Result  # its refit
     net_error: float  # as `CandidateFormula.error`, of the model with the net
     scored_on: str  # "training" or "validation"
     warnings: list[str]
+    symmetry: list[str | None]  # of each output of the net: "odd" (but for a constant), "even" or None
+    remark: str  # why a plainer formula was preferred to the most accurate, if one was
     _region: Region
     _values: Array  # of the best formula, in the shape of `_region.values`
 
@@ -76,23 +61,40 @@ class Distillation:
 
     def plot(self) -> Figure:
         """Error against complexity, and the best formula beside the net where the data visited it."""
-        from physid.distillation.plot import plot_distillation
+        from physid.distillation.plot import plot_formula, plot_front
 
-        return plot_distillation(self, self._region, self._values)
+        figure, panels = plot_front(self.candidates, self.best, self.net_error, self.scored_on, len(self._values))
+        for output, (axes, formula) in enumerate(zip(panels, self.formula.split("; "), strict=True)):
+            name = self.call + f"[{output}]" * (len(panels) > 1)
+            plot_formula(axes, name, formula, self.arguments, self._region, self._values, output)
+        return figure
 
-    def __repr__(self) -> str:
+    def _summary(self) -> tuple[list[str], list[list[str]], list[str]]:
+        """The lines above the table of candidates, its rows, and the lines below it."""
         shown = [one for one in self.candidates if len(self.candidates) <= _PRINTED or self._notable(one)]
         ranges = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in self.ranges.items())
-        lines = [f"{self.call} = {self.formula}", f"for {ranges}", ""]
-        lines.append(_ROW.format("", "complexity", f"{self.scored_on} error", "ΔBIC", "formula"))
+        above = [f"{self.call} = {self.formula}", f"for {ranges}"]
+        for output, parity in enumerate(self.symmetry):
+            if parity:
+                name = f"Output {output} of the net" if len(self.symmetry) > 1 else "The net"
+                above.append(f"{name} is nearly {parity}, so {parity} terms are preferred.")
+        rows = [["", "complexity", f"{self.scored_on} error", "ΔBIC", "formula"]]
         for one in shown:
             error, bic = ("failed", "") if one.error is None else (_percent(one.error), f"{one.bic:.1f}")
-            lines.append(_ROW.format("*" if one is self.best else "", one.complexity, error, bic, one.formula))
-        lines.append(_ROW.format("", "", _percent(self.net_error), "", "the net"))
-        if hidden := len(self.candidates) - len(shown):
-            lines.append(f"{hidden} more in .candidates and .to_frame().")
-        lines += [f"{one.formula} failed: {one.failure}" for one in shown if one.failure]
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+            rows.append(["*" if one is self.best else "", str(one.complexity), error, bic, one.formula])
+        rows.append(["", "", _percent(self.net_error), "", "the net"])
+        hidden = len(self.candidates) - len(shown)
+        below = [f"{hidden} more in .candidates and .to_frame()."] * bool(hidden) + [self.remark] * bool(self.remark)
+        below += [f"{one.formula} failed: {one.failure}" for one in shown if one.failure]
+        return above, rows, below + [f"Warning: {warning}" for warning in self.warnings]
+
+    def __repr__(self) -> str:
+        above, rows, below = self._summary()
+        return "\n".join([*above, "", *(_ROW.format(*row) for row in rows), *below])
+
+    def _repr_html_(self) -> str:
+        above, rows, below = self._summary()
+        return as_html([*above, Table(rows), *below])
 
     def _notable(self, candidate: CandidateFormula) -> bool:
         return candidate.bic is not None and (candidate.bic < STRONG_EVIDENCE or candidate in self.front)
@@ -105,12 +107,7 @@ class Distillation:
     @property
     def front(self) -> list[CandidateFormula]:
         """The best, and those that are more accurate than every simpler one."""
-        front, least = [], np.inf
-        for one in self.candidates:
-            if one.error is not None and (one.error < least or one is self.best):
-                front.append(one)
-                least = min(least, one.error)
-        return front
+        return pareto_front(self.candidates, self.best)
 
 
 def _percent(share: float) -> str:

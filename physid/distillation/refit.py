@@ -60,17 +60,22 @@ class Refitter:
         return Model.of(dynamics)
 
     def refit(self, proposal: Proposal, start: Model) -> Refit:
-        horizon = self.base.model.dynamics.horizon
-        with warnings.catch_warnings():
-            # Only the recommended refit's `result.warnings` concern the user.
-            warnings.simplefilter("ignore", PhysidWarning)
-            result = fit(start, self.base.records, progress=False, **{"horizon": horizon} | self.settings)
-            if result.status == "interrupted":
-                raise KeyboardInterrupt
-            if result.model.dynamics.horizon and not horizon:
-                raise FitError("With it, the model cannot follow a whole record.")
-            values = np.array([result.model.params[name].value for name in proposal.form.coefficients])
+        result = self.fit(start, self.base.records)
+        if result.model.dynamics.horizon and not self.base.model.dynamics.horizon:
+            raise FitError("With it, the model cannot follow a whole record.")
+        values = np.array([result.model.params[name].value for name in proposal.form.coefficients])
+        with warnings.catch_warnings(action="ignore", category=PhysidWarning):
             return Refit(proposal._replace(values=values), result, self.residuals(result))
+
+    def fit(self, start: Model, records: list[Data]) -> Result:
+        # Only the recommended refit's `result.warnings` concern the user.
+        with warnings.catch_warnings(action="ignore", category=PhysidWarning):
+            result = fit(
+                start, records, progress=False, **{"horizon": self.base.model.dynamics.horizon} | self.settings
+            )
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        return result
 
     def residuals(self, result: Result) -> Array:
         """Of a free run, or of predictions over the net's horizon, since fits on different windows do not compare."""
@@ -92,12 +97,9 @@ class Refitter:
             params[name] = replace(param, value=float(value))
         system = build_system(
             replace_net(old, self.net, form.texts, form.arguments),
-            inputs=old.inputs,
-            outputs=old.outputs,
             params=params,
             nets={name: network.net for name, network in base.networks.items() if name != self.net},
-            constants=old.constants,
-            initial=old.initial_text,
+            **old.declaration,
         )
         # Past samples that only the net read are no longer states.
         order = [old.states.index(name) for name in system.states]

@@ -9,6 +9,10 @@ import pytest
 from distillation.plants import drag, duffing, duffing_record, fit, record
 
 import physid
+from physid.distillation.held_out import block_errors, blocks_of, is_worse
+from physid.distillation.refit import Refit, Refitter
+from physid.distillation.region import Region
+from physid.distillation.symmetry import parities
 
 pytestmark = pytest.mark.filterwarnings("ignore::physid.PhysidWarning")
 
@@ -190,3 +194,30 @@ def test_only_the_visited_region_counts():
     found = physid.distill(fit("v' = u - f(v)", data, "v"))
     assert_found(found, "1 * v")
     assert found.ranges["v"] == pytest.approx((data["v"].min(), data["v"].max()), abs=0.1)
+
+
+def test_the_nets_symmetry_is_found_whatever_its_offset():
+    region = Region.of(drag(), "f")
+    shapes = {"odd": lambda v: 5 + v**3, "even": np.cos, None: lambda v: np.maximum(v, 0)}
+    assert [parities(shape, region) for shape in shapes.values()] == [[name] for name in shapes]
+    assert parities(drag().model.nets["f"], region) == ["odd"]
+
+
+def test_held_out_blocks_tell_a_wrong_law_from_the_right_one_but_not_a_needless_term():
+    refitter, blocks = Refitter(drag(), "f", [], {}), blocks_of(drag().records)
+
+    def errors(form):
+        found = physid.distill(drag(), form=form)
+        return block_errors(refitter, Refit(None, found.result, None), blocks)
+
+    right, longer = errors("a * v * abs(v)"), errors("a * v * abs(v) + b * v^5")
+    assert is_worse(errors("a * v"), right) and not is_worse(right, longer)
+
+
+def test_the_friction_of_the_emps_axis_is_viscous_and_coulomb(public_data):
+    keys = {"time": "t", "columns": {"F": "vir", "q": "qm"}, "gain": {"F": 35.15065}}
+    data = physid.read(public_data / "emps" / "DATA_EMPS.mat", **keys).resample(0.01)
+    model = physid.Model(
+        "M*q'' = F - f(q')", inputs=["F"], outputs=["q"], params={"M": 50}, nets={"f": {"hidden": [4]}}
+    )
+    assert_found(physid.distill(physid.fit(model, data)), "-3.16 + 203.5 * q' + 20.39 * sign(q')", within=0.15)

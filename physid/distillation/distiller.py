@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from physid.data import options
-from physid.data.record import Data, as_records
-from physid.distillation.contest import Contest
+from physid.data.read import to_records
+from physid.data.record import Data
 from physid.distillation.library import Library, standard_terms
 from physid.distillation.outcome import Distillation
+from physid.distillation.recommendation import Recommender
 from physid.distillation.refit import Refitter
 from physid.distillation.region import Region
 from physid.distillation.written import argument_names, names_in, read_forms, read_terms
@@ -40,7 +41,7 @@ def distill(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Distillation:
-    """Put short formulas in place of a net, refit each, and recommend the simplest that the data supports.
+    """Put short formulas in place of a net, refit each, and recommend the plainest that the data supports.
 
     fitted: what `fit` returned, or a model, which is first fitted to `data` from its present values.
     net: its name, if the model has several.
@@ -73,7 +74,7 @@ def distill(
         raise OptionError("`terms` is empty. List some, or leave it out for the standard library.")
     settings = {"seed": seed, **(fit_options or {})}
     rng = np.random.default_rng(Options.of(settings).seed)
-    held_out = [] if validation is None else as_records(validation)
+    held_out = [] if validation is None else to_records(validation)
     if data is not None:
         fitted = fit(model, data, progress=progress, **settings)
     if not isinstance(fitted, Result):
@@ -81,20 +82,22 @@ def distill(
 
     region, notes = Region.of(fitted, net), []
     shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
-    contest = Contest(Refitter(fitted, net, held_out, settings), region, rng, shown)
+    recommender = Recommender(Refitter(fitted, net, held_out, settings), region, rng, shown)
     try:
         for proposal in forms:
-            contest.enter_form(proposal)
+            recommender.enter_form(proposal)
         if not forms:
             offered = offered if terms is not None else standard_terms(region, names) + offered
             outputs = system.nets[net].outputs
             each = [term._replace(output=output) for output in range(outputs) for term in dict.fromkeys(offered)]
-            contest.enter_library(Library(net, names, outputs, each, names_in(system)), max_coefficients * outputs)
+            recommender.enter_library(Library(net, names, outputs, each, names_in(system)), max_coefficients * outputs)
+        if recommender.refits:
+            recommender.consult_held_out_data()
     except KeyboardInterrupt:
-        if not contest.refits:
+        if not recommender.refits:
             raise
         notes.append("The search was interrupted. This is the best formula so far.")
-    distillation = contest.outcome(notes)
+    distillation = recommender.outcome(notes)
     for message in distillation.warnings:
         warnings.warn(message, PhysidWarning, stacklevel=2)
     return distillation
