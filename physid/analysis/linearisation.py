@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.arrays import Array, Mask
+from physid.arrays import Array, Complex, Mask
 from physid.data.options import name_table, number
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points, jacobians
@@ -17,6 +17,7 @@ from physid.symbolic.derivatives import Sum, linearise
 
 # Numbers by name, or in the model's order.
 Values = Mapping[str, float] | Sequence[float] | Array | float
+_SIGNALS = ("state", "input")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,14 @@ class Equilibrium:
     states: dict[str, float]
     inputs: dict[str, float]
     outputs: dict[str, float]
+
+
+class Channel(NamedTuple):
+    """What a column of B and D multiplies: the derivative of this order of input(t − delay)."""
+
+    input: str
+    order: int = 0
+    delay: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +50,17 @@ class LinearModel:
     outputs: tuple[str, ...]
     discrete: bool
     dt: float | None  # the sample time of a discrete-time model, once a fit has set it
+    channels: tuple[Channel, ...]  # one for each of `inputs`
+
+    @property
+    def sources(self) -> list[str]:
+        """The model's own inputs, which the channels come from."""
+        return list(dict.fromkeys(channel.input for channel in self.channels))
+
+    @property
+    def poles(self) -> Complex:
+        """The eigenvalues of A: values of s, or of z if `discrete`."""
+        return np.linalg.eigvals(self.A).astype(complex)
 
     def to_control(self) -> Any:
         """A python-control `StateSpace` with the same names."""
@@ -108,7 +128,29 @@ def linearize(dynamics: Dynamics, x: Values | None, u: Values | None = None, tim
         raise OptionError(f"Cannot linearize here: {culprit} has no finite value. Choose another x or u.")
     matrices = slopes[:nx, :nx], slopes[:nx, nx:], slopes[nx:, :nx], slopes[nx:, nx:]
     dt = dynamics.dt if system.discrete else None
-    return LinearModel(*matrices, system.states, system.inputs, system.outputs, system.discrete, dt)
+    return LinearModel(
+        *matrices, system.states, system.inputs, system.outputs, system.discrete, dt, tuple(map(Channel, system.inputs))
+    )
+
+
+def is_linear(dynamics: Dynamics) -> bool:
+    """Whether the rates and outputs are affine in the states and inputs, without switches, and time-invariant."""
+    curved = {name for name, one in dynamics.networks.items() if one.net.positive or not one.affine_weights.all()}
+    for program in (dynamics.system.rates, dynamics.system.observations):
+        degrees: list[int] = []  # in the states and inputs; 2 stands for anything but 0 and 1
+        for op, args, value in program.nodes:
+            parts = [degrees[arg] for arg in args]
+            if op in _SIGNALS or op == "time":
+                degrees.append(1 if op in _SIGNALS else 2)
+            elif op in ("add", "sub", "neg", "result") or (op == "net" and value not in curved):
+                degrees.append(max(parts))
+            elif op == "mul" or (op == "div" and not parts[1]):
+                degrees.append(sum(parts))
+            else:
+                degrees.append(max(parts) if op == "where" and not parts[0] else 2 * any(parts))
+        if any(degrees[result] > 1 for result in program.results):
+            return False
+    return True
 
 
 def _is_affine(dynamics: Dynamics) -> bool:

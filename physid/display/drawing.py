@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from physid.display.records import Record
 from physid.errors import OptionError
 
 MEASURED, MODEL, RESIDUAL, SIGNAL, SHADE = "#9aa3ad", "#1763b8", "#c2562b", "#4b5563", "#e6e9ed"
+BAND = "#cfdff1"
 MOST_SIGNALS = 8
 WIDTH = 10.0  # inches
 
@@ -46,9 +48,11 @@ def margins(figure: Figure, top: float = 0.35, left: float = 0.85, right: float 
     return {"left": left / width, "right": 1 - right / width, "top": 1 - top / height, "bottom": 0.5 / height}
 
 
-def legend(owner: Figure | Axes, colours: dict[str, str]) -> None:
-    """One line of keys, in a figure's top right corner or above axes."""
-    lines = [Line2D([], [], color=colour, linewidth=2) for colour in colours.values()]
+def legend(owner: Figure | Axes, colours: dict[str, str], dotted: Collection[str] = ()) -> None:
+    """One line of keys, in a figure's top right corner or above axes. The `dotted` colours are those of dots."""
+    line: dict[str, Any] = {"linewidth": 2}
+    dot: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3.5}
+    lines = [Line2D([], [], color=colour, **(dot if colour in dotted else line)) for colour in colours.values()]
     owner.legend(lines, colours, ncols=len(colours), **(ABOVE_AXES if isinstance(owner, Axes) else _IN_CORNER))
 
 
@@ -59,7 +63,10 @@ def literal(text: str, most: int = 40) -> str:
 
 
 def signal_label(name: str, record: Record, width: int = 20) -> str:
-    unit = record.units.get(name)
+    return label(name, record.units.get(record.header_of(name)) if name in record else None, width)
+
+
+def label(name: str, unit: str | None, width: int = 20) -> str:
     # A header such as "T (K)" has its unit already.
     text = f"{name} ({unit})" if unit and not name.endswith((f"({unit})", f"[{unit}]")) else name
     return "\n".join(map(literal, textwrap.wrap(text, width, break_long_words=len(text) > 2 * width)[:2]))

@@ -18,7 +18,7 @@ _MOST_INPUTS = 3
 def plot_residuals(by_output: Mapping[str, Residuals], figure: Figure | None = None) -> Figure:
     """The correlation of each output's training residuals with their own past, and with that of each input.
 
-    Chance keeps 95 % of the values inside the grey band.
+    A curve leaves its grey band exactly when its verdict is "beyond chance".
     """
     residuals = dict(list(by_output.items())[:MOST_SIGNALS])
     if not residuals:

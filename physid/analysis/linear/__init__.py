@@ -1,0 +1,1 @@
+"""What a control engineer reads off a linear model: gains, poles, and step and frequency responses."""
