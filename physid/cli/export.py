@@ -2,14 +2,26 @@
 
 from argparse import Namespace
 
+from physid.cli.values import initial_values, pairs
+from physid.errors import OptionError
 from physid.export.c import to_c
+from physid.export.fmu import to_fmu
 from physid.export.saved import load
 from physid.files import write_atomically
 
 
 def run(arguments: Namespace) -> int:
-    name = arguments.name or arguments.model.stem
-    for file, text in to_c(load(arguments.model), name, arguments.solver, arguments.substeps).items():
+    dynamics, name = load(arguments.model), arguments.name or arguments.model.stem
+    stepping = arguments.solver, arguments.substeps
+    if arguments.to == "fmu":
+        if arguments.out.suffix.lower() == ".fmu":
+            name = arguments.name
+        x0, units = initial_values(arguments.x0), pairs("--units", arguments.units or [])
+        print(f"Wrote {to_fmu(dynamics, arguments.out, name, x0, units, *stepping)}.")
+        return 0
+    if arguments.x0 or arguments.units:
+        raise OptionError("--x0 and --units are for --to fmu.")
+    for file, text in to_c(dynamics, name, *stepping).items():
         write_atomically(arguments.out / file, text)
         print(f"Wrote {arguments.out / file}.")
     return 0

@@ -70,15 +70,17 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--no-report", action="store_true", help="do not write report.html")
 
     simulate = verb("simulate", "run a saved model on the inputs of a record")
-    export = verb("export", "write a saved model as source code")
+    export = verb("export", "write a saved model as C or as an FMU")
     for each in (simulate, export):
         each.add_argument("model", type=_path, metavar="MODEL", help="a .physid file")
     _add_simulate_options(simulate)
     for each in (fit, check, simulate):
         each.add_argument("--data-dir", type=_path, metavar="DIR", help="the base of the scenario's data files")
-    export.add_argument("--to", choices=["c"], default="c", help="the language (default: c)")
+    export.add_argument("--to", choices=["c", "fmu"], default="c", help="C99, or an FMI 2.0 unit (default: c)")
     export.add_argument("--out", type=_path, default=Path(), metavar="DIR", help="the folder (default: this one)")
     export.add_argument("--name", help="of the files and their functions (default: that of MODEL)")
+    export.add_argument("--x0", action="append", metavar="STATE=VALUE", help="an FMU's default initial state")
+    export.add_argument("--units", action="append", metavar="NAME=UNIT", help="of an FMU's signals, such as v=m/s")
     for each in (simulate, export):
         each.add_argument("--solver", metavar="NAME", help="the scheme, such as rk4, in place of the model's")
         each.add_argument("--substeps", type=_count, metavar="N", help="a fixed number of steps per sample")
@@ -105,7 +107,8 @@ def _add_simulate_options(simulate: argparse.ArgumentParser) -> None:
     file.add_argument("--dt", type=float, help="the sample time")
     file.add_argument("--columns", action="append", metavar="NAME=COLUMN", help="such as u=V_IN,v=V_C")
     file.add_argument("--rows", type=_count, nargs=2, metavar=("START", "STOP"), help="0-based, without STOP")
-    file.add_argument("--hold", choices=["zero", "linear", "cubic"], help="what inputs do between samples")
+    file.add_argument("--hold", choices=["zero", "linear", "cubic", "impulse"], help="what inputs do between samples")
+    file.add_argument("--bad-lines", choices=["skip"], help="leave out lines that are no row of the table")
 
 
 def _path(text: str) -> Path:

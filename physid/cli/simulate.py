@@ -1,6 +1,5 @@
 """`physid simulate`."""
 
-import re
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from physid.analysis.scores import scores_of
+from physid.cli.values import initial_values, pairs
 from physid.data.read import read
 from physid.data.record import Data, as_records
 from physid.data.write import csv_text, write_csv
@@ -18,11 +18,11 @@ from physid.errors import OptionError
 from physid.model import Model, load
 from physid.observers.warmup import initial_state
 
-_FILE_OPTIONS = ("time", "dt", "columns", "rows", "hold")
+_FILE_OPTIONS = ("time", "dt", "columns", "rows", "hold", "bad_lines")
 
 
 def run(arguments: Namespace) -> int:
-    model, x0 = load(arguments.model), _x0(arguments.x0)
+    model, x0 = load(arguments.model), initial_values(arguments.x0)
     dynamics = with_solver(model.dynamics, arguments.solver, arguments.substeps)
     is_scenario = arguments.data.suffix.lower() == ".toml"
     records, files = _from_scenario(arguments, model) if is_scenario else (_from_file(arguments), [])
@@ -43,7 +43,9 @@ def _from_scenario(arguments: Namespace, model: Model) -> tuple[list[tuple[Data,
     from physid.scenario.file import load_scenario
 
     if given := [key for key in _FILE_OPTIONS if getattr(arguments, key) is not None]:
-        raise OptionError(f"--{given[0]} is for a data file. Set it in the scenario's [data] table instead.")
+        raise OptionError(
+            f"--{given[0].replace('_', '-')} is for a data file. Set it in the scenario's [data] table instead."
+        )
     scenario = load_scenario(arguments.data, data_dir=arguments.data_dir, only=())
     role = arguments.records or list(scenario.records)[-1]
     if role not in scenario.records:
@@ -58,39 +60,21 @@ def _from_scenario(arguments: Namespace, model: Model) -> tuple[list[tuple[Data,
 def _from_file(arguments: Namespace) -> list[tuple[Data, Any]]:
     if arguments.records or arguments.data_dir:
         raise OptionError("--records and --data-dir are for a scenario, whose name ends in .toml.")
-    columns = {name: _column(text) for name, text in _pairs("--columns", arguments.columns or []).items()}
+    columns = {name: _column(text) for name, text in pairs("--columns", arguments.columns or []).items()}
     found = read(
         arguments.data,
         time=arguments.time and _column(arguments.time),
         dt=arguments.dt,
         columns=columns,
         rows=arguments.rows,
-        hold=arguments.hold or "zero",
+        hold=arguments.hold,
+        bad_lines=arguments.bad_lines or "error",
     )
     return [(record, None) for record in as_records(found)]
 
 
 def _column(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
-
-
-def _pairs(option: str, texts: list[str]) -> dict[str, str]:
-    """From "a=1,b=2". A comma that no "name=" follows belongs to the value."""
-    items = [item for text in texts for item in re.split(r",(?=[^,=]+=)", text)]
-    if odd := [item for item in items if "=" not in item]:
-        raise OptionError(f"{option} takes NAME=VALUE, not {odd[0]!r}.")
-    return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}
-
-
-def _x0(texts: list[str] | None) -> float | dict[str, float] | None:
-    if texts is None:
-        return None
-    try:
-        if len(texts) == 1 and "=" not in texts[0]:
-            return float(texts[0])
-        return {name: float(value) for name, value in _pairs("--x0", texts).items()}
-    except ValueError:
-        raise OptionError(f"--x0 takes numbers, as in v=0,i=1.5, or one for all, not {' '.join(texts)!r}.") from None
 
 
 def _targets(out: Path | None, count: int, sources: list[Path]) -> Sequence[Path | None]:
