@@ -6,7 +6,6 @@ Needs the `control` extra. Run it as `python scenarios/cartpole_lqr.py`.
 import runpy
 from pathlib import Path
 
-import control
 import numpy as np
 
 import physid
@@ -27,6 +26,8 @@ def identify(plant, rng):
 
 def design(model):
     """The upright state, and the gain of a discrete-time LQR around it."""
+    import control
+
     upright = model.equilibrium(inputs={"F": 0}, fixed={"p": 0}, guess={"a": 0.1})
     linear = model.linearize(upright.states, upright.inputs).to_control()
     gain, _, _ = control.dlqr(linear.sample(DT), np.diag([10, 1, 10, 1]), 1)

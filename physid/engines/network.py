@@ -36,7 +36,7 @@ class Network:
     # (2, arguments): the lowest and highest arguments in training. None until the net has been scaled to data.
     trained_range: Array | None = None
     # The layers of a user's module that is a plain stack, and those of their numbers that are not trained.
-    recognised: tuple[Layer, ...] = ()
+    recognised: tuple[Layer, ...] = field(default_factory=tuple)
     frozen: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod

@@ -107,6 +107,26 @@ def every_operation():
     return declare(equations, ["x", "z"], ["u"], {"a": 0.8}, nets)
 
 
+def every_plain_module():
+    """From two arguments to one output, with every activation that is recognised, and with frozen and missing parts."""
+    import torch
+    from torch import nn
+
+    torch.manual_seed(0)
+    activations = [nn.Tanh(), nn.ReLU(inplace=True), nn.LeakyReLU(0.2), nn.Sigmoid(), nn.Softplus(2), nn.SiLU()]
+    activations += [nn.Mish(), nn.GELU(), nn.GELU("tanh"), nn.ELU(0.7), nn.SELU(), nn.CELU(1.5), nn.Identity()]
+    modules = [nn.Sequential(nn.Linear(2, 2), activation, nn.Linear(2, 1)) for activation in activations]
+    inner = nn.Sequential(nn.Linear(2, 33, bias=False), nn.GELU(), nn.Dropout(), nn.Linear(33, 1), nn.ELU())
+    inner[3].weight.requires_grad_(False)
+    return [*modules, nn.Sequential(inner, nn.Linear(1, 9), nn.Tanh(), nn.Linear(9, 1), nn.Softplus(), nn.Flatten(0))]
+
+
+def plain_modules():
+    nets = {f"n{i}": module for i, module in enumerate(every_plain_module())}
+    calls = " + ".join(f"{name}(x, u - x')" for name in nets)
+    return declare(f"x'' = 0.2*({calls})", ["x"], ["u"], nets=nets)
+
+
 # (expression of x and p, x, ∂/∂x, ∂/∂p) at p = 2: where slopes are infinite, tied, or undefined in an unused branch.
 SINGULAR_POINTS = [
     ("p*sqrt(x)", 0, 0, 0),

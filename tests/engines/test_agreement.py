@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from engines.examples import SINGULAR_POINTS, declare, every_operation, generated_models, random_record
+from engines.examples import SINGULAR_POINTS, declare, every_operation, generated_models, plain_modules, random_record
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -70,6 +70,10 @@ def test_the_engines_agree_on_generated_models(dynamics, solver, hold):
 
 def test_the_engines_agree_on_every_operation_and_activation():
     assert_engines_agree(every_operation(), "midpoint", "zero")
+
+
+def test_the_engines_agree_on_users_plain_modules():
+    assert_engines_agree(plain_modules(), "euler", "zero")
 
 
 @pytest.mark.parametrize("engine", ENGINES)

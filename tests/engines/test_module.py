@@ -98,7 +98,7 @@ def test_gradcheck(solver):
 
     leaves = [leaf.detach().requires_grad_() for leaf in (x0, u, *weights)]
     assert torch.autograd.gradcheck(run, leaves, fast_mode=True)
-    assert solver == "implicit" or torch.autograd.gradgradcheck(run, leaves, fast_mode=True)
+    assert torch.autograd.gradgradcheck(run, leaves, fast_mode=True)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from engines.examples import cartpole, declare, every_operation, generated_models, random_record, rlc, robertson
+from engines.examples import (
+    cartpole,
+    declare,
+    every_operation,
+    generated_models,
+    plain_modules,
+    random_record,
+    rlc,
+    robertson,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -83,6 +92,11 @@ def test_generated_models(build, dynamics, solver, hold):
 def test_every_operation_and_activation(build, solver, substeps):
     dynamics = with_solver(every_operation(), solver, substeps)
     assert_reproduces(build(to_c(dynamics), ["-O2"]), dynamics, random_record(dynamics, 10), [0.3, -0.4])
+
+
+def test_users_plain_modules(build):
+    dynamics = with_solver(plain_modules(), "implicit", 1)
+    assert_reproduces(build(to_c(dynamics), ["-O0"]), dynamics, random_record(dynamics, 10), [0.3, -0.4])
 
 
 def test_long_records_follow_the_same_step_doubling(build):

@@ -4,7 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from engines.examples import SINGULAR_POINTS, declare, every_operation, generated_models, random_record, rlc
+from engines.examples import (
+    SINGULAR_POINTS,
+    declare,
+    every_operation,
+    generated_models,
+    plain_modules,
+    random_record,
+    rlc,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -45,6 +53,10 @@ def test_generated_models(dynamics, solver):
 @pytest.mark.parametrize("solver", ["midpoint", "implicit"])
 def test_every_operation_and_activation(solver):
     assert_same_steps_and_slopes(every_operation(), solver)
+
+
+def test_users_plain_modules():
+    assert_same_steps_and_slopes(plain_modules(), "euler")
 
 
 @pytest.mark.parametrize(("expression", "point", "slope"), [case[:3] for case in SINGULAR_POINTS])

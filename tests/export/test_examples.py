@@ -22,3 +22,8 @@ def test_mpc_on_a_learned_spring_reaches_its_targets_within_the_force_limit():
     positions, forces = runpy.run_path(str(SCENARIOS / "mpc_casadi.py"))["main"]()
     assert positions[[39, 79]] == pytest.approx([1, -0.5], abs=0.01)
     assert np.abs(forces).max() == pytest.approx(3, abs=1e-6)
+
+
+def test_a_controller_trained_through_the_fitted_cartpole_balances_the_true_one():
+    path = runpy.run_path(str(SCENARIOS / "cartpole_neural.py"))["main"]()
+    assert path[:, -1].abs().max() < 0.02

@@ -23,9 +23,12 @@ class MachineCode:
         self._loader = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
         self._loader.add_object_file(llvm.ObjectFileRef.from_data(self._binary))
         self._loader.finalize_object()
+        self._addresses: dict[str, int] = {}
 
     def address(self, name: str) -> int:
-        return self._loader.get_function_address(name)
+        if name not in self._addresses:
+            self._addresses[name] = self._loader.get_function_address(name)
+        return self._addresses[name]
 
 
 def _compile(source: str, target: llvm.TargetMachine) -> bytes:

@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from physid.arrays import Array, Indices
+from physid.arrays import Array
 from physid.data import options
-from physid.data.hold import HOLDS
 from physid.engines.dynamics import Dynamics
-from physid.engines.grid import Grid, Windows
-from physid.engines.guards import with_guards
-from physid.engines.schemes import SCHEMES, Scheme
-from physid.engines.simulation import SOLVERS, choose_stepping, simulation_accuracy, with_solver
-from physid.engines.torch import arguments
-from physid.engines.torch.diffeq import ADAPTIVE, METHODS, Integrator
+from physid.engines.engine import Engine
+from physid.engines.simulation import with_solver
+from physid.engines.torch import arguments, checkpoints, kernels, steps
+from physid.engines.torch.diffeq import METHODS, Integrator
+from physid.engines.torch.eager import Advance, Plant
 from physid.engines.torch.holds import held_inputs
 from physid.engines.torch.nets import NetModule
-from physid.engines.torch.programs import BoundProgram
-from physid.engines.torch.stepping import Interval, Stepper
-from physid.engines.torch.tensors import to_numpy
-from physid.errors import OptionError, SimulationError, check_choice
+from physid.engines.torch.tensors import has_values, inspect_values, is_symbolic, to_numpy
+from physid.errors import OptionError, check_choice
 from physid.symbolic.declarations import Param
 from physid.symbolic.graph import Program
 
@@ -109,7 +108,7 @@ class TorchModel(nn.Module):
         t: Any,
         solver: str | None = None,
         *,
-        hold: str = "zero",
+        hold: str | Mapping[str, str] = "zero",
         substeps: int | None = None,
         adjoint: bool = False,
         rtol: float | None = None,
@@ -121,63 +120,129 @@ class TorchModel(nn.Module):
         With `return_states`, a pair of them and the states (batch, time, nx). `solver` is one of our schemes, which
         step as `Model.simulate` does, or one of torchdiffeq's, for which `adjoint`, `rtol` and `atol` are.
         """
-        check_choice("hold", hold, HOLDS)
-        if solver is not None:
-            check_choice("solver", solver, (*SOLVERS, *METHODS))
-        discrete = self._dynamics.system.discrete
-        if adjoint and (discrete or solver not in METHODS):
-            raise OptionError(
-                'adjoint=True needs continuous time and a solver of torchdiffeq, such as solver="dopri5".'
-            )
-        if solver not in ADAPTIVE and (rtol is not None or atol is not None):
-            raise OptionError(
-                'rtol and atol need an adaptive solver, such as solver="dopri5". The others take substeps.'
-            )
-        if solver in ADAPTIVE and substeps is not None:
-            raise OptionError(
-                f"The solver {solver!r} chooses its own steps. Give it rtol and atol in place of substeps."
-            )
+        arguments.check_solver(solver, self._dynamics.system, substeps, adjoint, rtol is not None or atol is not None)
         dynamics = with_solver(self._dynamics, None if solver in METHODS else solver, substeps)
-
-        # Newton's method needs autograd, which inference mode forbids.
-        with_gradients = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(with_gradients):
-            time = arguments.sample_times(t, dynamics)
-            x, samples, batched = arguments.simulation_batch(x0, u, len(time), dynamics.system, self.scale)
-            inputs = held_inputs(time, samples, "zero" if discrete else hold)
-            times, steps = (self.scale.new_tensor(part)[:, None].expand(-1, len(x)) for part in (time, np.diff(time)))
-            intervals = list(map(Interval, times, steps, inputs.unbind(1)))
-            path = [x]
-            if solver in METHODS and not discrete:
-                integrator = self._integrator(METHODS[solver], substeps or 1, adjoint, rtol, atol)
-                for interval in intervals:
-                    path.append(integrator.advance(path[-1], interval))
-            else:
-                scheme, counts = self._stepping(dynamics, time, x, inputs)
-                program = scheme.rates(dynamics.system) if scheme else dynamics.system.rates
-                stepper = Stepper(self._bind(program, self._values()), scheme)
-                for interval, count in zip(intervals, counts.T, strict=False):
-                    path.append(stepper.advance(path[-1], interval, count))
-            states = torch.stack(path, 1)
-            outputs = self._bind(dynamics.system.observations, self._values())(states, samples, times[:, :1].T)
-        self._check_finite(time, states, outputs)
-        outputs, states = (self._like_arguments(part if batched else part[0], x0, u) for part in (outputs, states))
+        integrator = None
+        if solver in METHODS and not dynamics.system.discrete:
+            integrator = partial(self._integrator, METHODS[solver], substeps or 1, adjoint, rtol, atol)
+        run = self._simulate
+        if torch.compiler.is_compiling() and not is_symbolic():
+            run = torch.compiler.disable(run)  # torch.compile would unroll what the kernels do faster
+        states, outputs = (self._like_arguments(part, x0, u) for part in run(dynamics, x0, u, t, hold, integrator))
         return (outputs, states) if return_states else outputs
+
+    def step(
+        self, x: Any, u: Any, dt: float | None = None, solver: str | None = None, *, t: float = 0.0, **choices: Any
+    ) -> Tensor:
+        """The state (batch, nx) one sample after `x`, with `u` (batch, nu) held. The rest is as for a call."""
+        system = self._dynamics.system
+        dt = (self._dynamics.dt or float(system.discrete) or None) if dt is None else options.positive("dt", dt)
+        if dt is None:
+            raise OptionError("This model has no sample time of its own. Give dt.")
+        start, held, _ = arguments.points(x, u, 0.0, system, self.scale)
+        path = self(start, torch.stack([held, held], -2), [t, t + dt], solver, return_states=True, **choices)[1]
+        return self._like_arguments(path[..., 1, :], x, u)
+
+    def state_dict(self, *args: Any, **keywords: Any) -> Any:
+        """Each parameter and net is under its name, so the order in which a model declares them does not matter."""
+        state = super().state_dict(*args, **keywords)
+        prefix = args[1] if len(args) > 1 else keywords.get("prefix", "")
+        checkpoints.to_names(state, prefix, self._entries(), list(self._dynamics.networks))
+        return state
+
+    def _load_from_state_dict(
+        self, state: Any, prefix: str, metadata: Any, strict: bool, missing: Any, unexpected: Any, errors: Any
+    ) -> None:
+        present = {
+            vector: dict(zip(names, getattr(self, vector), strict=True)) for vector, names in self._entries().items()
+        }
+        absent, faults = checkpoints.to_positions(state, prefix, present, list(self._dynamics.networks))
+        missing += absent
+        errors += faults
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
+
+    def _entries(self) -> dict[str, list[str]]:
+        """The names of the entries of each vector."""
+        params = self._dynamics.params
+        free, fixed = ([name for name in params if params[name].fixed == wanted] for wanted in (False, True))
+        return ({"relative": free} if free else {}) | {"scale": free, "fixed": fixed}
+
+    def _simulate(
+        self, dynamics: Dynamics, x0: Any, u: Any, t: Any, hold: Any, integrator: Callable[..., Integrator] | None
+    ) -> tuple[Tensor, Tensor]:
+        """The states and the outputs, by the kernels wherever they can do what is asked."""
+        holds, (times, time) = arguments.holds(hold, dynamics.system), arguments.sample_times(t, dynamics)
+        x, samples, batched = arguments.simulation_batch(x0, u, len(times), dynamics.system, self.scale)
+        inputs = held_inputs(time, samples, holds)
+        on_cpu = self.scale.device.type == "cpu" and not is_symbolic() and not torch.jit.is_tracing()
+        numbers = self._numbers() if on_cpu and not integrator else None
+        if numbers and time is not None:
+            states, outputs = kernels.simulate(dynamics, time, x, inputs, *numbers)
+        else:
+            with _outside_inference_mode():
+                states, outputs = self._eager(dynamics, times, time, x.clone(), inputs.clone(), integrator)
+        return (states, outputs) if batched else (states[0], outputs[0])
+
+    def _numbers(self) -> tuple[Tensor, Tensor] | None:
+        """θ and the nets' constants, if the kernels can run every net."""
+        theta, constants = [self._values()], [self.scale.new_empty(0)]
+        for net in self._nets().values():
+            if (numbers := net.numbers()) is None:
+                return None
+            theta += numbers[0]
+            constants += numbers[1]
+        return torch.cat(theta), torch.cat(constants)
+
+    def _eager(
+        self,
+        dynamics: Dynamics,
+        times: Tensor,
+        time: Array | None,
+        x: Tensor,
+        inputs: Tensor,
+        integrator: Callable[..., Integrator] | None,
+    ) -> tuple[Tensor, Tensor]:
+        plant = Plant(dynamics, self._values(), self._nets())
+        differentiable = torch.is_grad_enabled() and any(part.requires_grad for part in (x, inputs, *self.parameters()))
+        if time is None or is_symbolic():
+            if integrator or not (dynamics.substeps or dynamics.system.discrete):
+                raise OptionError('torch.export needs fixed steps of our own, such as solver="rk4", substeps=1.')
+            return plant.simulate(plant.by_scheme(list), times, x, inputs)
+        inspect_values(arguments.check_arguments, x, inputs, *self.parameters())
+        if integrator:
+            if not has_values(x, inputs, plant.params, *self.parameters()):
+                raise OptionError("torchdiffeq's solvers do not work inside torch.func. Leave solver out, or use rk4.")
+            advance: Advance = integrator(plant, differentiable).advance
+        else:
+            own = [*self.parameters(), *self.buffers()]
+            choose = partial(self._choose_steps, dynamics, time, differentiable, own)
+            advance = plant.by_scheme(partial(inspect_values, choose, x, inputs, *own))
+        results = plant.simulate(advance, times, x, inputs)
+        inspect_values(partial(arguments.check_results, dynamics.system, time), *results)
+        return results
+
+    def _choose_steps(
+        self, dynamics: Dynamics, time: Array, differentiable: bool, own: list[Tensor], *plain: Tensor
+    ) -> Engine:
+        """From the plain values of x0, the inputs, and the module's `own` tensors, which torch.func may wrap."""
+        x, inputs, *values = plain
+        swaps: dict[int, Any] = {id(old): nn.Parameter(new, False) for old, new in zip(own, values, strict=True)}
+        present = copy.deepcopy(self, swaps | {id(self._dynamics): dynamics})._snapshot()
+        engine, run = steps.simulate_batch(present, steps.batch_grid(time, to_numpy(inputs)), to_numpy(x))
+        results = (torch.from_numpy(part.reshape(len(x), len(time), -1)) for part in (run.states, run.outputs))
+        arguments.check_results(dynamics.system, time, *results)
+        return steps.for_derivatives(engine, run) if differentiable else engine
 
     def _values(self) -> Tensor:
         free = self.scale if self.relative is None else self.scale * self.relative
-        return torch.cat([free, self.fixed])[self._places]
+        return torch.cat([free, self.fixed])[self._places] if len(self.fixed) else free
 
     def _nets(self) -> dict[str, Any]:
         return dict(zip(self._dynamics.networks, self.nets, strict=True))
 
-    def _bind(self, program: Program, values: Tensor) -> BoundProgram:
-        return BoundProgram(with_guards(program), values, self._nets())
-
     def _snapshot(self) -> Dynamics:
         """The present numbers, without the parameters' bounds."""
-        if not all(tensor.isfinite().all() for tensor in self.parameters()):
-            raise SimulationError("The module's parameters are not all finite. Train it with a lower learning rate.")
+        arguments.check_parameters(*self.parameters())
         return replace(
             self._dynamics,
             params={name: Param(value.item()) for name, value in self.params.items()},
@@ -186,7 +251,7 @@ class TorchModel(nn.Module):
 
     def _evaluate(self, program: Program, x: Any, u: Any, t: Any) -> Tensor:
         point = arguments.points(x, u, t, self._dynamics.system, self.scale)
-        return self._like_arguments(self._bind(program, self._values())(*point), x, u)
+        return self._like_arguments(Plant(self._dynamics, self._values(), self._nets()).bind(program)(*point), x, u)
 
     def _like_arguments(self, result: Tensor, *given: Any) -> Tensor:
         """Tensors of less precision than the module's give results of theirs, which then suit the user's targets."""
@@ -194,43 +259,28 @@ class TorchModel(nn.Module):
         widest = reduce(torch.promote_types, types) if types else result.dtype
         return result.to(widest) if widest.itemsize < result.dtype.itemsize else result
 
-    def _stepping(self, dynamics: Dynamics, time: Array, x: Tensor, inputs: Tensor) -> tuple[Scheme | None, Indices]:
-        """The scheme, and its substeps (batch, time). An engine's run, which records no gradients, chooses them."""
-        shape = (len(x), len(time))
-        if dynamics.system.discrete:
-            return None, np.ones(shape, dtype=np.int64)
-        if dynamics.substeps:
-            return SCHEMES[dynamics.scheme_name], np.full(shape, dynamics.substeps)
-        windows = Windows(np.arange(len(x)) * len(time), np.full(len(x), len(time)))
-        step = np.diff(time, append=time[-1])
-        grid = Grid(np.tile(time, len(x)), np.tile(step, len(x)), to_numpy(inputs.flatten(0, 1)), windows, ())
-        accuracy = simulation_accuracy(dynamics)
-        if x.dtype != torch.float64:
-            accuracy = accuracy._replace(tolerance=1e-6)
-        present = replace(self._snapshot(), solver=dynamics.solver, substeps=None)
-        engine, run = choose_stepping(present, grid, windows, to_numpy(x), accuracy)
-        self._check_finite(time, *(torch.from_numpy(part.reshape(*shape, -1)) for part in (run.states, run.outputs)))
-        return engine.scheme, engine.substeps.reshape(shape)
-
-    def _integrator(self, method: str, substeps: int, adjoint: bool, rtol: float | None, atol: Any) -> Integrator:
-        values = self._values()
+    def _integrator(
+        self, method: str, substeps: int, adjoint: bool, rtol: Any, atol: Any, plant: Plant, differentiable: bool
+    ) -> Integrator:
+        values = plant.params
         usual = 1e-8 if values.dtype == torch.float64 else 1e-5
         return Integrator(
-            self._bind(self._dynamics.system.rates, values),
+            plant.bind(self._dynamics.system.rates),
             method,
             substeps,
             rtol=usual if rtol is None else options.positive("rtol", rtol),
             atol=None if atol is None else arguments.tolerances(atol, self.states, values),
             spread=values.new_tensor(self._dynamics.state_spread),
+            differentiable=differentiable,
             adjoint=(values, *self.nets.parameters()) if adjoint else None,
         )
 
-    def _check_finite(self, time: Array, states: Tensor, outputs: Tensor) -> None:
-        broken = ~torch.cat([states, outputs], -1).isfinite()
-        if broken.any():
-            row, member, column = broken.transpose(0, 1).nonzero()[0].tolist()
-            raise SimulationError(
-                f"The simulation of batch member {member} left the finite numbers at t = {time[row]:.6g}, in "
-                f"{(*self.states, *self.outputs)[column]!r}. Check x0 and the parameters, simulate a shorter stretch, "
-                'or step more finely: raise substeps, or try solver="implicit".'
-            )
+
+@contextmanager
+def _outside_inference_mode() -> Iterator[None]:
+    """Newton's method needs autograd, which inference mode forbids."""
+    if is_symbolic() or not torch.is_inference_mode_enabled():
+        yield
+    else:
+        with torch.inference_mode(False), torch.no_grad():
+            yield

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from physid.arrays import Array
+from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
 from physid.engines.torch.own import call_module, working_copy
+from physid.engines.torch.recognition import has_hooks, read_stack
 from physid.engines.torch.tensors import to_numpy
 
 _ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
@@ -26,6 +31,7 @@ _ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
     "elu": nn.ELU,
 }
 _SCALING = ("center", "spread", "offset", "scale")
+_CONSTANTS = (*_SCALING, "frozen")
 
 
 class NetModule(nn.Module):
@@ -47,12 +53,37 @@ class NetModule(nn.Module):
         self._weight_names = [name for name, weight in self.layers.named_parameters() if weight.requires_grad]
         for name in _SCALING:
             self.register_buffer(name, torch.tensor(getattr(network, name), dtype=torch.float64))
+        self._first_ndim = next((weight.ndim for weight in self.weights), 0)
+        untrained = sum(weight.numel() for weight in self.layers.parameters() if not weight.requires_grad)
+        self._padding = max(len(network.frozen) - untrained, 0)  # the zeros that stand for missing biases
+        self._as_built = [type(part) for part in self.layers.modules()]
+        self._plain, self._plain_in_training = not network.opaque, self.built_in
+        if network.recognised:
+            sizes = len(network.center), len(network.scale)
+            in_training, _ = read_stack(network.net.module, network.weights, *sizes, training=True)
+            self._plain_in_training = in_training == network.recognised
         self.eval()
 
     @property
     def weights(self) -> list[Tensor]:
         """The tensors that make up `Network.weights`."""
-        return [self.layers.get_parameter(name) for name in self._weight_names]
+        named = dict(self.layers.named_parameters())
+        return [named[name] for name in self._weight_names]
+
+    def numbers(self) -> tuple[list[Tensor], list[Tensor]] | None:
+        """The flat pieces of `Network.weights`, and those of the constants: the scaling, and then `Network.frozen`.
+
+        None unless this is still the `Network.stack` that it was built as, with no gradient wanted to a constant.
+        """
+        parts = list(self.layers.modules())
+        plain = self._plain_in_training if any(part.training for part in parts) else self._plain
+        if not plain or [type(part) for part in parts] != self._as_built or has_hooks([self, *parts]):
+            return None
+        named = dict(self.layers.named_parameters())
+        weights = [named.pop(name) for name in self._weight_names]
+        constants = [*(getattr(self, name) for name in _SCALING), *(weight.flatten() for weight in named.values())]
+        constants += [self.scale.new_zeros(self._padding)] if self._padding else []
+        return None if any(part.requires_grad for part in constants) else (self.flatten(weights), constants)
 
     def forward(self, arguments: Tensor) -> Tensor:
         return self._scaled(self.raw((arguments - self.center) / self.spread))
@@ -79,11 +110,9 @@ class NetModule(nn.Module):
 
     def flatten(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Tensors shaped like `weights`, after any leading axes, as pieces (..., n) of `Network.weights`."""
+        leading = tensors[0].ndim - self._first_ndim if tensors else 0
         if not self.built_in:
-            return [
-                tensor.reshape(*tensor.shape[: tensor.ndim - weight.ndim], weight.numel())
-                for tensor, weight in zip(tensors, self.weights, strict=True)
-            ]
+            return [tensor.reshape(*tensor.shape[:leading], tensor.shape[leading:].numel()) for tensor in tensors]
         *hidden, last = (torch.cat([tensors[i], tensors[i + 1][..., None]], -1) for i in range(0, len(tensors), 2))
         return [block.flatten(-2) for block in (*(block.mT for block in hidden), last)]
 
@@ -98,6 +127,44 @@ class NetModule(nn.Module):
         for name, weight in module.named_parameters():
             weight.requires_grad_(name in self._weight_names)
         return network.with_module(module)
+
+
+def with_constants(dynamics: Dynamics, constants: Array) -> Dynamics:
+    """The dynamics with the constants of each of its nets, as in `NetModule.numbers`."""
+    networks = {
+        name: replace(dynamics.networks[name], **dict(zip(_CONSTANTS, parts, strict=True)))
+        for name, parts in _split(dynamics, constants)
+    }
+    return replace(dynamics, networks=networks)
+
+
+def stack_functions(dynamics: Dynamics, theta: Tensor, constants: Tensor) -> dict[str, Callable[[Tensor], Tensor]]:
+    """Each net's `Network.stack` as a function of its arguments, made of θ and the constants."""
+
+    def net(network: Network, layers: list[list[Tensor]], scaling: list[Tensor], arguments: Tensor) -> Tensor:
+        center, spread, offset, scale = scaling
+        signal = (arguments - center) / spread
+        for layer, (matrix, bias) in zip(network.stack, layers, strict=True):
+            signal = nn.functional.linear(signal, matrix, bias)
+            signal = layer.activation.apply(torch, signal)[0] if layer.activation else signal
+        return scale * signal.exp() if network.net.positive else offset + scale * signal
+
+    functions: dict[str, Callable[[Tensor], Tensor]] = {}
+    for name, (*scaling, frozen) in _split(dynamics, constants):
+        network = dynamics.networks[name]
+        numbers = torch.cat([theta[dynamics.weight_slices[name]], frozen])
+        weights, others = np.split(np.arange(len(numbers), dtype=float), [len(network.weights)])
+        places = replace(network, weights=weights, frozen=others).layers
+        functions[name] = partial(
+            net, network, [[numbers[at.astype(int)] for at in layer] for layer in places], scaling
+        )
+    return functions
+
+
+def _split(dynamics: Dynamics, constants: Any) -> Iterator[tuple[str, list[Any]]]:
+    start = 0
+    for name, network in dynamics.networks.items():
+        yield name, [constants[start : (start := start + len(getattr(network, part)))] for part in _CONSTANTS]
 
 
 def _built_in_layers(network: Network) -> nn.Module:

@@ -5,8 +5,8 @@ The module is run once while every torch function that it calls is noted, so its
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -49,17 +49,15 @@ class _NotAStack(Exception):
 
 
 class _Reader(TorchFunctionMode):
-    """Follows one signal through a module. The net's numbers are its trainable weights, and then `frozen`."""
+    """Follows one signal through a module. The net's numbers are its trainable parameters, the others, and zeros."""
 
     def __init__(self, module: nn.Module, signal: Tensor) -> None:
         super().__init__()
-        self.signal, self.stack, self.frozen = signal, list[Layer](), np.empty(0)
-        self._places, self._trainable = dict[int, int](), 0
-        self._unused = {id(tensor) for tensor in (*module.parameters(), *module.buffers())}
-        for weight in module.parameters():
-            if weight.requires_grad:
-                self._places[id(weight)] = self._trainable
-                self._trainable += weight.numel()
+        self.signal, self.stack = signal, list[Layer]()
+        ordered = sorted(module.parameters(), key=lambda weight: not weight.requires_grad)
+        *starts, self._zeros = accumulate((weight.numel() for weight in ordered), initial=0)
+        self._unused = dict(zip(map(id, ordered), starts, strict=True))
+        self.frozen = np.concatenate([np.empty(0), *(to_numpy(p).ravel() for p in ordered if not p.requires_grad)])
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = func.__name__.removesuffix("_"), kwargs or {}
@@ -73,7 +71,7 @@ class _Reader(TorchFunctionMode):
         elif name in _ACTIVATIONS:
             self._activate(_ACTIVATIONS[name](*args[1:], **kwargs))
         elif name == "dropout":
-            if inspect.signature(func).bind(*args, **kwargs).arguments.get("training", True):
+            if kwargs.get("training", True) and kwargs.get("p", True):
                 raise _NotAStack
         elif name not in _RESHAPES:
             raise _NotAStack
@@ -84,8 +82,9 @@ class _Reader(TorchFunctionMode):
         fan_out, fan_in = weight.shape
         if self.signal.shape[-1] != fan_in or self.signal.numel() != _ROWS * fan_in:
             raise _NotAStack
-        matrix = self._place(weight)
-        start = self._freeze(np.zeros(fan_out)) if bias is None else self._place(bias)
+        matrix, start = self._place(weight), self._zeros if bias is None else self._place(bias)
+        if bias is None:
+            self.frozen = np.append(self.frozen, np.zeros(fan_out))
         self.stack.append(Layer(fan_in, fan_out, matrix, (fan_in, 1), start, 1, None))
 
     def _activate(self, activation: Activation | None) -> None:
@@ -94,25 +93,30 @@ class _Reader(TorchFunctionMode):
         self.stack[-1] = self.stack[-1]._replace(activation=activation)
 
     def _place(self, tensor: Tensor) -> int:
-        if id(tensor) not in self._unused:  # shared between layers, or not the module's own
+        if id(tensor) not in self._unused:  # shared between layers, or not a parameter of the module
             raise _NotAStack
-        self._unused.remove(id(tensor))
-        return self._places[id(tensor)] if id(tensor) in self._places else self._freeze(to_numpy(tensor))
-
-    def _freeze(self, numbers: Array) -> int:
-        start, self.frozen = self._trainable + len(self.frozen), np.append(self.frozen, numbers)
-        return start
+        return self._unused.pop(id(tensor))
 
 
-def read_stack(module: nn.Module, weights: Array, arguments: int, outputs: int) -> tuple[tuple[Layer, ...], Array]:
+def has_hooks(modules: Iterable[nn.Module]) -> bool:
+    """Compiled code would not call them."""
+    return any(
+        part._forward_hooks or part._forward_pre_hooks or part._backward_hooks or part._backward_pre_hooks
+        for part in modules
+    )
+
+
+def read_stack(
+    module: nn.Module, weights: Array, arguments: int, outputs: int, training: bool = False
+) -> tuple[tuple[Layer, ...], Array]:
     """The module's layers and its frozen numbers. There are no layers if it is not a plain stack of this shape."""
-    hooks = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-    if any(getattr(part, kind) for part in module.modules() for kind in hooks):  # compiled code would not call them
+    if has_hooks(module.modules()):
         return (), np.empty(0)
     try:
         # Forking leaves the user's random generator alone, whatever the module draws.
         with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
-            module, signal = working_copy(module, weights), torch.zeros(_ROWS, arguments, dtype=torch.float64)
+            module = working_copy(module, weights).train(training)
+            signal = torch.zeros(_ROWS, arguments, dtype=torch.float64)
             with _Reader(module, signal) as reader:
                 result = module(signal)
     except Exception:  # whatever the user's code raises, it raises again when it runs as a net

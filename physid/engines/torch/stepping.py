@@ -13,7 +13,8 @@ from physid.arrays import Indices
 from physid.engines.engine import Accuracy
 from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE, Scheme
 from physid.engines.torch.programs import BoundProgram
-from physid.engines.torch.tensors import row_jacobians, to_numpy
+from physid.engines.torch.tensors import inspect_values, is_symbolic, linearised, to_numpy
+from physid.errors import OptionError
 
 
 class Interval(NamedTuple):
@@ -40,6 +41,7 @@ class Stepper:
 
     rates: BoundProgram
     scheme: Scheme | None
+    derivatives: int = 1  # the order up to which those of an implicit stage are exact
 
     def advance(self, x: Tensor, interval: Interval, substeps: Indices) -> Tensor:
         """Each member of the batch takes its own number of `substeps`, which may be 0."""
@@ -75,26 +77,24 @@ class Stepper:
 
     def _solve(self, guess: Tensor, base: Tensor, gain: Tensor, u: Tensor, time: Tensor) -> Tensor:
         """z = base + gain · rates(z) by Newton's method; NaN where that fails."""
+        if is_symbolic():
+            raise OptionError("torch.export cannot follow Newton's method. Export an explicit solver, such as rk4.")
         tolerance, floor = (NEWTON_TOLERANCE, 1e-6) if base.dtype == torch.float64 else (1e-4, 1e-3)
         identity = torch.eye(base.shape[1]).to(base)
-        z = guess.detach()
+        z, start, share = guess.detach(), base.detach(), gain.detach()
         for _ in range(NEWTON_ITERATIONS):
-            with torch.enable_grad():
-                point = z.detach().requires_grad_()
-                rates = self.rates(point, u.detach(), time)
-                jacobian = row_jacobians(rates, [point])[0].nan_to_num(0, 0, 0)
-            with torch.no_grad():
-                matrix = identity - gain[..., None] * jacobian
-                change = torch.linalg.solve_ex(matrix, z - base - gain * rates)[0]
-                largest, z = z.abs().amax(1, keepdim=True), z - change
-                unsettled = (change.abs() > tolerance * (z.abs() + base.abs() + floor * largest)).any(1, keepdim=True)
-            if not unsettled.any():
+            rates, jacobian = linearised(lambda point: self.rates(point, u, time), z)
+            matrix = identity - share[..., None] * jacobian
+            change = _solution(matrix, z - start - share * rates)
+            largest, z = z.abs().amax(1, keepdim=True), z - change
+            unsettled = (change.abs() > tolerance * (z.abs() + start.abs() + floor * largest)).any(1, keepdim=True)
+            if not any(inspect_values(bool, unsettled.any())):
                 break
         z = z.masked_fill(unsettled, torch.nan)
-        if not torch.is_grad_enabled():
-            return z
-        # One more iteration leaves the root where it is, and gives it the derivatives of the implicit function.
-        return z - torch.linalg.solve_ex(matrix, z - base - gain * self.rates(z, u, time))[0]
+        # Each further iteration leaves the root where it is, and gives it one more derivative of the implicit function.
+        for _ in range(self.derivatives if torch.is_grad_enabled() else 0):
+            z = z - _solution(matrix, z - base - gain * self.rates(z, u, time))
+        return z
 
     @torch.no_grad()
     def search(self, x: Tensor, interval: Interval, accuracy: Accuracy) -> tuple[Tensor, Indices]:
@@ -120,6 +120,10 @@ class Stepper:
             start, coarse, previous = start[again], fine[again], error[again]
             ends[open_rows], substeps[open_rows] = finer[again], count
         return ends, substeps
+
+
+def _solution(matrix: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(matrix, right[..., None])[0][..., 0]
 
 
 def _combine(x: Tensor, h: Tensor, weights: list[float], slopes: list[Tensor]) -> Tensor:
