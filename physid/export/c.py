@@ -33,12 +33,17 @@ def to_c(
 
     A `tunable` source reads the parameters from an array `parameters`, which the file that includes it declares.
     """
-    import jinja2
-
     if not isinstance(name, str):
         raise OptionError(f"The name of the C files must be text, not {name!r}.")
     require_plain_nets(dynamics, "C")
     stem = file_stem(name)
+    context = _context(with_solver(dynamics, solver, substeps), stem) | {"tunable": tunable}
+    return {f"{stem}.{end}": render(f"model.{end}.jinja", context) for end in ("h", "c")}
+
+
+def render(template: str, context: dict[str, Any]) -> str:
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("physid.export"),
         undefined=jinja2.StrictUndefined,
@@ -47,8 +52,7 @@ def to_c(
         keep_trailing_newline=True,
     )
     environment.filters |= {"comment": comment, "literal": literal, "braced": braced}
-    context = _context(with_solver(dynamics, solver, substeps), stem) | {"tunable": tunable}
-    return {f"{stem}.{end}": environment.get_template(f"model.{end}.jinja").render(context) for end in ("h", "c")}
+    return environment.get_template(template).render(context)
 
 
 def _context(dynamics: Dynamics, stem: str) -> dict[str, Any]:

@@ -26,7 +26,7 @@ _INFIX = {
     "or": ("||", _LOGIC),
 }
 _FUNCTIONS = {op: op for op in (*UNARY, *FUNCTIONS, "pow", "atan2")}
-_FUNCTIONS |= {"abs": "fabs", "min": "minimum", "max": "maximum"}
+_FUNCTIONS |= {"abs": "fabs", "min": "minimum", "max": "maximum", "mod": "modulo"}
 _TRUTHS = ("lt", "le", "eq", "and", "or", "not")
 _LONGEST_INLINE = 70
 

@@ -155,8 +155,9 @@ def _printed(dynamics: Dynamics, program: Program, x: Any, u: Any, t: Any, step:
             otherwise = choose(singular, function(*map(casadi.sign, arguments)), otherwise)
         return choose(regular, function(*(choose(regular, a, regular_point(op)) for a in arguments)), otherwise)
 
+    own = _OPERATORS | {"mod": _mod, "log2": _log2, "erfc": _erfc}
     named = (*UNARY, *_CASADI_NAMES, "atan2")
-    table = {op: getattr(casadi, _CASADI_NAMES.get(op, op)) for op in named if op not in _OPERATORS} | _OPERATORS
+    table = {op: getattr(casadi, _CASADI_NAMES.get(op, op)) for op in named if op not in own} | own
     table |= {
         "const": casadi.SX,
         "state": lambda i: x[i],
@@ -173,6 +174,28 @@ def _printed(dynamics: Dynamics, program: Program, x: Any, u: Any, t: Any, step:
         "guarded": guarded,
     }
     return casadi.vertcat(*with_guards(program).run(table))
+
+
+def _mod(a: Any, period: Any) -> Any:
+    casadi = _casadi()
+    rest = casadi.fmod(a, period)
+    return rest + casadi.if_else(casadi.sign(rest) * period < 0, period, 0)
+
+
+def _log2(x: Any) -> Any:
+    """Exact at the powers of two."""
+    casadi = _casadi()
+    power = casadi.fmin(casadi.fmax(casadi.floor(casadi.log(x) / math.log(2) + 0.5), -1022), 1023)
+    return power + casadi.log(x / 2**power) / math.log(2)
+
+
+def _erfc(x: Any) -> Any:
+    """Where 1 − erf cancels, Laplace's continued fraction, which is at rounding error within 50 terms from x = 2."""
+    casadi = _casadi()
+    far = fraction = casadi.if_else(x < 2, 2, x)
+    for term in range(50, 0, -1):
+        fraction = far + term / 2 / fraction
+    return casadi.if_else(x < 2, 1 - casadi.erf(x), casadi.exp(-far * far) / math.sqrt(math.pi) / fraction)
 
 
 def _net(network: Network, arguments: Any) -> Any:

@@ -28,6 +28,17 @@ def _power(a: Tensor, b: Tensor) -> Tensor:
     return torch.pow(a, torch.where(a > 0, b, b.detach()) if b.requires_grad else b)
 
 
+def _cell(inner_knots: Tensor, x: Tensor) -> Tensor:
+    return torch.bucketize(x.detach().contiguous(), inner_knots, right=True).to(x.dtype)
+
+
+def _entry(numbers: Tensor, i: Tensor) -> Tensor:
+    """`numbers` is (n,), or (batch, n) for indices (batch,)."""
+    if numbers.ndim == 1:
+        return numbers.index_select(0, i.long().flatten()).reshape(i.shape)
+    return numbers.gather(-1, i.long().expand(numbers.shape[:-1])[..., None])[..., 0]
+
+
 _OPERATIONS: Mapping[str, Operation] = {
     **{op: getattr(torch, op) for op in (*UNARY, "add", "sub", "mul", "div", "atan2", "lt", "le", "eq", "where")},
     **{op: getattr(torch, f"logical_{op}") for op in ("and", "or", "not")},
@@ -35,6 +46,7 @@ _OPERATIONS: Mapping[str, Operation] = {
     "max": _maximum,
     "sign": lambda a: torch.where(a.isnan(), a, a.sign()),
     "pow": _power,
+    "mod": torch.remainder,
 }
 
 
@@ -66,6 +78,9 @@ class BoundProgram:
         table |= {
             "const": lambda number: self._slot(params.new_tensor(number)),
             "param": lambda i: self._slot(params[..., i]),
+            "cell": lambda knots, x: self._stage(partial(_cell, params.new_tensor(knots[1:-1])), x),
+            "entry": lambda numbers, i: self._stage(partial(_entry, params.new_tensor(numbers)), i),
+            "param_at": lambda place, i: self._stage(partial(_entry, params.narrow(-1, *place)), i),
             "net": lambda name, *args: self._call(self._net(name), args),
             "result": lambda j, call: self._stage(lambda outputs: outputs[..., j], call),
             "guarded": self._guard,
