@@ -95,6 +95,13 @@ def test_a_bad_line_does_not_move_the_later_samples(saved):
         assert_allclose(read(path, bad_lines="skip").time, [0, 0.2])
 
 
+def test_runs_appended_without_a_header(saved):
+    path = saved(lvm(segment("a", ["0 1", "0.1 2", "0 3", "0.1 4"], **FIRST)))
+    with pytest.raises(DataError, match="line 14.*backwards"):
+        read(path)
+    assert read(path, rows=[2, 4])["a"].tolist() == [3, 4]
+
+
 def write_tdms(path, *channels):
     with nptdms.TdmsWriter(path) as writer:
         writer.write_segment([nptdms.ChannelObject(*channel) for channel in channels])

@@ -97,6 +97,37 @@ def test_a_broken_log_loses_only_its_broken_lines(saved, cuts):
         assert_rows(read(path, bad_lines="skip"), np.c_[1000 * whole, whole, whole + 0.5])
 
 
+def test_a_log_that_opens_in_the_middle_of_a_line(saved):
+    path = saved("5 y=3\n" + "".join(f"t={t} u={u}\xa0y={y}\n" for t, u, y in ROWS))
+    with pytest.raises(DataError, match="line 1.*bad_lines"):
+        read(path)
+
+
+def test_a_message_under_a_first_row_with_a_gap(saved):
+    with pytest.warns(PhysidWarning, match="in line 3"):
+        assert len(read(saved(CSV.replace("y\n", "y\n-1,1,\nReady\n")), bad_lines="skip")) == 5
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CSV.replace(",", "\t") + "N\t1,024\t1\n",
+        CSV.replace("time", "k") + "Spectrum\n" + "1,2,3,4,5\n" * 50,
+        "".join(f"k={t} u={u} y={y}\n" for t, u, y in ROWS) + "f: 1 a: 2 b: 3 c: 4\n" * 50,
+    ],
+)
+def test_what_follows_the_end_of_rows_does_not_matter(saved, content):
+    assert_rows(
+        read(saved(content.replace(".5", "").replace(".25", "").replace(".0", "")), time=0, rows=[0, 4]), np.trunc(ROWS)
+    )
+
+
+def test_units_in_the_cells(saved):
+    data = read(saved("Time,u,y,well\n" + "".join(f"{t} sec,{u},{y}°C,{t}A\n" for t, u, y in ROWS)))
+    assert_rows(data)
+    assert (data.names, data.units, data.time_unit) == (("u", "y"), {"y": "°C"}, "sec")
+
+
 def test_skipping_keeps_labels_and_works_on_frames():
     frame = pd.DataFrame({"run": [1, 1, 1, "b"], "t": [0, 1, 2, 0], "y": [1, "ovf", 3, 4]})
     with pytest.warns(PhysidWarning, match="1 bad row, in row 1"):
@@ -106,7 +137,7 @@ def test_skipping_keeps_labels_and_works_on_frames():
 def test_rows_ignores_a_later_table(saved):
     path = saved(CSV + "\nf;re;im;abs\n" + "1,5;2,5;3,5;4,5\n" * 60)
     assert_rows(read(path, rows=[0, 4]))
-    with pytest.warns(PhysidWarning, match=r"under line 1 was passed over.*rows = \[0, 4\]"):
+    with pytest.warns(PhysidWarning, match=r"in lines 2 to 5 was passed over.*rows = \[0, 4\]"):
         read(path, dt=1)
     assert len(read(path, dt=1, skip=5)) == 60
 
@@ -124,12 +155,12 @@ def test_labelled_totals(saved, closing, options):
     assert_rows(read(saved(CSV + closing), **options))
 
 
-@pytest.mark.parametrize("closing", [",132,121.75", "6,132,121.75", ",33,30.4375"])
+@pytest.mark.parametrize("closing", [",132,121.75", "6,132,121.75", ",33,30.4375", "All,132,121.75"])
 def test_bare_totals(saved, closing):
     with pytest.warns(PhysidWarning, match="line 6 holds the totals"):
         assert_rows(read(saved(CSV + closing), dt=1, columns={"t": "time"}))
 
 
 def test_last_rows_that_are_no_totals(saved):
-    assert len(read(saved("note,time,y\na,0,1\nb,1,2\nmax,2,3\n"))) == 3
+    assert len(read(saved("note,time,y\na,0,0\nb,1,2\nmax,2,4\nTotal protein,3,6\n"))) == 4
     assert_allclose(read(saved("u,y\n0,0\n0,1\n0,1\n0,2\n0,4\n"), dt=1)["y"], [0, 1, 1, 2, 4])

@@ -68,6 +68,7 @@ SAME = {
     "row names": '"time" "u" "y"\n"1" 0 1.5 -2\n"2" 0.5 2.5 1234.5\n"3" 1 3.5 4\n',
     "fortran": CLEAN.replace("1234.5", "1.2345D+03").replace("-2", "−2"),
     "rule": "time u y\n---- - -\n" + BODY.replace(",", " "),
+    "banner of hashes": "#####,,\n#NOTE!\n### 1,2\n" + CLEAN.replace("\n1,", "\n#####,,\n#NOTE!\n1,"),
     "section mark": "time,u,y\n[Data]\n" + BODY,
 }
 

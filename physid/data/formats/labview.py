@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ from physid.data.origin import Origin, Start
 from physid.data.reading import bad_lines
 from physid.data.reading.table import MAX_COLUMNS, MAX_VALUES, Column, Flaw, NoTableError, Request, Table, check_size
 from physid.data.timestamps import to_seconds
-from physid.errors import PhysidWarning
+from physid.errors import DataError, PhysidWarning
 
 SIGNATURE = "LabVIEW Measurement"
 _X, _COMMENT = "X_Value", "Comment"
@@ -51,12 +52,16 @@ class _Segment:
 
     def stamp(self, channel: int) -> Start | None:
         date, clock = self.tag("Date", channel), self.tag("Time", channel)
-        if not clock or date.startswith(("1903", "1904")):  # LabVIEW's epoch stands for no date
-            return None
-        try:
-            return to_seconds(np.array([f"{date} {clock}"]))[1]
-        except BadCell:
-            return None
+        is_unset = not clock or date.startswith(("1903", "1904"))  # LabVIEW's epoch stands for no date
+        return None if is_unset else _instant(f"{date} {clock}")
+
+
+@lru_cache(maxsize=64)
+def _instant(stamp: str) -> Start | None:
+    try:
+        return to_seconds(np.array([stamp]))[1]
+    except BadCell:
+        return None
 
 
 @dataclass
@@ -163,7 +168,11 @@ def _joined(parts: list[tuple[_Segment, Table]], source: str, request: Request) 
     channels: dict[tuple[str, int], _Channel] = {}
     origin, doubts = first.stamp(0), []
     for segment, table in parts:
-        if (times := _segment_times(segment, table)) is None:
+        try:
+            times = _segment_times(segment, table)
+        except DataError:  # X runs backwards or has a bad cell, which `rows` or `group` may still avoid
+            times = None
+        if times is None:
             return _stacked(parts, source)
         # A name that comes again in a segment is another channel.
         names = [column.header for column in table.columns]
@@ -269,7 +278,7 @@ def _on_common_time(channels: dict[tuple[str, int], _Channel], first: _Segment, 
 
 
 def _stacked(parts: list[tuple[_Segment, Table]], source: str) -> Table:
-    """The rows as they are written, for a sample time that the user gives."""
+    """The rows as they are written, where the file has no sound times or the user gives `dt`."""
     first, tables = parts[0][0], [table for segment, table in parts if segment.names == parts[0][0].names]
     if len(tables) < len(parts):
         raise NoTableError(f"{source} has segments of different channels, and no times to join them by.")

@@ -80,7 +80,7 @@ def _cell(signals: dict[str, list[Entry]], index: int, count: int) -> dict[str, 
 def _choose(entries: dict[str, Entry], source: str, asked: Sequence[str], may_use_clocks: bool) -> _Choice:
     unusable = {name: entry for name, entry in entries.items() if isinstance(entry, str)}
     variables = {name: entry for name, entry in entries.items() if isinstance(entry, Variable)}
-    vectors = {name: variable for name, variable in variables.items() if variable.size > 1}
+    vectors = {name: variable for name, variable in variables.items() if variable.size > 1 or variable.clock}
     if not vectors:
         raise _no_vector(source, unusable, list(entries))
     named = [vectors[name] for name in asked if name in vectors]

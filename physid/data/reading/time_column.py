@@ -77,6 +77,8 @@ def warn_of_serial_days(table: Table, clock: Column) -> None:
 
 
 def _numbers(column: Column) -> np.ndarray:
+    if column.cells.dtype.kind in "mM":
+        return np.empty(0)
     try:
         values = to_numbers(column.cells)
     except BadCell:

@@ -21,13 +21,14 @@ def recognises(path: Path, head: bytes) -> bool:
 
 def load(path: Path, request: Request) -> list[Table]:
     text = read_text(path, request)
+    may_be_log = request.delimiter is None
     if declared := re.match(r'"?sep=(.)"?[ \t,;]*\n', text):
         delimiter = request.delimiter or declared[1].replace('"', ",")
         request = replace(request, delimiter=delimiter, skip=max(request.skip, 1))
     holds = text[len(HOLDS_COMMENT) : text.find("\n")].split() if text.startswith(HOLDS_COMMENT) else []
     text = without_first_lines(text, request.skip)
     head = first_lines(text, path.name)
-    if request.delimiter is None and logs.is_log(head):
+    if may_be_log and logs.is_log(head):
         return [logs.read_log(text, head, path.name, request)]
     table = read_delimited(logs.with_stamps_as_column(text, head), path.name, request)
     if len(holds) == len(table.columns) - 1 and set(holds) <= set(ALL_HOLDS):

@@ -15,13 +15,14 @@ from physid.data.formats.text import dialect, totals
 from physid.data.formats.text.decimal_marks import decimal_marks
 from physid.data.formats.text.layout import Layout, find_layout
 from physid.data.formats.text.lines import first_lines, line_end
-from physid.data.formats.text.rows import Row, trimmed
+from physid.data.formats.text.rows import UNITS, Row, trimmed
 from physid.data.origin import Origin
 from physid.data.reading.table import MAX_VALUES, Column, Flaw, NoTableError, Request, Table, check_size
-from physid.errors import PhysidWarning
+from physid.errors import DataError, PhysidWarning
 
 BLOCK = 1 << 19
 """Characters read at a time."""
+_WITH_UNIT = re.compile(r"[-+.,\deE]*\d(?:\s+|(?=[%°]))(\S+)")  # 2A is rather a label
 
 
 @dataclass
@@ -46,11 +47,19 @@ def read_delimited(text: str, source: str, request: Request) -> Table:
     stop = None if request.bad_lines == "skip" else request.stop
     if stop is None:
         check_size(source, text.count("\n", offset, end) * width, MAX_VALUES, "values")
-    marks = [request.decimal] * width if request.decimal else decimal_marks(text, offset, head, layout, source)
+    try:
+        marks = [request.decimal] * width if request.decimal else decimal_marks(text, offset, head, layout, source)
+    except DataError:
+        if request.stop is None:
+            raise
+        # The doubtful number may lie past the end of `rows`.
+        lines = read_rows(text, offset, end, layout.start + 1, layout, ["."] * width, source, request.stop).origin.lines
+        needed = text.split("\n")[: np.asarray(lines)[: request.stop].max(initial=0)]
+        marks = decimal_marks("\n".join(needed), offset, needed[: len(head)], layout, source)
     table = read_rows(text, offset, end, layout.start + 1, layout, marks, source, stop)
     if not len(table):
         raise NoTableError(f"{source} has no rows of numbers. Check the file, or give `delimiter` or `skip`.")
-    columns = table.columns
+    columns = [_without_units(column, mark) for column, mark in zip(table.columns, marks, strict=True)]
     while not layout.names[len(columns) - 1] and len(columns) > 1 and _is_empty(columns[-1].cells):
         columns = columns[:-1]
     unplaced = dict.fromkeys(layout.unplaced, f"{source}: {layout.doubt}.")
@@ -188,6 +197,20 @@ def _joined(blocks: list[_Block], layout: Layout, source: str) -> Table:
         problems={line: problem for block in blocks for line, problem in block.problems.items()},
         empty_lines=[line for block in blocks for line in block.empty_lines],
     )
+
+
+def _without_units(column: Column, decimal: str) -> Column:
+    """A column whose every cell ends in the same unit, as '0.5 sec', as numbers in that unit."""
+    if column.cells.dtype != object:
+        return column
+    first = next((cell for cell in column.cells if isinstance(cell, str)), "")
+    match = _WITH_UNIT.fullmatch(first)
+    if match is None or not UNITS.fullmatch(unit := match[1]):
+        return column
+    if not all(cell.endswith(unit) if isinstance(cell, str) else cell != cell for cell in column.cells):
+        return column
+    numbers = dialect.converted([str(cell).removesuffix(unit) for cell in column.cells], decimal)
+    return column if numbers.dtype == object else replace(column, cells=numbers, unit=unit)
 
 
 def _is_empty(cells: np.ndarray) -> bool:

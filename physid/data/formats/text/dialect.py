@@ -17,7 +17,10 @@ MAX_CELL_LINES = 100
 ERROR_CELL = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0._]{1,14}[!?]|#NV|#N/[ABD]|#GETTING_DATA|Err:\d{3}|#{3,}")
 """A spreadsheet's error in any language, or the marks of a column that was too narrow."""
 # Those also start with '#'.
-COMMENT = re.compile(rf"\s*(?:(?!(?:{ERROR_CELL.pattern})[,;\t|]|#[A-Z/0]+[!?](?:$| +[-+\d])|#N/A)#+|%+|//|```)")
+_OPENING_ERROR = (
+    rf"(?:{ERROR_CELL.pattern})[,;\t| ]+[-+\d]|#[A-Z/0]+[!?][,;\t|]|#(?:N/A|DIV/0!|(?:VALUE|REF|NUM|NULL)!|NAME\?)"
+)
+COMMENT = re.compile(rf"\s*(?:(?!(?!#+ )(?:{_OPENING_ERROR}))#+|%+|//|```)")
 _LATE_COMMENT = re.compile(r"(?<=\d)[ \t]+# .*")
 _WORD = re.compile(r'"([^"]*)"|((?![(\[])[^ \t]+(?: [(\[][^()\[\]]{0,40}[)\]])?|[^ \t]+)')
 _GROUPED = {

@@ -1,8 +1,10 @@
 """Finding the names and the units of a table's columns in the rows above its data."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 from physid.data import headers
 from physid.data.formats.text import dialect
@@ -102,7 +104,7 @@ def _over_empty_columns(row: Row, body: list[Row]) -> Row | None:
     rows = [other for other in body if other.values]
     filled = sorted(set().union(*(other.filled for other in rows)))
     names = trimmed(row.cells)
-    if not filled or row.values or not 1 < len(names) == len(filled) <= filled[-1]:
+    if not filled or filled[-1] in rows[0].text or row.values or not 1 < len(names) == len(filled) <= filled[-1]:
         return None
     places = dict(zip(filled, names, strict=True))
     gap = next(index for index in range(filled[-1]) if index not in places)
@@ -146,22 +148,16 @@ def _names(row: Row, others: list[Row]) -> list[str]:
     others = [
         other for other in others if not other.values and not _says_nothing(other) and not _looks_like_units(other)
     ]
-    names = []
-    for index, name in enumerate(row.cells):
-        twins = [place for place, cell in enumerate(row.cells) if cell == name]
-        for other in reversed(others):
-            cells = [_merged_cell(other, place) for place in twins]
+    names = list(row.cells)
+    for other in reversed(others):
+        cells = (other.cells + [""] * len(names))[: len(names)]
+        # A cell that spans several columns stands in the first of them.
+        spanning: list[str] = list(accumulate(cells, lambda last, cell: cell or last))
+        counts, pairs = Counter(names), Counter(zip(names, spanning, strict=True))
+        for index, name in enumerate(names):
             if not name and (len(other.filled) > 1 or other.names_time):
-                name = other.cells[index] if index < len(other.cells) else ""
-            elif name and len(set(cells)) == len(twins) > 1 and not headers.is_time_header(name):
-                parts = (_merged_cell(other, index), name)
-                name = " ".join(parts if other.line < row.line else parts[::-1])
-                break
-        # A leading apostrophe only keeps a spreadsheet from running the header as a formula.
-        names.append(re.sub(r"^'(?=[-=+@'])", "", " ".join(name.split())))
-    return names
-
-
-def _merged_cell(row: Row, index: int) -> str:
-    """A cell that spans several columns stands in the first of them."""
-    return next((cell for cell in row.cells[index::-1] if cell), "")
+                names[index] = cells[index]
+            elif name and counts[name] > 1 == pairs[name, spanning[index]] and not headers.is_time_header(name):
+                names[index] = f"{spanning[index]} {name}" if other.line < row.line else f"{name} {spanning[index]}"
+    # A leading apostrophe only keeps a spreadsheet from running the header as a formula.
+    return [re.sub(r"^'(?=[-=+@'])", "", " ".join(name.split())) for name in names]

@@ -39,32 +39,37 @@ class Layout:
 
 def find_layout(lines: Sequence[str], source: str, delimiter: str | None, stop: int | None) -> Layout:
     """The layout of a table, from its first lines. If only `stop` rows are needed, any later table is ignored."""
-    header, rows = _first_timed_table(lines)
-    if stop is not None and len(rows) >= stop:
-        return _likeliest_layout(lines[: rows[-1] + 1], source, delimiter)
+    run, is_timed = _first_numbers(lines)
+    is_enough = stop is not None and len(run) >= stop
+    if is_enough and is_timed:
+        return _likeliest_layout(lines[: run.stop], source, delimiter)
     layout = _likeliest_layout(lines, source, delimiter)
-    if len(rows) >= _FEWEST_ROWS and rows[-1] < layout.start and not layout.doubt:
-        doubt = (
-            f"the table under line {header + 1} was passed over for the one in line {layout.start + 1}. Read it with "
-            f"rows = [0, {len(rows)}], or pass over it with skip = {rows[-1] + 1}"
-        )
-        return replace(layout, doubt=doubt)
-    return layout
+    if len(run) < _FEWEST_ROWS or layout.start < run.stop:
+        return layout
+    if is_enough and (stop == len(run) or not any(map(headers.is_time_header, layout.names))):
+        return _likeliest_layout(lines[: run.stop], source, delimiter)
+    doubt = (
+        f"the table in lines {run.start + 1} to {run.stop} was passed over for the one in line {layout.start + 1}. "
+        f"If that is right, give skip = {run.stop}. If not, give rows = [0, {len(run)}]"
+    )
+    return replace(layout, doubt=layout.doubt or doubt)
 
 
-def _first_timed_table(lines: Sequence[str]) -> tuple[int, range]:
-    """The first line that names a time and has lines of numbers close under it, and those lines."""
+def _first_numbers(lines: Sequence[str]) -> tuple[range, bool]:
+    """The first run of lines of numbers that may be a table, and whether a line just above it names the time."""
     is_numbers = [bool(_NUMBERS.fullmatch(line[:2000])) for line in lines] + [False]
-    for start in (index for index in range(1, len(lines)) if is_numbers[index] and not is_numbers[index - 1]):
-        for index in range(max(start - 3, 0), start):
-            cells = re.split(r"[,;|\t]| +(?![(\[])", lines[index][:2000].replace('"', ""))
-            if (
-                not re.search(r"(?<![\w^])\d", lines[index])
-                and len(cells) > 1
-                and any(map(headers.is_time_header, cells))
-            ):
-                return index, range(start, is_numbers.index(False, start))
-    return 0, range(0)
+    for start in (index for index in range(len(lines)) if is_numbers[index] and not is_numbers[index - 1]):
+        run = range(start, is_numbers.index(False, start))
+        is_timed = any(map(_names_time, lines[max(start - 3, 0) : start]))
+        if is_timed or len(run) >= _FEWEST_ROWS:
+            return run, is_timed
+    return range(0), False
+
+
+def _names_time(line: str) -> bool:
+    """Under any delimiter."""
+    cells = re.split(r"[,;|\t]| +(?![(\[])", line[:2000].replace('"', ""))
+    return len(cells) > 1 and any(map(headers.is_time_header, cells)) and not re.search(r"(?<![\w^])\d", line)
 
 
 def _likeliest_layout(lines: Sequence[str], source: str, delimiter: str | None) -> Layout:
@@ -161,10 +166,15 @@ def _first_data_row(rows: Sequence[Row], numeric: frozenset[int]) -> int:
     def is_clean(row: Row) -> bool:
         return bool(row.values & numeric) and not row.text & numeric
 
+    def may_be_data(index: int) -> bool:
+        row, above = rows[index], rows[max(index - 1, 0)]
+        is_message = len(row.cells) == 1 < len(above.cells) == len(rows[first].cells) and is_clean(above)
+        return bool(row.values & numeric) or not row.text & numeric or _is_filler(row) or is_message
+
     first = next(index for index, row in enumerate(rows) if row.values >= numeric)
     # Rows with gaps or bad cells just above are data too: they must be masked or reported, not taken for a preamble.
     top = first
-    while top and (rows[top - 1].values & numeric or not rows[top - 1].text & numeric or _is_filler(rows[top - 1])):
+    while top and may_be_data(top - 1):
         top -= 1
     if top and covers(rows[top - 1], numeric) and not any(_is_numbered_header(row) for row in rows[top:first]):
         is_units = top < first and not is_clean(rows[top]) and all(map(UNITS.fullmatch, filter(None, rows[top].cells)))
