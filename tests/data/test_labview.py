@@ -79,6 +79,11 @@ def test_channels(saved, names, rows, tags, expected):
     assert data.units == {"a": "V", "b": "g"}
 
 
+def test_one_sample_time_for_channels_of_several_rates(saved):
+    with pytest.warns(PhysidWarning, match="different Delta_X"):
+        read(saved(lvm(segment("a b", [" 1 5", " 2 6", " 3"], Delta_X="0.1 0.2"))), dt=0.1)
+
+
 def test_segments_of_different_channels_with_comments_and_special_blocks(saved):
     special = "***Start_Special***\nPacket_Notes\n1 2\n***End_Special***\n"
     one = segment("a\\2Cx", [" 1 go", " 2"], **FIRST).replace("Delta_X", special + "Delta_X")

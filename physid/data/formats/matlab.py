@@ -16,7 +16,7 @@ import numpy as np
 from physid.data import samples
 from physid.data.formats import hdf5, netcdf, simulink
 from physid.data.reading.named_arrays import array_tables
-from physid.data.reading.table import MAX_BYTES, MAX_VALUES, Request, Table, check_size
+from physid.data.reading.table import MAX_BYTES, MAX_VALUES, LimitError, Request, Table, check_size
 from physid.data.reading.variables import Clock, Tree, Variable, failure, in_memory, sequence
 from physid.errors import DataError, MissingExtraError, import_extra
 
@@ -50,7 +50,13 @@ def load(path: Path, request: Request) -> list[Table]:
     if is_version_5:
         check_size(path.name, sum(_element_sizes(path, head)), MAX_BYTES, "bytes unpacked")
     has_objects = is_version_5 and bool(head[116:124].strip(b" \0"))  # the offset of their data
-    return _tables(_plain_variables(path), has_objects, None, path, request)
+    try:
+        variables = _plain_variables(path)
+    except Exception as error:
+        if isinstance(error, LimitError) or not has_objects:
+            raise
+        variables = {path.name: failure(error)}  # mat-io can still read them one by one
+    return _tables(variables, has_objects, None, path, request)
 
 
 def _tables(
