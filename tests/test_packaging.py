@@ -55,7 +55,8 @@ def test_physid_is_the_only_importable_name(installed):
 def test_the_wheel_holds_the_types_the_templates_and_the_examples(installed):
     shipped = files_in(installed / "physid")
     assert {"py.typed", "export/templates/model.c.jinja", "report/templates/page.html"} <= shipped
-    examples = {f"examples/{folder}/{file}" for folder in ("models", "scenarios") for file in files_in(ROOT / folder)}
+    folders = ("models", "scenarios", "notebooks")
+    examples = {f"examples/{folder}/{file}" for folder in folders for file in files_in(ROOT / folder)}
     assert shipped == files_in(ROOT / "physid") | examples
 
 

@@ -5,26 +5,15 @@ of X values, or one for each channel, or one that is valid only for the first ch
 """
 
 import re
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from physid.data import joining, samples
-from physid.data.cells import BadCell
-from physid.data.formats.labview.segments import COMMENT, SIGNATURE, X_VALUE, Segment, is_filled, rows_of, segments_of
+from physid.data.formats.labview.segments import SIGNATURE, Segment, is_filled, rows_of, segments_of
 from physid.data.formats.labview.timing import joined
-from physid.data.formats.text import dialect, read_text
-from physid.data.formats.text.delimited import read_rows
-from physid.data.formats.text.layout import Layout
-from physid.data.origin import Origin, Start
+from physid.data.formats.text import read_text
 from physid.data.reading import bad_lines
-from physid.data.reading.table import MAX_COLUMNS, MAX_VALUES, Column, Flaw, NoTableError, Request, Table, check_size
-from physid.data.timestamps import to_seconds
-from physid.errors import DataError, PhysidWarning
+from physid.data.reading.table import MAX_VALUES, Column, Flaw, NoTableError, Request, Table, check_size
 
 
 def recognises(path: Path, head: bytes) -> bool:

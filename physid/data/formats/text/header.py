@@ -151,8 +151,7 @@ def _names(row: Row, others: list[Row]) -> list[str]:
     names = list(row.cells)
     for other in reversed(others):
         cells = (other.cells + [""] * len(names))[: len(names)]
-        # A cell that spans several columns stands in the first of them.
-        spanning: list[str] = list(accumulate(cells, lambda last, cell: cell or last))
+        spanning = list(accumulate(cells, _spanned))
         counts, pairs = Counter(names), Counter(zip(names, spanning, strict=True))
         for index, name in enumerate(names):
             if not name and (len(other.filled) > 1 or other.names_time):
@@ -161,3 +160,8 @@ def _names(row: Row, others: list[Row]) -> list[str]:
                 names[index] = f"{spanning[index]} {name}" if other.line < row.line else f"{name} {spanning[index]}"
     # A leading apostrophe only keeps a spreadsheet from running the header as a formula.
     return [re.sub(r"^'(?=[-=+@'])", "", " ".join(name.split())) for name in names]
+
+
+def _spanned(before: str, cell: str) -> str:
+    """A cell that spans several columns stands in the first of them."""
+    return cell or before
