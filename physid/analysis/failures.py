@@ -53,13 +53,14 @@ def failures(shocks: Sequence[Data]) -> list[Failure]:
         clear = [name for name in best if _stands_out(signals[name][rows], run, best[name], len(signals))]
         if not clear:
             break
+        likeliest = max(clear, key=lambda name: best[name].gain)
+        inside, outside = rows[best[likeliest].rows], np.delete(rows, best[likeliest].rows)
+        sizes = {name: np.sqrt(np.mean(values[inside] ** 2)) for name, values in signals.items()}
+        ratios = {name: sizes[name] / max(np.sqrt(np.mean(signals[name][outside] ** 2)), 1e-150) for name in signals}
         # A push on one equation shows in the others too, but is likeliest in that with the largest shocks.
-        stretch = best[max(clear, key=lambda name: best[name].gain)]
-        inside, outside = rows[stretch.rows], np.delete(rows, stretch.rows)
-        name = max(signals, key=lambda name: np.sum(signals[name][inside] ** 2))
-        ratio = np.sqrt(np.mean(signals[name][inside] ** 2) / max(np.mean(signals[name][outside] ** 2), 1e-300))
+        name = max([likeliest, *(name for name in signals if ratios[name] >= _LEAST_RATIO)], key=sizes.__getitem__)
         start, end = time[inside[[0, -1]]].tolist()
-        found.append(Failure(name, int(record[inside[0]]), start, end, float(ratio)))
+        found.append(Failure(name, int(record[inside[0]]), start, end, float(ratios[name])))
         # The smoother spreads a push over its neighbours.
         counted[max(inside[0] - len(inside), 0) : inside[-1] + 1 + len(inside)] = False
     return found

@@ -70,8 +70,8 @@ class LikelihoodSolution(Solution):
             return Likelihood(self.fit, self.records, _ROWS_FOR_ALTERNATIVES), self.diagnosis
         return super()._tried_on()
 
-    def _smoothed(self) -> PredictionFit:
-        return self.fit
+    def _shocks(self) -> Array:
+        return self.fit.shocks
 
     def _may_fail_locally(self) -> bool:
         return True

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,19 +20,15 @@ from physid.analysis.least_squares import KeptStage, LeastSquares
 from physid.analysis.problem import Linearised, Problem
 from physid.analysis.profile import profile_interval
 from physid.analysis.residuals import Diagnosis, Residuals, Signals, diagnose
+from physid.analysis.shocks import by_equation, smoothed_shocks
 from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.analysis.uncertainty import Covariances, ParameterErrors, Spread, covariance_roots, parameter_errors
 from physid.arrays import Array, Indices, Mask
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import as_record
-from physid.fitting.criteria.prediction import PredictionFit, maximise_likelihood
-from physid.observers.augmented import default_sources, source_name
 from physid.observers.feedback import feedback
 from physid.solvers.measurements import Measurements
-
-# Shocks need the noises' sizes only roughly.
-_NOISE_STEPS = 10
 
 
 class Explanation(NamedTuple):
@@ -196,28 +192,14 @@ class Solution(ABC):
 
     @cached_property
     def shocks(self) -> list[Data]:
-        """See `failures`. Raises `Unavailable`."""
-        system = self.dynamics.system
-        sources = default_sources(replace(system, disturbances={}))
+        """For each record, by equation. Raises `Unavailable`."""
         with linear_algebra():
-            shocks = self._smoothed().shocks[:, [system.states.index(source.target) for source in sources]]
-        names = [source_name(system, source) for source in sources]
-        return [
-            Data(
-                dict(zip(names, shocks[rows].T, strict=True)),
-                time=record.time,
-                time_unit=record.time_unit,
-                name=record.name,
-            )
-            for record, rows in zip(self.records, self._measurements().grid.samples, strict=True)
-        ]
+            return by_equation(self.dynamics, self.records, self._shocks())
 
-    def _smoothed(self) -> PredictionFit:
-        """The likeliest white disturbances of the equations, with θ as it is."""
-        plain = replace(self.dynamics, noise_model=None)
-        held, states = np.zeros(len(plain.theta), bool), self.simulation.at.run.states
-        return maximise_likelihood(
-            plain, self._measurements(), states, movable=held, drift=False, iterations=_NOISE_STEPS
+    def _shocks(self) -> Array:
+        at = self.simulation.at
+        return smoothed_shocks(
+            self.dynamics, self.records, at.run.states, self.simulation.terms["weights"] * at.residuals
         )
 
     @cached_property

@@ -15,6 +15,7 @@ from physid.analysis.bands import Bands, net_limits, output_errors
 from physid.analysis.estimate import Estimate, Interval, student_quantile
 from physid.analysis.failures import Failure
 from physid.analysis.least_squares import KeptStage
+from physid.analysis.linear.characteristics import Characteristics, characteristics
 from physid.analysis.noise import Weighting
 from physid.analysis.residuals import Residuals
 from physid.analysis.scores import Score, scores_of
@@ -22,6 +23,7 @@ from physid.analysis.solution import Solution
 from physid.analysis.squares_solution import SquaresSolution
 from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.arrays import Array
+from physid.data.read import to_records
 from physid.data.record import Data, as_records
 from physid.display.tables import Block, Bullets, as_html, as_text
 from physid.errors import OptionError, PhysidWarning, check_choice
@@ -218,6 +220,42 @@ class Result:
             warnings.warn(f"There is no band for {name}, because {reason}.", PhysidWarning, stacklevel=2)
             return None
 
+    @cached_property
+    def linear(self) -> Characteristics | None:
+        """The gains, dead times and poles with their errors. None if the model is not linear, or has over 50 states."""
+        return characteristics(self._solution)
+
+    def plot(self, data: Any = None, x0: Any = None, *, records: Any = None, figure: Any = None, **keys: Any) -> Any:
+        """A matplotlib figure of the fit, with the residuals and the inputs. With `data`, it is `model.plot`."""
+        from physid.plots.fit import fitted_runs, plot_runs
+
+        if data is not None:
+            return self.model.plot(data, x0, records=records, figure=figure, **keys)
+        if x0 is not None or keys:
+            raise OptionError(f"`{next(iter(keys), 'x0')}` is not for the training records, which are fitted already.")
+        runs = fitted_runs(self.model.dynamics, self.records, self.simulations)
+        return plot_runs(self.model.dynamics.system, runs, records, figure)
+
+    def plot_residuals(self, *, figure: Any = None) -> Any:
+        """A figure of the residuals' correlations with their own past and with the inputs."""
+        from physid.plots.residuals import plot_residuals
+
+        return plot_residuals(self.residuals, figure)
+
+    def plot_step(self, *, x: Any = None, u: Any = None, duration: float | None = None, figure: Any = None) -> Any:
+        """`model.plot_step`, with 95 % bands."""
+        from physid.plots.responses import plot_step
+
+        return plot_step(self._solution, x, u, duration, figure)
+
+    def plot_bode(
+        self, data: Any = None, *, x: Any = None, u: Any = None, frequencies: Any = None, figure: Any = None
+    ) -> Any:
+        """`model.plot_bode`, with 95 % bands. By default the spectral estimate is that of the training records."""
+        from physid.plots.responses import plot_bode
+
+        return plot_bode(self._solution, self.records if data is None else to_records(data), x, u, frequencies, figure)
+
     def __repr__(self) -> str:
         return as_text(*self._summary())
 
@@ -235,6 +273,7 @@ class Result:
         return [
             [head],
             [params, strong_correlations(self.correlations), *net_lines(self.model.dynamics)],
+            self.linear.blocks() if self.linear else [],
             [output_table(self.scores, self.residuals, self._negligible, tested)],
             [Bullets("Notes", self.notes)],
             [Bullets("Warnings", self.warnings)],

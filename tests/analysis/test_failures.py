@@ -5,6 +5,7 @@ import pytest
 from analysis.springs import kinds, noise
 
 from physid import Data, Model, fit
+from physid.analysis import shocks
 from physid.analysis.failures import failures
 
 
@@ -31,6 +32,13 @@ def test_a_push_is_placed_in_its_record_time_and_equation(where, equation):
     assert result.shocks[1].names == ("a'", "b'")
 
 
+def test_a_long_record_takes_its_noises_from_the_worst_stretch(monkeypatch):
+    monkeypatch.setattr(shocks, "_ROWS", 200)
+    records = [measured(tanks(), 0), measured(tanks(upper="+ where(t > 3 and t < 6, 1, 0)"), 1)]
+    (found,) = fit(tanks(), records, criterion="shooting").failures
+    assert (found.equation, found.record, found.start) == ("a'", 1, pytest.approx(3, abs=1))
+
+
 @pytest.mark.parametrize("pole", [0, 0.9, 0.99])
 def test_steady_shocks_seldom_stand_out(pole):
     rng = np.random.default_rng(0)
@@ -38,8 +46,8 @@ def test_steady_shocks_seldom_stand_out(pole):
 
 
 def test_two_stretches_are_both_found():
-    shocks = noise(np.random.default_rng(0), 2000)
-    shocks[300:340] += 8
-    shocks[1500:1600] *= 4
-    spans = [(each.start, each.end) for each in failures([Data({"x'": shocks}, dt=1)])]
+    values = noise(np.random.default_rng(0), 2000)
+    values[300:340] += 8
+    values[1500:1600] *= 4
+    spans = [(each.start, each.end) for each in failures([Data({"x'": values}, dt=1)])]
     assert np.array(spans) == pytest.approx(np.array([(300, 340), (1500, 1600)]), abs=15)
