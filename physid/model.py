@@ -242,11 +242,13 @@ class Model:
 
         return to_casadi(self.dynamics)
 
-    def to_c(self, name: str = "model", *, solver: str | None = None, substeps: int | None = None) -> dict[str, str]:
-        """A C99 header and source file: file name -> text."""
-        from physid.export.c import to_c
+    def to_c(
+        self, name: str = "model", *, solver: str | None = None, substeps: int | None = None, filter: bool | None = None
+    ) -> dict[str, str]:
+        """C99 headers and sources: file name -> text. By default the Kalman `filter` comes with fitted disturbances."""
+        from physid.export.c_filter import with_filter
 
-        return to_c(self.dynamics, name, solver, substeps)
+        return with_filter(self.dynamics, name, solver, substeps, filter)
 
     def __str__(self) -> str:
         return self.equations

@@ -15,10 +15,10 @@ from physid.data import options
 from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Grid, Windows
 from physid.engines.noise_model import NoiseModel, is_covariance
-from physid.engines.simulation import choose_stepping, declared_state, given_state, simulation_accuracy
+from physid.engines.simulation import declared_state, given_state
 from physid.errors import OptionError, check_choice
 from physid.observers.augmented import Augmented, covariance_root, default_sources, is_copy, source_name
-from physid.observers.kalman import Belief
+from physid.observers.kalman import Belief, Filter
 from physid.observers.recursion import Noises
 from physid.observers.starts import START_WIDTH
 
@@ -63,7 +63,9 @@ class Settings:
         default = fitted.sensors if fitted else dynamics.noise
         sensors = _covariance("measurement_noise", choices.measurement_noise, system.outputs, default)
 
-        probe = held_grid(dynamics, time + dt * np.arange(_PROBE_SAMPLES), np.tile(u0, (_PROBE_SAMPLES, 1)))
+        probe = held_grid(
+            dynamics, time + dt * np.arange(_PROBE_SAMPLES, dtype=np.float64), np.tile(u0, (_PROBE_SAMPLES, 1))
+        )
         known = by_name("x0", given_state(dynamics, choices.x0), system.states, declared_state(dynamics, probe)[0])
         x = np.where(np.isnan(known), dynamics.state_center, known)
         measured = {i: system.outputs.index(name) for i, name in enumerate(system.states) if name in system.outputs}
@@ -133,7 +135,9 @@ def _sizes(dynamics: Dynamics, probe: Grid, x: Array, noise: Array) -> Array:
     if spread.all():
         return spread
     with np.errstate(all="ignore"):
-        engine, _ = choose_stepping(dynamics, probe, probe.records, x[None], simulation_accuracy(dynamics))
+        kalman = Filter(Augmented(dynamics, ()), probe, np.empty((len(probe), 0)))
+        kalman.refine(dynamics.theta, np.tile(x, (len(probe), 1)), np.where(x, np.abs(x), 1.0))
+        engine = kalman.stepper
         table = engine.sensitivities(dynamics.theta, probe.records, engine.seed(x[None], False), False)
         effect = np.nan_to_num(np.abs(table[:, :, 1 : 1 + len(x)]) / noise[:, None], posinf=0).max(axis=(0, 1))
         return np.where(

@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from physid.arrays import Array
+from physid.arrays import Array, Indices
 from physid.solvers.measurements import Measurements, thin
 from physid.symbolic.system import System
 
 _INPUT_LAGS, _OUTPUT_LAGS = 30, 4
 # The outputs of open loops explain up to 5 %, because a linear rule does not foresee their inputs fully.
 _LEAST_SHARE, _FALSE_ALARM = 0.1, 1e-3
+# The level of a second test that only has to support the first.
+_SUPPORT = 0.05
 # The share of a controller with a fixed set point, whose past inputs already tell all about the past outputs.
 _WHOLE = 0.95
 # A regressor needs so many rows, and more rows than so many add nothing.
@@ -43,23 +45,39 @@ def feedback(data: Measurements, system: System | None = None) -> list[Feedback]
     outputs = _latest(data)
     lags = int(np.clip(min(len(grid) // (2 * _ROWS_EACH * max(u.shape[1], 1)), data.longest // 3), 1, _INPUT_LAGS))
     depth = np.arange(len(grid)) - np.repeat(*grid.records)
-    rows = thin(np.flatnonzero(depth >= lags), _MOST_ROWS)
-    output_lags = range(0 if immediate else 1, min(_OUTPUT_LAGS, lags + 1))
-    past = [np.ones((len(rows), 1)), *(u[rows - lag] for lag in range(1, lags + 1))]
-    answered = [outputs[rows - lag] for lag in output_lags]
+    usable, first_lag = np.flatnonzero(depth >= lags), 0 if immediate else 1
+    best = _best_measured(data, usable, _ROWS_EACH * lags * u.shape[1])
+
+    def test(signal: Array, rows: Indices, nearest: int) -> tuple[float, float]:
+        rows = thin(rows, _MOST_ROWS)
+        # A switch that the clock triggers is no feedback.
+        base = [np.ones((len(rows), 1)), _triggers(signal, _dwell(signal)[:, None])[rows]]
+        base += [u[rows - lag] for lag in range(1, lags + 1)]
+        more = [_triggers(signal, np.roll(outputs, first_lag, axis=0))[rows]]
+        more += [outputs[rows - lag] for lag in range(nearest, min(_OUTPUT_LAGS, lags + 1))]
+        return _explained(signal[rows], np.hstack(base), np.hstack(more))
 
     verdicts = []
     for index, signal in enumerate(u.T):
-        # A switch that the clock triggers is no feedback.
-        by_clock = _triggers(signal, _dwell(signal)[:, None])[rows]
-        by_outputs = _triggers(signal, np.roll(outputs, output_lags[0], axis=0))[rows]
-        base = np.hstack([*past, by_clock])
-        share, p_value = _explained(signal[rows], base, np.hstack([*answered, by_outputs]))
-        if immediate and _LEAST_SHARE < share < _WHOLE:
+        share, p_value = test(signal, best, first_lag)
+        found = share > _LEAST_SHARE and p_value < _FALSE_ALARM
+        if found and immediate and share < _WHOLE:
             # A row's own outputs may as well be answering the input, so earlier ones must bear them out.
-            p_value = max(p_value, _explained(signal[rows], base, np.hstack([*answered[1:], by_outputs]))[1])
-        verdicts.append(Feedback(index, share, p_value, share > _LEAST_SHARE and p_value < _FALSE_ALARM))
+            found = test(signal, usable, 1)[1] < _SUPPORT
+        verdicts.append(Feedback(index, share, p_value, found))
     return verdicts
+
+
+def _best_measured(data: Measurements, rows: Indices, enough: int) -> Indices:
+    """Those of the rows whose latest outputs were measured, as many rows back as leaves `enough` of them."""
+    shares = data.seen.mean(axis=0)
+    complete = np.asarray(data.seen[:, shares >= shares.max() / 2].all(axis=1))
+    for lag in range(_OUTPUT_LAGS):
+        fewer = rows[complete[np.maximum(rows - lag, 0)]]
+        if len(fewer) < enough:
+            break
+        rows = fewer
+    return rows
 
 
 def _latest(data: Measurements) -> Array:

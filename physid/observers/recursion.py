@@ -9,29 +9,31 @@ Everything that these loops call is in this file, because numba's disk cache onl
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from physid.arrays import Array, Indices, Mask
 from physid.engines.compiled.loops import kernel
 
 LANES = 4
-# Over an interval this short, in time constants, `_SERIES` terms of e^Z leave an error of 1e-5 in the noise's effect.
-SHORT_INTERVAL, _SERIES = 0.2, 4
+# Over an interval this short, in time constants, `SERIES` terms of e^Z leave an error of 1e-5 in the noise's effect.
+SHORT_INTERVAL, SERIES = 0.2, 4
 # Row j: the part of s^k / k! along the orthonormal Legendre polynomial j on [0, 1].
 LEGENDRE = np.array(
-    [[math.sqrt(2 * j + 1) * math.perm(k, j) / math.factorial(k + j + 1) for k in range(_SERIES)] for j in range(3)]
+    [[math.sqrt(2 * j + 1) * math.perm(k, j) / math.factorial(k + j + 1) for k in range(SERIES)] for j in range(3)]
 )
 # Each variance gains this share before an update, which is more than rounding can take: the covariance stays positive.
 ROUNDING = 4e-15
 MOST_HALVINGS = 60
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_helper, _inline = njit(**_OPTIONS), njit(forceinline=True, **_OPTIONS)
+_helper = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_PLACE = (types.int64, types.int64)
 
 
 class Expansion(NamedTuple):
@@ -77,310 +79,284 @@ class Room(NamedTuple):
     mean: Array  # (ny + n, 1): of the outputs and the state together
     joint: Array  # (n + ny, n + ny): their covariance
     offset: Array  # (n, 1): the state less the point of the expansion
-    value: Array  # (n + ny, 1)
     jacobian: Array  # (n + ny, n)
     product: Array  # (n + ny, n)
-    gain: Array  # (n + ny, 1)
-    pivot: Array  # (n + ny, 1)
     scalars: Array  # (2, 1)
     generator: Array  # (n, n)
     flow: Array  # (n, n)
     spread: Array  # (n, n)
-    terms: Array  # (_SERIES, n, m)
+    terms: Array  # (SERIES, n, m)
     effects: Array  # (3, n, m)
 
     @classmethod
     def of(cls, n: int, ny: int, m: int, width: int) -> Room:
         both = n + ny
-        shapes = [(both, 1), (both, both), (n, 1), (both, 1), (both, n), (both, n), (both, 1), (both, 1), (2, 1)]
-        of_noise = [(n, n), (n, n), (n, n), (_SERIES, n, m), (len(LEGENDRE), n, m)]
+        shapes = [(both, 1), (both, both), (n, 1), (both, n), (both, n), (2, 1)]
+        of_noise = [(n, n), (n, n), (n, n), (SERIES, n, m), (len(LEGENDRE), n, m)]
         return cls(*(np.zeros((*shape, width)) for shape in (*shapes, *of_noise)))
 
 
+class _Lanes:
+    """Prints a loop over the width of dual numbers. LLVM would take long to vectorise each, and make it slower."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.builder, self._values = builder, values
+        kinds = {at: kind for at, kind in enumerate(signature.args) if isinstance(kind, types.Array)}
+        self._arrays = {at: context.make_array(kind)(context, builder, values[at]) for at, kind in kinds.items()}
+        self.width = builder.extract_value(self._arrays[0].shape, 2)
+
+    def __iter__(self) -> Iterator[tuple[ir.Type, Any]]:
+        """The type of one piece, and where it begins: for a plain number, and for the loop over vectors."""
+        builder, whole = self.builder, self.width.type
+        with builder.if_else(builder.icmp_signed("==", self.width, whole(1))) as (plain, dual):
+            with plain:
+                yield ir.VectorType(ir.DoubleType(), 1), whole(0)
+            with dual, cgutils.for_range_slice(builder, whole(0), self.width, whole(LANES)) as (first, _):
+                yield ir.VectorType(ir.DoubleType(), LANES), first
+
+    def pointer(self, argument: int, kind: ir.Type, lane: Any, shift: Any = None) -> Any:
+        """Into the array that is this argument, at the row and column that are the next two, and `shift` entries on."""
+        builder, array = self.builder, self._arrays[argument]
+        row, column = self._values[argument + 1 : argument + 3]
+        entry = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+        entry = entry if shift is None else builder.add(entry, shift)
+        return builder.bitcast(
+            builder.gep(array.data, [builder.add(builder.mul(entry, self.width), lane)]), kind.as_pointer()
+        )
+
+    def load(self, argument: int, kind: ir.Type, lane: Any, shift: Any = None) -> Any:
+        return self.builder.load(self.pointer(argument, kind, lane, shift), align=8, typ=kind)
+
+    def times(self, number: Any, vector: Any) -> Any:
+        kind, index = vector.type, ir.IntType(32)
+        first = self.builder.insert_element(ir.Constant(kind, ir.Undefined), number, index(0))
+        spread = self.builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(index, kind.count), None))
+        return self.builder.fmul(spread, vector, flags=("contract",))
+
+    def blend(self, keep: Any, factor: Any, vector: Any, lane: Any) -> None:
+        """The first argument's entry = keep · itself + factor · vector. A factor of 0 also drops a NaN."""
+        builder, zero = self.builder, ir.Constant(vector.type, None)
+        parts = ((keep, self.load(0, vector.type, lane)), (factor, vector))
+        own, other = (
+            builder.select(builder.fcmp_ordered("==", x, x.type(0)), zero, self.times(x, v)) for x, v in parts
+        )
+        builder.store(builder.fadd(own, other), self.pointer(0, vector.type, lane), align=8)
+
+
 @intrinsic
-def _add_lanes(typing: Any, out: Any, at: Any, x: Any, a: Any, a_at: Any, y: Any, b: Any, b_at: Any) -> Any:
-    """out[at:] += x · a[a_at:] + y · b[b_at:] for `LANES` flat entries. Such short loops are not vectorised by LLVM."""
+def _blend(typing: Any, out: Any, i: Any, j: Any, keep: Any, factor: Any, a: Any, p: Any, q: Any) -> Any:
+    """out[i, j] = keep · out[i, j] + factor · a[p, q]."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector, lane = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+        lanes = _Lanes(context, builder, signature, values)
+        for kind, lane in lanes:
+            lanes.blend(values[3], values[4], lanes.load(5, kind, lane), lane)
 
-        def pointer(i: int) -> Any:
-            data = context.make_array(signature.args[i])(context, builder, values[i]).data
-            return builder.bitcast(builder.gep(data, [values[i + 1]]), vector.as_pointer())
-
-        total = builder.load(pointer(0), align=8, typ=vector)
-        for i in (2, 5):
-            first = builder.insert_element(ir.Constant(vector, ir.Undefined), values[i], lane(0))
-            factor = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(lane, LANES), None))
-            term = builder.fmul(factor, builder.load(pointer(i + 1), align=8, typ=vector), flags=("contract",))
-            total = builder.fadd(total, term, flags=("contract",))
-        builder.store(total, pointer(0), align=8)
-
-    index, number = types.int64, types.float64
-    return types.void(out, index, number, a, index, number, b, index), generate
+    return types.void(out, *_PLACE, types.float64, types.float64, a, *_PLACE), generate
 
 
-@_inline
-def _multiply(out: Array, a: Array, b: Array, shape: tuple[int, int, int], factor: float, transposed: bool) -> None:
-    """out += factor · a b on the leading (rows, inner, columns). With `transposed`, the lower triangle of a bᵀ."""
-    width = out.shape[2]
-    for i in range(shape[0]):
-        for j in range(min(i + 1, shape[2]) if transposed else shape[2]):
-            total, at = out[i, j, 0], (i * out.shape[1] + j) * width
-            for k in range(shape[1]):
-                p, q = (j, k) if transposed else (k, j)
-                x, y = factor * a[i, k, 0], b[p, q, 0]
-                total += x * y
-                if width > 1:
-                    a_at, b_at = (i * a.shape[1] + k) * width, (p * b.shape[1] + q) * width
-                    for w in range(0, width, LANES):
-                        _add_lanes(out, at + w, factor * y, a, a_at + w, x, b, b_at + w)
-            out[i, j, 0] = total
+@intrinsic
+def _dot(
+    typing: Any,
+    out: Any,
+    i: Any,
+    j: Any,
+    keep: Any,
+    factor: Any,
+    a: Any,
+    p: Any,
+    q: Any,
+    b: Any,
+    r: Any,
+    s: Any,
+    along: Any,
+) -> Any:
+    """out[i, j] = keep · out[i, j] + factor · Σ of products along a row of a from [p, q], and through b from [r, s].
+
+    `along` is the number of products, and the entries from one factor in b to the next.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        lanes, (count, stride) = _Lanes(context, builder, signature, values), cgutils.unpack_tuple(builder, values[11])
+        for kind, lane in lanes:
+            total = cgutils.alloca_once_value(builder, ir.Constant(kind, None))
+            with cgutils.for_range(builder, count) as loop:
+                shifts, terms = {5: loop.index, 8: builder.mul(loop.index, stride)}, []
+                for one, other in ((5, 8), (8, 5)):
+                    value = lanes.load(one, ir.DoubleType(), lane.type(0), shifts[one])
+                    terms.append(lanes.times(value, lanes.load(other, kind, lane, shifts[other])))
+                builder.store(builder.fadd(builder.load(total), builder.fadd(*terms, flags=("contract",))), total)
+            # The product rule has counted the value twice.
+            shares = (ir.Constant(kind, [share, *[1.0] * (kind.count - 1)]) for share in (0.5, 1.0))
+            share = builder.select(builder.icmp_signed("==", lane, lane.type(0)), *shares)
+            lanes.blend(values[3], values[4], builder.fmul(share, builder.load(total)), lane)
+
+    number, pair = types.float64, types.UniTuple(types.int64, 2)
+    return types.void(out, *_PLACE, number, number, a, *_PLACE, b, *_PLACE, pair), generate
 
 
 @_helper
-def _add_product(out: Array, a: Array, b: Array, rows: int, inner: int, columns: int, factor: float) -> None:
-    _multiply(out, a, b, (rows, inner, columns), factor, False)
-
-
-@_helper
-def _add_symmetric(out: Array, a: Array, b: Array, rows: int, inner: int, factor: float) -> None:
-    """out += factor · a bᵀ, for a product that is symmetric. It stays exactly so."""
-    _multiply(out, a, b, (rows, inner, rows), factor, True)
+def _product(out: Array, keep: float, factor: float, a: Array, b: Array, rows: int) -> None:
+    """out = keep · out + factor · a b, on the first rows."""
     for i in range(rows):
-        for j in range(i):
-            for w in range(out.shape[2]):
-                out[j, i, w] = out[i, j, w]
+        for j in range(b.shape[1]):
+            _dot(out, i, j, keep, factor, a, i, 0, b, 0, j, (a.shape[1], b.shape[1]))
 
 
 @_helper
-def _mix(out: Array, keep: float, other: Array, factor: float) -> None:
-    """out = keep · out + factor · other, on as many entries as `out` has."""
-    target, source = out.flat, other.flat
-    for i in range(out.size):
-        target[i] = (keep * target[i] if keep else 0.0) + factor * source[i]
+def _symmetric(out: Array, keep: float, factor: float, a: Array, b: Array, rows: int) -> None:
+    """out = keep · out + factor · a bᵀ on the first rows, for a product that is symmetric. It stays exactly so."""
+    for i in range(rows):
+        for j in range(i + 1):
+            _dot(out, i, j, keep, factor, a, i, 0, b, j, 0, (a.shape[1], 1))
+            _blend(out, j, i, 0.0, 1.0, out, i, j)
 
 
 @_helper
-def _clear(out: Array) -> None:
-    target = out.flat
-    for i in range(out.size):
-        target[i] = 0.0
+def _mix(out: Array, keep: float, factor: float, other: Array) -> None:
+    """out = keep · out + factor · other, on as many rows as `out` has."""
+    for entry in range(out.shape[0] * out.shape[1]):
+        _blend(out, 0, entry, keep, factor, other, 0, entry)
 
 
 @_helper
-def _expand(function: Expansion, row: int, columns: Indices, x: Array, value: Array, slope: Array, room: Room) -> None:
-    """The function's value and Jacobian at the dual state x. Direction w is the entry of θ in `columns[w − 1]`."""
-    table, n, width = function.table, len(x), x.shape[2]
-    results, curved = table.shape[2], len(table) > 1
-    _mix(room.offset, 0.0, x, 1.0)
+def _expand(
+    table: Array, row: int, point: Array, columns: Indices, x: Array, offset: Array, value: Array, slope: Array
+) -> None:
+    """An `Expansion`'s value and Jacobian at the dual state x. Direction w is the entry of θ in `columns[w − 1]`."""
+    n, results, curved = len(x), table.shape[2], len(table) > 1
+    _mix(offset, 0.0, 1.0, x)
+    _mix(value, 0.0, 0.0, value)
+    _mix(slope, 0.0, 0.0, slope)
     for j in range(n):
-        room.offset[j, 0, 0] -= function.points[row, j]
-    _clear(value)
-    _clear(slope)
+        offset[j, 0, 0] -= point[j]
     for i in range(results):
         value[i, 0, 0] = table[0, row, i, 0]
-        for w in range(len(columns)):
-            value[i, 0, 1 + w] = table[0, row, i, columns[w]]
         for j in range(n):
             slope[i, j, 0] = table[0, row, i, 1 + j]
+        for w in range(len(columns)):
+            value[i, 0, 1 + w] = table[0, row, i, columns[w]]
             # ∂/∂θ of ∂f/∂x is ∂/∂x of ∂f/∂θ.
-            for w in range(len(columns) if curved else 0):
+            for j in range(n if curved else 0):
                 slope[i, j, 1 + w] = table[1 + j, row, i, columns[w]]
-    _add_product(value, slope, room.offset, results, n, 1, 1.0)
+    _product(value, 1.0, 1.0, slope, offset, results)
     for i in range(results if curved else 0):
         for j in range(n):
-            at, first = (i * n + j) * width, slope[i, j, 0]
             for k in range(n):
-                bend = table[1 + k, row, i, 1 + j]
-                if bend:
-                    for w in range(0, width, LANES):
-                        _add_lanes(slope, at + w, bend, x, k * width + w, 0.0, x, k * width + w)
-            slope[i, j, 0] = first
+                if table[1 + k, row, i, 1 + j]:
+                    _blend(slope, i, j, 1.0, table[1 + k, row, i, 1 + j], x, k, 0)
+            slope[i, j, 0] = table[0, row, i, 1 + j]
 
 
 @_helper
-def _correct(
-    rows: Rows, noises: Noises, row: int, columns: Indices, x: Array, P: Array, room: Room, trace: Trace
-) -> None:
-    """Condition the state and the outputs together on one measured output after another."""
-    n, ny, width = len(x), rows.measured.shape[1], x.shape[2]
-    mean, joint, C, CP, scalars = room.mean, room.joint, room.jacobian, room.product, room.scalars
-    _expand(rows.outputs, row, columns, x, room.value, C, room)
-    _clear(CP)
-    _add_product(CP, C, P, ny, n, n, 1.0)
-    _clear(joint)
-    _add_symmetric(joint, CP, C, ny, n, 1.0)
-    for i in range(ny + n):
-        for w in range(width):
-            mean[i, 0, w] = room.value[i, 0, w] if i < ny else x[i - ny, 0, w]
+def _join(x: Array, P: Array, C: Array, CP: Array, sensors: Array, profile: Array, mean: Array, joint: Array) -> None:
+    """The lower triangle of the covariance of the outputs and the state together. `mean` already has the outputs."""
+    n, ny = len(x), len(profile)
+    _product(CP, 0.0, 1.0, C, P, ny)
+    _symmetric(joint, 0.0, 1.0, CP, C, ny)
+    for i in range(ny):
         for j in range(i + 1):
-            if i < ny:
-                for w in range(width):
-                    joint[i, j, w] += rows.profile[row, i] * rows.profile[row, j] * noises.sensors[i, j, w]
-            elif j < ny:
-                for w in range(width):
-                    joint[i, j, w] = CP[j, i - ny, w]
-            else:
-                for w in range(width):
-                    joint[i, j, w] = P[i - ny, j - ny, w]
+            _blend(joint, i, j, 1.0, profile[i] * profile[j], sensors, i, j)
+    for i in range(n):
+        _blend(mean, ny + i, 0, 0.0, 1.0, x, i, 0)
+        for j in range(ny):
+            _blend(joint, ny + i, j, 0.0, 1.0, CP, j, i)
+        for j in range(i + 1):
+            _blend(joint, ny + i, ny + j, 0.0, 1.0, P, i, j)
+    for i in range(ny + n):
         joint[i, i, 0] *= 1 + ROUNDING
 
-    for j in range(ny):
-        innovation, variance = rows.measured[row, j] - mean[j, 0, 0], joint[j, j, 0]
-        for w in range(width):
-            scalars[1, 0, w] = trace.innovations[row, j, w] = -mean[j, 0, w] if w else innovation
-            trace.variances[row, j, w] = joint[j, j, w]
-        if math.isnan(rows.measured[row, j]) or variance <= 0:
-            continue
-        size = abs(innovation) / math.sqrt(variance)
-        weight = scalars[0, 0, 0] = min(1.0, noises.gate / size) / variance
-        for w in range(1, width):
-            relative = joint[j, j, w] / variance
-            scalars[0, 0, w] = -weight * (
-                relative / 2 + scalars[1, 0, w] / innovation if size > noises.gate else relative
-            )
-        # Only what comes after output j is still needed.
-        rest = ny + n - j - 1
-        for i in range(rest):
-            for w in range(width):
-                room.pivot[i, 0, w] = joint[j + 1 + i, j, w]
-        _clear(room.gain)
-        _add_product(room.gain, room.pivot, scalars, rest, 1, 1, 1.0)
-        _add_product(mean[j + 1 :], room.gain, scalars[1:], rest, 1, 1, 1.0)
-        _subtract_outer(joint, j + 1, room.gain, room.pivot)
 
-    for i in range(n):
-        for w in range(width):
-            x[i, 0, w] = mean[ny + i, 0, w]
-        for j in range(i + 1):
-            for w in range(width):
-                P[i, j, w] = P[j, i, w] = joint[ny + i, ny + j, w]
+@_helper
+def _condition(mean: Array, joint: Array, j: int, gate: float, innovations: Array, row: int, scalars: Array) -> None:
+    """Condition what comes after entry j of the `mean` on its innovation."""
+    innovation, variance = innovations[row, j, 0], joint[j, j, 0]
+    size = abs(innovation) / math.sqrt(variance)
+    # The weight is 1 / S, or else gate / (|e| √S).
+    weight, gated = min(1.0, gate / size) / variance, size > gate
+    _blend(scalars, 0, 0, 0.0, -weight / variance * (0.5 if gated else 1.0), joint, j, j)
+    _blend(scalars, 0, 0, 1.0, -weight / innovation if gated else 0.0, innovations, row, j)
+    scalars[0, 0, 0] = weight
+    for i in range(j + 1, len(mean)):
+        _dot(scalars, 1, 0, 0.0, 1.0, joint, i, j, scalars, 0, 0, (1, 1))
+        _dot(mean, i, 0, 1.0, 1.0, scalars, 1, 0, innovations, row, j, (1, 1))
+        for k in range(j + 1, i + 1):
+            _dot(joint, i, k, 1.0, -1.0, scalars, 1, 0, joint, k, j, (1, 1))
 
 
 @_helper
-def _subtract_outer(out: Array, first: int, a: Array, b: Array) -> None:
-    """The lower triangle of out[first:, first:] −= a bᵀ, for columns a and b."""
-    size, width = len(out), out.shape[2]
-    for i in range(size - first):
-        for j in range(i + 1):
-            x, y, before = a[i, 0, 0], b[j, 0, 0], out[first + i, first + j, 0]
-            for w in range(0, width if width > 1 else 0, LANES):
-                at = ((first + i) * size + first + j) * width + w
-                _add_lanes(out, at, -y, a, i * width + w, -x, b, j * width + w)
-            out[first + i, first + j, 0] = before - x * y
-
-
-@_helper
-def _spread_noise(noises: Noises, span: float, room: Room) -> None:
-    """From the generator Z = h ∂rates/∂x, the mean and covariance over s in [0, 1] of v(s) = e^(Zs) g.
-
-    g is what each noise adds to the rates, times √h. The noises then add ∫ v vᵀ ds to the state's covariance: the
-    square of the mean, left in effects[0], and the covariance, left in `spread`. A long step is built up by doubling.
-    """
-    Z, terms, effects, flow, spread = room.generator, room.terms, room.effects, room.flow, room.spread
-    n, m, width = noises.loading.shape
-    _clear(terms)
-    for i in range(n):
-        for c in range(m):
-            if noises.held[i] and noises.loading[i, c, 0]:
-                for k in range(n):
-                    for w in range(width):
-                        terms[0, k, c, w] += Z[k, i, w] * noises.loading[i, c, 0] / math.sqrt(span)
-                        terms[0, k, c, w] += Z[k, i, 0] * noises.loading[i, c, w] / math.sqrt(span) if w else 0.0
-            elif not noises.held[i]:
-                for w in range(width):
-                    terms[0, i, c, w] += noises.loading[i, c, w] * math.sqrt(span)
-
+def _halvings(Z: Array, held: Mask, scale: Array) -> int:
+    """How often a step must be halved to be short beside the fastest mode of the generator Z."""
     norm, halvings = 0.0, 0
-    for i in range(n):
+    for i in range(len(scale)):
         total = 0.0
-        for j in range(n):
-            total += 0.0 if noises.held[j] else abs(Z[i, j, 0]) * noises.scale[j]
-        norm = max(norm, total / noises.scale[i])
+        for j in range(len(scale)):
+            total += 0.0 if held[j] else abs(Z[i, j, 0]) * scale[j]
+        norm = max(norm, total / scale[i])
     while norm > SHORT_INTERVAL and halvings < MOST_HALVINGS:
         norm, halvings = norm / 2, halvings + 1
-    share = 0.5**halvings
+    return halvings
 
-    for k in range(1, _SERIES):
-        _add_product(terms[k], Z, terms[k - 1], n, n, m, share)
-    _clear(effects)
-    _clear(spread)
+
+@_helper
+def _spread_noise(
+    Z: Array, halvings: int, terms: Array, effects: Array, spread: Array, flow: Array, room: Array
+) -> None:
+    """From the generator Z = h ∂rates/∂x, the mean and covariance over s in [0, 1] of v(s) = e^(Zs) g.
+
+    g, in terms[0], is what each noise adds to the rates, times √h. The noises add ∫ v vᵀ ds to the state's covariance:
+    the square of the mean, left in effects[0], and the covariance, left in `spread`. Doubling builds up a long step.
+    """
+    n, share, mean, half_change = len(Z), 0.5**halvings, effects[0], effects[1]
+    for k in range(1, len(terms)):
+        _product(terms[k], 0.0, share, Z, terms[k - 1], n)
     for j in range(len(effects)):
-        for k in range(j, _SERIES):
-            _mix(effects[j], 1.0, terms[k], LEGENDRE[j, k])
+        for k in range(j, len(terms)):
+            _mix(effects[j], 1.0 if k > j else 0.0, LEGENDRE[j, k], terms[k])
         if j:
-            _add_symmetric(spread, effects[j], effects[j], n, m, 1.0)
-    if not halvings:
-        return
-
-    product, mean, half_change = room.product, effects[0], effects[1]
-    _clear(flow)
-    for k in range(_SERIES + 1, 0, -1):
-        _clear(product)
-        _add_product(product, Z, flow, n, n, n, share / k)
-        _mix(flow, 0.0, product, 1.0)
+            _symmetric(spread, 1.0 if j > 1 else 0.0, 1.0, effects[j], effects[j], n)
+    for k in range(SERIES + 2 if halvings else 0, 0, -1):
+        _product(room, 0.0, share / k if k <= SERIES + 1 else 0.0, Z, flow, n)
+        _mix(flow, 0.0, 1.0, room)
         for i in range(n):
             flow[i, i, 0] += 1
     for _ in range(halvings):
-        _mix(half_change, 0.0, mean, -0.5)
-        _add_product(half_change, flow, mean, n, n, m, 0.5)
-        _mix(mean, 1.0, half_change, 1.0)
-        _clear(product)
-        _add_product(product, flow, spread, n, n, n, 1.0)
-        _add_symmetric(spread, product, flow, n, n, 1.0)
-        _mix(spread, 0.5, spread, 0.0)
-        _add_symmetric(spread, half_change, half_change, n, m, 1.0)
-        _clear(product)
-        _add_product(product, flow, flow, n, n, n, 1.0)
-        _mix(flow, 0.0, product, 1.0)
+        _mix(half_change, 0.0, -0.5, mean)
+        _product(half_change, 1.0, 0.5, flow, mean, n)
+        _mix(mean, 1.0, 1.0, half_change)
+        _product(room, 0.0, 1.0, flow, spread, n)
+        _symmetric(spread, 0.5, 0.5, room, flow, n)
+        _symmetric(spread, 1.0, 1.0, half_change, half_change, n)
+        _product(room, 0.0, 1.0, flow, flow, n)
+        _mix(flow, 0.0, 1.0, room)
 
 
 @_helper
-def _predict(rows: Rows, noises: Noises, row: int, columns: Indices, x: Array, P: Array, room: Room) -> None:
-    (n, m, width), span, effects = noises.loading.shape, rows.span[row], room.effects[0]
-    if span and rows.euler.table.shape[1]:
-        _expand(rows.euler, row, columns, x, room.value, room.generator, room)
-        for i in range(n):
-            room.generator[i, i, 0] -= 1
-        _spread_noise(noises, span, room)
-    else:
-        _clear(room.spread)
-        _mix(effects, 0.0, noises.loading, span)
-    # The mean of a held disturbance is a state, and acts through the step's Jacobian.
-    for i in range(n):
-        for c in range(m):
-            if noises.held[i] and noises.loading[i, c, 0]:
-                for k in range(n):
-                    _clear(effects[k, c])
-    _add_symmetric(room.spread, effects, effects, n, m, 1.0)
-
-    _expand(rows.step, row, columns, x, room.value, room.jacobian, room)
-    _mix(x, 0.0, room.value, 1.0)
-    _clear(room.product)
-    _add_product(room.product, room.jacobian, P, n, n, n, 1.0)
-    _mix(P, 0.0, room.spread, 1.0)
-    _add_symmetric(P, room.product, room.jacobian, n, n, 1.0)
-    for i in range(n):
-        for j in range(n):
-            P[i, j, 0] += span * noises.added[i, j]
-    for i in range(n):
-        if noises.held[i] and span:
-            for w in range(width):
-                x[i, 0, w] = 0.0
-                for j in range(n):
-                    P[i, j, w] = P[j, i, w] = 0.0
-                for c in range(m):
-                    square = noises.loading[i, c, 0] * noises.loading[i, c, w]
-                    P[i, i, w] += (2 * square if w else square) / rows.next_span[row]
+def _load(g: Array, Z: Array, loading: Array, held: Mask, span: float) -> None:
+    """What each noise adds to the rates, times √h."""
+    for i in range(len(g)):
+        for c in range(g.shape[1]):
+            _blend(g, i, c, 0.0, 0.0 if held[i] else math.sqrt(span), loading, i, c)
+            for k in range(len(g)):
+                if held[k] and loading[k, c, 0]:
+                    _dot(g, i, c, 1.0, 1 / math.sqrt(span), Z, i, k, loading, k, c, (1, 1))
 
 
-@_inline
-def _keep(trace: Trace, row: int, stage: int, x: Array, P: Array) -> None:
-    for i in range(len(x) if len(trace.means) else 0):
-        trace.means[row, stage, i] = x[i, 0, 0]
-        for j in range(len(x)):
-            trace.covariances[row, stage, i, j] = P[i, j, 0]
+@_helper
+def _redraw(x: Array, P: Array, i: int, loading: Array, span: float) -> None:
+    """State i becomes the mean of its white noise over a new step."""
+    _blend(x, i, 0, 0.0, 0.0, x, i, 0)
+    for j in range(len(x)):
+        _blend(P, i, j, 0.0, 0.0, P, i, j)
+        _blend(P, j, i, 0.0, 0.0, P, i, j)
+    _dot(P, i, i, 0.0, 1 / span, loading, i, 0, loading, i, 0, (loading.shape[1], 1))
+
+
+@_helper
+def _keep(out: Array, dual: Array) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = dual[i, j, 0]
 
 
 @kernel
@@ -395,18 +371,67 @@ def run_filter(
     trace: Trace,
 ) -> None:
     """Filter windows of `count` rows each. Their dual `means` (W, n, 1) and `covariances` advance in place."""
-    row = 0
-    for window in range(len(count)):
-        x, P = means[window], covariances[window]
-        for _ in range(count[window]):
-            _keep(trace, row, 0, x, P)
-            _correct(rows, noises, row, columns, x, P, room, trace)
-            _keep(trace, row, 1, x, P)
-            _predict(rows, noises, row, columns, x, P, room)
-            for i in range(len(x) if len(trace.means) else 0):
-                for c in range(noises.loading.shape[1]):
-                    trace.noise_effects[row, i, c] = room.effects[0, i, c, 0]
-            row += 1
+    mean, joint, offset, jacobian, product, scalars, generator, flow, spread, terms, effects = room
+    loading, held, (n, m, _), ny = noises.loading, noises.held, noises.loading.shape, rows.measured.shape[1]
+    window, stop = -1, 0
+    for row in range(len(rows.span)):
+        if row == stop:
+            window += 1
+            stop += count[window]
+        x, P, span, keeps = means[window], covariances[window], rows.span[row], len(trace.means) > 0
+
+        # The correction, by one measured output after another.
+        _expand(rows.outputs.table, row, rows.outputs.points[row], columns, x, offset, mean, jacobian)
+        _join(x, P, jacobian, product, noises.sensors, rows.profile[row], mean, joint)
+        for j in range(ny):
+            _blend(trace.variances, row, j, 0.0, 1.0, joint, j, j)
+            _blend(trace.innovations, row, j, 0.0, -1.0, mean, j, 0)
+            trace.innovations[row, j, 0] += rows.measured[row, j]
+            if not (math.isnan(rows.measured[row, j]) or joint[j, j, 0] <= 0):
+                _condition(mean, joint, j, noises.gate, trace.innovations, row, scalars)
+        for i in range(n):
+            if keeps:
+                trace.means[row, 0, i], trace.means[row, 1, i] = x[i, 0, 0], mean[ny + i, 0, 0]
+            _blend(x, i, 0, 0.0, 1.0, mean, ny + i, 0)
+        if keeps:
+            _keep(trace.covariances[row, 0], P)
+        for i in range(n):
+            for j in range(n):
+                _blend(P, i, j, 0.0, 1.0, joint, ny + max(i, j), ny + min(i, j))
+        if keeps:
+            _keep(trace.covariances[row, 1], P)
+
+        # What the noises add in the step.
+        if span and rows.euler.table.shape[1]:
+            _expand(rows.euler.table, row, rows.euler.points[row], columns, x, offset, mean, generator)
+            for i in range(n):
+                generator[i, i, 0] -= 1
+            _load(terms[0], generator, loading, held, span)
+            _spread_noise(generator, _halvings(generator, held, noises.scale), terms, effects, spread, flow, product)
+        else:
+            _mix(spread, 0.0, 0.0, spread)
+            _mix(effects[0], 0.0, span, loading)
+        # The mean of a held disturbance is a state, and acts through the step's Jacobian.
+        for i in range(n):
+            for c in range(m):
+                for k in range(n if held[i] and loading[i, c, 0] else 0):
+                    _blend(effects[0], k, c, 0.0, 0.0, loading, k, c)
+        _symmetric(spread, 1.0, 1.0, effects[0], effects[0], n)
+        if keeps:
+            _keep(trace.noise_effects[row], effects[0])
+
+        # The prediction.
+        _expand(rows.step.table, row, rows.step.points[row], columns, x, offset, mean, jacobian)
+        _mix(x, 0.0, 1.0, mean)
+        _product(product, 0.0, 1.0, jacobian, P, n)
+        _mix(P, 0.0, 1.0, spread)
+        _symmetric(P, 1.0, 1.0, product, jacobian, n)
+        for i in range(n):
+            for j in range(n):
+                P[i, j, 0] += span * noises.added[i, j]
+        for i in range(n):
+            if held[i] and span:
+                _redraw(x, P, i, loading, rows.next_span[row])
 
 
 @kernel

@@ -23,6 +23,19 @@ from physid.solvers.measurements import spread_of
 
 # Under a robust loss, an innovation of more standard deviations moves the state no further than one of this many.
 _GATE = 3.0
+# Beyond this many, Huber's loss grows as a logarithm.
+_TAIL = 4.0
+
+
+class TaperedHuber(Loss):
+    """Huber's loss alone would let gross outliers inflate the noises, and so spoil the filter's gain."""
+
+    def value(self, z: Array) -> Array:
+        within = np.minimum(np.abs(z), _TAIL)
+        return super().value(within) + 2 * _TAIL**2 * super().weight(within) * np.log(np.maximum(np.abs(z) / _TAIL, 1))
+
+    def weight(self, z: Array) -> Array:
+        return super().weight(z) * _TAIL / np.maximum(np.abs(z), _TAIL)
 
 
 class Point(NamedTuple):
@@ -80,7 +93,10 @@ class Likelihood:
             math.inf if self.loss.name == "squared" else _GATE,
         )
         prior = np.diag((START_WIDTH * self.scale[:nx]) ** 2)
-        variances = placed(self.layout.source_variances(phi))
+        # A drift's start is a prior like the others, and says nothing about its size.
+        drifting = np.array([source.kind == "drift" for source in model.sources])[:, None]
+        fixed = self.layout.source_variances(self.phi)[:, :1] * np.eye(1, width)
+        variances = np.where(drifting, fixed, placed(self.layout.source_variances(phi)))
         entries = self.entries if dual else self.entries[:0]
         starts = first_belief(self.kalman, theta, self.states[first], prior, variances, self.layout.drift_age, entries)
         return noises, starts

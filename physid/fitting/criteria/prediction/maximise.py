@@ -15,7 +15,7 @@ from physid.engines.noise_model import Source
 from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import DataError, FitError, check_choice
 from physid.fitting.criteria.prediction import drifts
-from physid.fitting.criteria.prediction.likelihood import Likelihood, Point
+from physid.fitting.criteria.prediction.likelihood import Likelihood, Point, TaperedHuber
 from physid.fitting.criteria.prediction.loss import Loss
 from physid.fitting.criteria.prediction.noises import NoiseLayout, NoiseSize, Sensors
 from physid.fitting.criteria.prediction.scoring import Outcome, Prior, Scoring
@@ -164,7 +164,8 @@ class _Problem:
     ) -> _Problem:
         seen = data.seen if ratios is None else data.seen & (ratios > 0)
         sensors = Sensors.of(seen, data.output_spread, ratios, sigma, known)
-        return cls(dynamics, data, np.where(seen, data.outputs, np.nan), movable, Loss(loss), sensors, engine)
+        robust = TaperedHuber(loss) if loss == "huber" else Loss(loss)
+        return cls(dynamics, data, np.where(seen, data.outputs, np.nan), movable, robust, sensors, engine)
 
     def filter(self, sources: tuple[Source, ...], theta: Array, states: Array) -> tuple[Filter, NoiseLayout, Array]:
         """The filter for these sources, their layout, and a guess of its points."""
