@@ -5,34 +5,38 @@ from __future__ import annotations
 import time
 from typing import Any
 
-from physid.data.record import Data, as_records
+from physid.data.read import to_records
 from physid.errors import OptionError
 from physid.fitting.fit import run_fit
 from physid.fitting.options import Options
 from physid.model import Model
 from physid.result import Result, result_of
+from physid.solvers.measurements import with_every_output
 
 
 def fit(
     model: Model,
-    data: Data | list[Data],
+    data: Any,
     *,
-    validation: Data | list[Data] | None = None,
+    validation: Any = None,
     progress: bool | None = None,
     **settings: Any,
 ) -> Result:
     """Fit the parameters, nets and initial states of `model` to one record or several.
 
-    validation: records whose error stops the fit early, and chooses between `starts`.
+    data: a `Data`, a DataFrame or a file's path, or a list of them.
+    validation: records on which every iterate is scored. They choose the nets' decay and between `starts`, and stop
+        the fit early.
     progress: whether to show a bar; by default only on a terminal.
     settings: criterion, optimizer, horizon, batch, alpha, sampling, windows_from, iterations, lr, solver, substeps,
-        engine, weights, loss, weight_decay, patience, starts and seed. docs/fitting.md describes each.
+        engine, weights, sigma, loss, weight_decay, patience, starts and seed. docs/fitting.md describes each.
     """
     if not isinstance(model, Model):
         raise OptionError(
             f"fit takes a physid.Model and then the data, but its first argument is {type(model).__name__}."
         )
-    options, records = Options.of(settings), as_records(data)
+    options, records = Options.of(settings), with_every_output(model.outputs, to_records(data))
+    checks = [] if validation is None else with_every_output(model.outputs, [*to_records(validation), *records])
     began = time.perf_counter()
-    found = run_fit(model.dynamics, records, options, [] if validation is None else as_records(validation), progress)
+    found = run_fit(model.dynamics, records, options, checks[: -len(records)], progress)
     return result_of(found, records, time.perf_counter() - began - found.compile_seconds)

@@ -8,7 +8,7 @@ import track
 from jobs import columns, declared
 
 import physid
-from physid.fitting.session import Session
+from physid.fitting.monitor import Monitor
 
 MODELS = {
     "rlc_net": lambda: declared("rlc", "saturating"),
@@ -22,13 +22,13 @@ MODELS = {
 def fit(job, clock):
     model = MODELS[job.name]()
     train = physid.Data({model.inputs[0]: job.u, **dict(zip(model.outputs, job.y.T, strict=True))}, dt=job.dt)
-    record = Session._record
+    record = Monitor.record
 
-    def record_and_check(session, *arguments):
-        record(session, *arguments)
-        clock.check(lambda: validate(job, physid.Model.of(session.current)))
+    def record_and_check(monitor, dynamics, theta, *arguments):
+        record(monitor, dynamics, theta, *arguments)
+        clock.check(lambda: validate(job, physid.Model.of(dynamics.with_theta(theta))))
 
-    with mock.patch.object(Session, "_record", record if os.environ.get("WHOLE_FIT") else record_and_check):
+    with mock.patch.object(Monitor, "record", record if os.environ.get("WHOLE_FIT") else record_and_check):
         fitted = physid.fit(model, train, seed=job.seed).model
     clock.check(lambda: validate(job, fitted))
 

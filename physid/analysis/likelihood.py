@@ -15,7 +15,7 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
 from physid.fitting.criteria.prediction import PredictionFit, innovation_slopes, maximise_likelihood
-from physid.fitting.criteria.prediction.loss import Loss
+from physid.fitting.loss import Loss
 from physid.solvers.measurements import Measurements
 
 _REFIT_STEPS, _PROFILE_STEPS = 4, 30

@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dtbtrs
 from physid.analysis.autoregression import Autoregression
 from physid.analysis.residuals import chi_square_quantile
 from physid.arrays import Array, Indices, Mask
-from physid.fitting.weighting import redundancies
+from physid.fitting.noise import redundancies
 
 # The normal quantile beyond which outputs count as correlated with each other.
 _BEYOND_CHANCE = 3.0

@@ -16,8 +16,9 @@ from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import simulate
-from physid.errors import DataError, PhysidWarning
+from physid.errors import DataError, PhysidWarning, SimulationError
 from physid.observers.warmup import initial_state, predict
+from physid.solvers.measurements import with_every_output
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ def score(
 ) -> dict[str, Score]:
     """Scores pooled over the records. Without `x0`, the horizon is by default the one at which the model holds."""
     system = dynamics.system
+    records = with_every_output(system.outputs, records)
     horizon = dynamics.horizon if horizon is None and x0 is None else horizon
     measured = np.concatenate([record.output_matrix(system.outputs, beside=system.inputs) for record in records])
     extrapolations: list[str] = []
@@ -86,3 +88,23 @@ def score(
     for sentence in extrapolations:
         warnings.warn(sentence, PhysidWarning, stacklevel=3)
     return scores_of(system.outputs, measured, np.concatenate(simulated), horizon)
+
+
+def fitted_scores(dynamics: Dynamics, records: list[Data], starts: Sequence[Array]) -> dict[str, Score]:
+    """What `score` gives on the training records, each from its fitted start (nx,). A model that has a horizon
+    estimates its starts from past samples instead. The error is infinite if a simulation diverges."""
+    system, horizon = dynamics.system, dynamics.horizon
+    measured = np.concatenate([record.output_matrix(system.outputs, beside=system.inputs) for record in records])
+    try:
+        simulated = [
+            predict(dynamics, record, horizon)
+            if horizon
+            else simulate(dynamics, record, x0).output_matrix(system.outputs)
+            for record, x0 in zip(records, starts, strict=True)
+        ]
+        return scores_of(system.outputs, measured, np.concatenate(simulated), horizon)
+    except (SimulationError, DataError):
+        counts = np.count_nonzero(~np.isnan(measured), axis=0).tolist()
+        return {
+            y: Score(-math.inf, math.inf, -math.inf, n, horizon) for y, n in zip(system.outputs, counts, strict=True)
+        }

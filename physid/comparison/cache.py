@@ -21,6 +21,7 @@ from physid.data.record import Data
 from physid.errors import OptionError, PhysidWarning
 from physid.files import write_atomically
 from physid.fitting.options import Options
+from physid.fitting.sigma import sigma_by_output
 from physid.model import Model
 from physid.result import Result
 from physid.symbolic.system import System
@@ -65,10 +66,12 @@ class Cache:
         options, model = Options.of(job.settings), job.model
         if model.dynamics.needs_torch or callable(options.loss):
             return None
+        columns = [each for each in sigma_by_output(options.sigma, model.outputs).values() if isinstance(each, str)]
         records = [
             [
                 (
                     *(record.time, record.dt, record.t0, record.hold, record.warmup),
+                    [record[column] for column in columns if column in record],
                     record.input_matrix(model.inputs, beside=model.outputs),
                     record.output_matrix(model.outputs, beside=model.inputs),
                 )
@@ -100,7 +103,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         arrays[key := f"array{len(arrays)}"] = value
         return ["array", key]
     if isinstance(value, System):
-        declared = (value.text, value.inputs, value.outputs, value.constants, value.initial_text)
+        declared = (value.text, value.declaration)
         return ["system", _encode(declared, arrays)]
     if isinstance(value, range):
         return ["range", [value.start, value.stop, value.step]]

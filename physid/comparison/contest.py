@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from physid.comparison.candidates import Candidate
-from physid.comparison.entries import Entry, records_by_split, scored_entry
+from physid.comparison.entries import NOT_STARTED, Entry, records_by_split, scored_entry
 from physid.comparison.jobs import Job, Outcome
 from physid.comparison.ranking import Ranking, rank, rank_on_training, relative_error
 from physid.comparison.runner import Runner
@@ -15,7 +15,7 @@ from physid.comparison.splits import HeldBack, Split
 from physid.comparison.table import Comparison
 from physid.data.record import Data
 from physid.fitting.options import Options
-from physid.fitting.start import scattered
+from physid.fitting.starts.scatter import each_start
 from physid.model import Model
 from physid.result import Result
 
@@ -23,7 +23,6 @@ from physid.result import Result
 _TIE = 0.02
 # A final fit whose error is this many times its trial's has ended in a poorer minimum.
 _ASTRAY = 1.2
-_UNFINISHED = "The run was interrupted before this fit finished."
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,21 +58,40 @@ class Contest:
 
         entries, notes = [], list(ranking.notes)
         for name, start in kept.items():
-            model = self._candidates[name].model
-            outcome, settings = runner.outcomes.get(start.final, _UNFINISHED), start.final.settings
-            if isinstance(outcome, str):
-                entries.append(Entry(name, model, settings, records_by_split(self._train, self._splits), error=outcome))
-                continue
             again = runner.outcomes.get(retries[start]) if start in retries else None
-            if isinstance(again, Result) and relative_error(again.scores) < relative_error(outcome.scores):
-                outcome = again
-                notes.append(f"{name} fitted all the data worse than its trial did, and was refitted from the trial.")
-            entries.append(scored_entry(name, model, settings, outcome, ranking.errors.get(start), self._splits))
-            if isinstance(why := runner.outcomes.get(start.trial), str):
-                notes.append(f"{name} is not ranked, because its trial fit gave no model. {why}")
+            entries.append(self._entry(name, start, ranking.errors.get(start), runner.outcomes, again, notes))
+        if runner.recalled:
+            notes.append(
+                f"{runner.recalled} of the fits {'was' if runner.recalled == 1 else 'were'} taken from an earlier run."
+            )
         entries.sort(key=lambda entry: (entry.result is None, _place(entry.ranking_error)))
         notes += _tie(entries) + ["The run was interrupted. This is what had been fitted by then."] * runner.interrupted
         return Comparison({entry.name: entry for entry in entries}, self._ranked_on, notes, runner.interrupted)
+
+    def _entry(
+        self,
+        name: str,
+        start: _Start,
+        error: float | None,
+        outcomes: Mapping[Job, Outcome],
+        again: Outcome | None,
+        notes: list[str],
+    ) -> Entry:
+        """With the final fit, or the one that was done `again`. Adds to `notes` what is out of the ordinary."""
+        model, settings = self._candidates[name].model, start.final.settings
+        trial, final = outcomes.get(start.trial), outcomes.get(start.final, NOT_STARTED)
+        if isinstance(final, str):
+            return Entry(name, model, settings, records_by_split(self._train, self._splits), error=final)
+        if isinstance(trial, str):
+            notes.append(f"{name} is not ranked, because its trial fit gave no model. {trial}")
+        elif trial is not None and trial is not final:
+            if isinstance(again, Result) and _shortfall(again, trial) < _shortfall(final, trial):
+                final = again
+                notes.append(f"{name} fitted all the data worse than its trial did, and was refitted from the trial.")
+            if math.isinf(_shortfall(final, trial)):
+                error = math.inf
+                notes.append(f"{name} is ranked last, because its fit to all the data diverges, unlike its trial.")
+        return scored_entry(name, model, settings, final, error, self._splits)
 
     def _rank(self, outcomes: Mapping[Job, Outcome]) -> Ranking[_Start]:
         trials = {start: outcomes.get(start.trial) for starts in self._starts.values() for start in starts}
@@ -89,9 +107,9 @@ def _starts(
     options, starts = Options.of(candidate.settings), []
     settings = {key: value for key, value in candidate.settings.items() if key != "starts"}
     stop_on = validation.records if validation and options.patience else []
-    for seed in range(options.seed, options.seed + options.starts):
-        model = candidate.model if seed == options.seed else Model.of(scattered(candidate.model.dynamics, seed))
-        final = Job(model, train, stop_on, settings | {"seed": seed})
+    for dynamics, each in each_start(declared := candidate.model.dynamics, options):
+        model = candidate.model if dynamics is declared else Model.of(dynamics)
+        final = Job(model, train, stop_on, settings | {"seed": each.seed})
         starts.append(_Start(replace(final, train=held_back.heads) if held_back else final, final))
     return starts
 
@@ -120,7 +138,17 @@ def _retry(start: _Start, ranking: Ranking[_Start], outcomes: Mapping[Job, Outco
     if not (isinstance(trial, Result) and isinstance(final, Result)):
         return None
     promised = max(relative_error(trial.scores), ranking.errors.get(start, math.inf))
-    return replace(start.final, model=trial.model) if relative_error(final.scores) > _ASTRAY * promised else None
+    astray = trial is not final and (
+        _shortfall(final, trial) > _ASTRAY * promised or math.isinf(_shortfall(final, trial))
+    )
+    return replace(start.final, model=trial.model) if astray else None
+
+
+def _shortfall(final: Result, trial: Result) -> float:
+    """The final fit's relative error on its training data. Infinite if it cannot run free, and the trial could."""
+    if final.model.dynamics.horizon and not trial.model.dynamics.horizon:
+        return math.inf
+    return relative_error(final.scores)
 
 
 def _tie(entries: list[Entry]) -> list[str]:

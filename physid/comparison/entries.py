@@ -16,6 +16,8 @@ from physid.data.record import Data
 from physid.model import Model
 from physid.result import Result
 
+NOT_STARTED = "The run was interrupted before this fit finished."
+
 
 @dataclass(frozen=True, eq=False)
 class Entry:
@@ -35,7 +37,7 @@ class Entry:
 
     @property
     def status(self) -> str:
-        return self.result.status if self.result else "failed"
+        return self.result.status if self.result else "not_started" if self.error == NOT_STARTED else "failed"
 
     @property
     def warnings(self) -> list[str]:
@@ -45,7 +47,7 @@ class Entry:
     @property
     def unknowns(self) -> int:
         """The parameters and net weights that are fitted."""
-        return int(self.model.dynamics.trainable.sum())
+        return int((self.result.model if self.result else self.model).dynamics.trainable.sum())
 
 
 def records_by_split(train: list[Data], splits: Mapping[str, Split]) -> dict[str, list[Data]]:
@@ -63,7 +65,7 @@ def scored_entry(
     """The scores are those of `result.model.score`. A record that cannot be simulated costs only its own."""
     horizon, failures, extrapolations = result.model.dynamics.horizon, [], list[str]()
     scores, record_scores = {"train": result.scores}, {"train": _training_scores(result)}
-    simulations: dict[str, list[Data | None]] = {"train": list(result.trajectories)}
+    simulations: dict[str, list[Data | None]] = {"train": list(result.simulations)}
     for kind, split in splits.items():
         record_scores[kind], simulations[kind], pairs, horizons = [], [], [], set()
         for index, record in enumerate(split.records):
@@ -104,7 +106,7 @@ def _training_scores(result: Result) -> list[dict[str, Score]]:
     model = result.model
     if len(result.records) == 1:
         return [result.scores]
-    outputs = [np.column_stack([run[name] for name in model.outputs]) for run in result.trajectories]
+    outputs = [np.column_stack([run[name] for name in model.outputs]) for run in result.simulations]
     return [
         _scores(model, measured(model, record), fitted, model.dynamics.horizon)
         for record, fitted in zip(result.records, outputs, strict=True)

@@ -12,22 +12,23 @@ from physid.comparison.runner import Runner
 from physid.comparison.splits import Split
 from physid.comparison.table import Comparison
 from physid.comparison.workers import open_executor
-from physid.data.record import Data, as_records
+from physid.data.read import to_records
+from physid.data.record import Data
 from physid.engines.simulation import given_state, make_engine
 from physid.errors import DataError, OptionError, PhysidError
 from physid.fitting.fit import prepare
 from physid.fitting.options import Options
 from physid.model import Model
 from physid.observers.warmup import warmup_for
-from physid.solvers.measurements import Measurements
+from physid.solvers.measurements import Measurements, with_every_output
 
 
 def compare(
     models: Mapping[str, Model | Candidate],
-    train: Data | list[Data],
+    train: Any,
     *,
-    validation: Data | list[Data] | None = None,
-    test: Data | list[Data] | None = None,
+    validation: Any = None,
+    test: Any = None,
     validation_x0: Any = None,
     test_x0: Any = None,
     executor: Any = None,
@@ -49,8 +50,10 @@ def compare(
 
     After Ctrl-C it returns what is finished, with `interrupted` set.
     """
-    candidates, records = as_candidates(models, settings), as_records(train)
+    candidates, records = as_candidates(models, settings), to_records(train)
     declared = [candidate.model for candidate in candidates.values()]
+    outputs = list(dict.fromkeys(name for model in declared for name in model.outputs))
+    records = with_every_output(outputs, records)
     given = {"validation": (validation, validation_x0), "test": (test, test_x0)}
     splits = {kind: split for kind, pair in given.items() if (split := Split.of(kind, *pair, declared)).records}
     for name, candidate in candidates.items():
@@ -72,12 +75,11 @@ def compare(
 def check_candidate(candidate: Candidate, train: list[Data], splits: Mapping[str, Split]) -> None:
     """Raise now what the fit or the scoring would raise for wrong options or data."""
     model, options = candidate.model, Options.of(candidate.settings)
-    options.output_weights(model.outputs)
     if options.patience and "validation" not in splits:
         raise OptionError("patience stops a fit early by its error on validation data. Give some, or leave it out.")
-    dynamics, data, _ = prepare(model.dynamics, train, options)
+    problem, dynamics = prepare(model.dynamics, train, options)
     if options.engine == "compiled":
-        make_engine(dynamics, data.grid, "rk4", options.engine)
+        make_engine(dynamics, problem.data.grid, "rk4", options.engine)
     for kind, split in splits.items():
         if not Measurements.of(dynamics, split.records).seen.any():
             raise DataError(f"The {kind} data has no sample of {', '.join(model.outputs)}. Leave it out.")

@@ -18,6 +18,7 @@ class Runner:
     def __init__(self, executor: Any, resume: str | os.PathLike[str] | None, progress: bool | None) -> None:
         self.outcomes: dict[Job, Outcome] = {}
         self.interrupted = False
+        self.recalled = 0  # the fits that were taken from `resume`
         self._executor, self._cache = executor, None if resume is None else Cache(resume)
         self._progress = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
         self._bar: Any = None
@@ -38,6 +39,7 @@ class Runner:
     def _recall(self, job: Job) -> bool:
         if job not in self.outcomes and self._cache and (result := self._cache.load(job)):
             self.outcomes[job] = result
+            self.recalled += 1
         return job in self.outcomes
 
     def _run(self, jobs: list[Job]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,14 @@ import numpy as np
 
 from physid.analysis.scores import scored_outputs
 from physid.arrays import Array
-from physid.data.record import Data, as_records
+from physid.data.read import to_records
+from physid.data.record import Data
 from physid.engines.simulation import simulate
 from physid.errors import OptionError, check_choice
 from physid.model import Model
 from physid.observers.warmup import predict
 from physid.result import Result
+from physid.solvers.measurements import with_every_output
 
 _SHARE_FITTED = 0.75
 _FEWEST_TO_CUT = 6
@@ -33,8 +35,9 @@ class Split:
     starts: list[Any]
 
     @classmethod
-    def of(cls, name: str, data: Any, x0: Any, models: Iterable[Model]) -> Split:
-        records = [] if data is None else as_records(data)
+    def of(cls, name: str, data: Any, x0: Any, models: Sequence[Model]) -> Split:
+        outputs = list(dict.fromkeys(name for model in models for name in model.outputs))
+        records = [] if data is None else with_every_output(outputs, to_records(data))
         starts = list(x0) if isinstance(x0, list | tuple | np.ndarray) else [x0] * len(records)
         if x0 is not None and not records:
             raise OptionError(f"{name}_x0 is given, but `{name}` is not.")

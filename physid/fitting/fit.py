@@ -1,112 +1,137 @@
-"""One fit from start to end."""
+"""One fit from start to end: prepare, minimise a criterion, and let the validation data have their say."""
 
 from __future__ import annotations
 
-import math
 import time
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from physid.arrays import Array
+from physid.arrays import Array, Mask
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
-from physid.engines.simulation import make_engine, simulate, with_solver
+from physid.engines.simulation import make_engine, with_solver
 from physid.engines.threads import keep_freed_memory, one_blas_thread
-from physid.errors import DataError, FitError, SimulationError
-from physid.fitting.criteria.multistep import fit_fixed_windows, fit_multistep
-from physid.fitting.criteria.one_step import fit_one_step, sampled_states
-from physid.fitting.drift import resist_drift
-from physid.fitting.monitor import Halt, Iteration, Monitor
+from physid.errors import DataError, FitError
+from physid.fitting.criteria.prediction import PredictionFit
+from physid.fitting.criteria.registry import REGISTRY
+from physid.fitting.empty_rows import on_every_row, without_empty_rows
+from physid.fitting.monitor import Iteration, Monitor
+from physid.fitting.noise import ROUNDING, Weighting
 from physid.fitting.options import Options
-from physid.fitting.search import Search
-from physid.fitting.session import Session
-from physid.fitting.shooting import finish, first_horizon, first_stage, grow, misfit
-from physid.fitting.start import new_session, scattered
+from physid.fitting.outcome import Outcome, simulated
+from physid.fitting.problem import Problem, Status
+from physid.fitting.selection.decay_choice import DecayChoice
+from physid.fitting.selection.judge import judge
+from physid.fitting.selection.validation import best_validated, validation_error
+from physid.fitting.sigma import with_sigma
+from physid.fitting.starts.first import held
 from physid.fitting.starts.scaling import note_trained_ranges
-from physid.observers.warmup import initial_state, predict
+from physid.fitting.starts.scatter import each_start
 from physid.solvers.measurements import Measurements, spread_of
 from physid.solvers.objective import Stage
 
-_PATIENCE = 10
+_REASONS = {
+    "converged": "the cost stopped falling after {} iterations",
+    "max_iterations": "the cost was still falling after {} iterations",
+    "stopped_early": "the validation error stopped improving; this is the best model of {} iterations",
+    "interrupted": "interrupted after {} iterations; this is the best model so far",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     dynamics: Dynamics
     data: Measurements
+    options: Options
     # The last windows, which tile the records, at the fitted θ. Its objective has the final weights and decay.
     stage: Stage
-    status: str
+    sigma: Array  # (ny,) or (N, ny): the noise that those weights divide by, before a robust loss lowers them
+    sigma_known: Mask  # (ny,)
+    criterion: str
+    why: str
+    decay: DecayChoice | None
+    minimised: Stage | None
+    likelihood: PredictionFit | None
+    status: Status
     reason: str
     history: tuple[Iteration, ...]
     compile_seconds: float
-    error: float  # what one start is chosen over another by: on the validation data, if there is any
+    rank: tuple[int, float]  # the lowest is the best of several starts
 
 
 def run_fit(
     dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
 ) -> Fit:
-    """The best of `options.starts` fits. All but the first start from scattered parameters."""
-    best: Fit | None = None
-    failure, compile_seconds = None, 0.0
-    for seed in range(options.seed, options.seed + options.starts):
-        start = dynamics if seed == options.seed else scattered(dynamics, seed)
+    """The best of `options.starts` fits."""
+    fits: list[Fit] = []
+    failure, interrupted = None, False
+    for start, its_options in each_start(dynamics, options):
         try:
-            found = _fit_once(start, records, replace(options, seed=seed), validation, progress)
+            fits.append(_fit_once(start, records, its_options, validation, progress))
         except FitError as error:
             failure = failure or error
             continue
         except KeyboardInterrupt:
-            if best is None:
+            if not fits:
                 raise
-            return replace(best, status="interrupted", reason="interrupted; this is the best start so far")
-        compile_seconds += found.compile_seconds
-        if best is None or found.error < best.error:
-            best = found
-        if found.status == "interrupted":
-            return replace(best, status=found.status, reason=found.reason, compile_seconds=compile_seconds)
-    if best is None:
+            interrupted = True
+        if interrupted := interrupted or fits[-1].status == "interrupted":
+            break
+    if not fits:
         raise failure or FitError("The fit could not start.")
-    return replace(best, compile_seconds=compile_seconds)
+    best = replace(min(fits, key=lambda fit: fit.rank), compile_seconds=sum(fit.compile_seconds for fit in fits))
+    if interrupted and best.status != "interrupted":
+        return replace(best, status="interrupted", reason="interrupted; this is the best start so far")
+    return best
 
 
 def _fit_once(
     dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
 ) -> Fit:
-    dynamics, data, sampled = prepare(dynamics, records, options)
-
-    began = time.perf_counter()
-    engine = make_engine(dynamics, data.grid, dynamics.scheme_name, options.engine)
-    engine.prepare(reverse=options.optimizer_for(int(dynamics.trainable.sum())) != "lm")
-    compile_seconds = time.perf_counter() - began
-
+    problem, dynamics = prepare(dynamics, records, options)
+    compile_seconds = _compile(problem, dynamics)
+    monitor = Monitor(progress, partial(validation_error, problem, validation) if validation else None)
+    problem = replace(problem, monitor=monitor)
     keep_freed_memory()
-    search = Search(dynamics, data, options, Monitor(dynamics.theta, progress))
     # Our own threads fill the cores, and a diverging trial is an ordinary event.
     with one_blas_thread(), np.errstate(all="ignore"):
-        stage, status, reason = _minimise(search, sampled, validation)
-        session, monitor = search.session, search.monitor
-        stage = stage or _follow(session, monitor.theta)
-        dynamics = _fitted_dynamics(session, stage)
-        session.spans = data.grid.records
-        error = _validation_error(session, validation, dynamics.theta) if validation else misfit(session, stage)
-    if dynamics.horizon:
-        reason += f"; windows stopped growing at {dynamics.horizon} samples"
-        if options.horizon is None or dynamics.horizon < options.horizon / 2:
-            reason += ", because longer simulations are unstable or chaotic"
-    return Fit(dynamics, data, stage, status, reason, tuple(monitor.history), compile_seconds, error)
+        try:
+            measured, rows = without_empty_rows(problem, dynamics, records)
+            outcome = best_validated(measured, REGISTRY[options.criterion].fit(measured, dynamics))
+            outcome = outcome if rows is None else on_every_row(problem, outcome, rows)
+        except KeyboardInterrupt:
+            if (best := monitor.best_so_far) is None:
+                raise
+            proposal = replace(held(problem, best), movable=best.trainable, status="interrupted")
+            outcome = Outcome(options.criterion.replace("auto", "shooting"), simulated(problem, proposal))
+        finally:
+            monitor.close()
+        return _as_fit(problem, outcome, compile_seconds)
 
 
-def prepare(dynamics: Dynamics, records: list[Data], options: Options) -> tuple[Dynamics, Measurements, Array | None]:
-    """Refuse what cannot be fitted. Returns the dynamics as it will step, the data, and `sampled_states`."""
-    dynamics = replace(with_solver(dynamics, options.solver, options.substeps), horizon=None)
+def prepare(dynamics: Dynamics, records: list[Data], options: Options) -> tuple[Problem, Dynamics]:
+    """Refuse what cannot be fitted. Returns the problem, and the dynamics as it will step."""
+    dynamics = replace(with_solver(dynamics, options.solver, options.substeps), horizon=None, noise_model=None)
     if not (dynamics.system.discrete and dynamics.dt):
         dynamics = replace(dynamics, dt=max(records, key=len).dt)
-    data = Measurements.of(dynamics, records)
+    dynamics = dynamics.with_units_of(records[0])
+    data, outputs = Measurements.of(dynamics, records), dynamics.system.outputs
     _check_enough(dynamics, data)
-    return dynamics, data, sampled_states(dynamics, data, options)
+    loss = options.loss if isinstance(options.loss, str) else "squared"
+    weighting = Weighting(data.output_spread, options.output_weights(outputs), loss, np.full(len(outputs), np.nan))
+    problem = Problem(
+        data,
+        options,
+        options.optimizer_for(int(dynamics.trainable.sum())),
+        with_sigma(weighting, options.sigma, outputs, records, data),
+        Monitor(),
+        data.grid.records,
+        np.random.default_rng(options.seed),
+    )
+    REGISTRY[options.criterion].check(problem, dynamics)
+    return problem, dynamics
 
 
 def _check_enough(dynamics: Dynamics, data: Measurements) -> None:
@@ -115,94 +140,66 @@ def _check_enough(dynamics: Dynamics, data: Measurements) -> None:
             raise DataError(
                 f"The output {name!r} has no sample in the training data. Measure it, or drop it from outputs."
             )
-    if data.longest < 2:
-        raise DataError("A fit needs a record of two samples or more.")
+    if not (data.grid.step > 0).any():
+        raise DataError("A fit needs a record of two samples or more, at different times.")
 
 
-def _minimise(search: Search, sampled: Array | None, validation: list[Data]) -> tuple[Stage | None, str, str]:
-    """Apply the criterion. The stage is None unless it ended on windows that tile the records, at the best θ."""
-    options, monitor = search.options, search.monitor
-    try:
-        stage, drifts = None, False
-        if options.criterion == "shooting":
-            stage = search.shoot()
-        else:
-            search.start()
-        session = search.session
-        if validation:
-            monitor.stop_early(partial(_validation_error, session, validation), options.patience or _PATIENCE)
-        if sampled is not None and options.criterion == "one_step":
-            fit_one_step(session, sampled)
-        elif options.criterion == "multistep" and session.optimizer == "adam":
-            fit_multistep(session, sampled, search.rng)
-        elif options.criterion == "multistep":
-            fit_fixed_windows(session, sampled)
-        else:
-            whole = session.data.longest
-            stage = finish(session, stage or first_stage(session, whole, shortest=whole))
-            if options.criterion == "shooting" and not validation and not session.exhausted:
-                drifts = (held := resist_drift(session, *stage)) is not stage.at
-                stage, session.theta = Stage(stage.objective, held), held.guess.theta
-    except Halt as halt:
-        return None, halt.status, halt.reason
-    except KeyboardInterrupt:
-        if not search.fall_back():
-            raise
-        return None, "interrupted", f"interrupted after {monitor.iterations} iterations; this is the best model so far"
-    finally:
-        monitor.close()
-    if not monitor.validates:
-        monitor.theta = session.theta
-    elif not np.array_equal(monitor.theta, session.theta):
-        stage = None
-    if session.exhausted:
-        return stage, "max_iterations", f"the cost was still falling after {monitor.iterations} iterations"
-    held_back = "; the simulation drifts, so the parameters are kept near those that fit the derivatives" * drifts
-    return stage, "converged", f"the cost stopped falling after {monitor.iterations} iterations{held_back}"
+def _compile(problem: Problem, dynamics: Dynamics) -> float:
+    began = time.perf_counter()
+    engine = make_engine(dynamics, problem.data.grid, dynamics.scheme_name, problem.options.engine)
+    engine.prepare(reverse=problem.optimizer != "lm")
+    return time.perf_counter() - began
 
 
-def _follow(session: Session, theta: Array) -> Stage:
-    """With θ held, fit the states alone, over windows as long as the model can be simulated."""
-    dynamics, data = session.dynamics.with_theta(theta), session.data
-    options = Options(weights=session.options.weights, engine=session.options.engine, iterations=40)
-    follower = new_session(
-        dynamics, data, options, Monitor(theta, False), session.states, np.zeros_like(session.movable)
+def _as_fit(problem: Problem, outcome: Outcome, compile_seconds: float) -> Fit:
+    proposal, monitor, weighting = outcome.proposal, problem.monitor, problem.weighting
+    dynamics = _fitted_dynamics(problem, outcome)
+    reason = _REASONS[proposal.status].format(monitor.iterations)
+    if dynamics.horizon:
+        reason += f"; windows stopped growing at {dynamics.horizon} samples"
+        if problem.options.horizon is None or dynamics.horizon < problem.options.horizon / 2:
+            reason += ", because longer simulations are unstable or chaotic"
+    return Fit(
+        dynamics,
+        problem.data,
+        problem.options,
+        proposal.run,
+        proposal.noise.sigma * (1 if weighting.shape is None else weighting.shape),
+        ~np.isnan(weighting.known),
+        outcome.criterion,
+        outcome.why,
+        outcome.decay,
+        outcome.minimised,
+        outcome.likelihood,
+        proposal.status,
+        reason,
+        tuple(monitor.history),
+        compile_seconds,
+        _rank(problem, outcome, dynamics),
     )
-    stage = finish(follower, grow(follower, first_stage(follower, first_horizon(follower, 2))))
-    stage.objective.movable = session.movable
-    stage.objective.decay = session.decay.against(session.noise, stage.objective)
-    return stage
 
 
-def _fitted_dynamics(session: Session, stage: Stage) -> Dynamics:
-    data, states = session.data, stage.at.run.states
-    dynamics = note_trained_ranges(session.dynamics.with_theta(stage.at.guess.theta), data.points(states))
+def _rank(problem: Problem, outcome: Outcome, dynamics: Dynamics) -> tuple[int, float]:
+    """By the validation error, or else by the criterion. White residuals beat the disturbances of a false minimum."""
+    if problem.monitor.validate:
+        return 0, problem.monitor.validate(dynamics)
+    if outcome.likelihood:
+        return 1, outcome.likelihood.cost + outcome.likelihood.penalty
+    verdict = judge(problem, outcome.proposal)
+    return 3 if not verdict.sound else 0 if verdict.white else 2, verdict.deviance
+
+
+def _fitted_dynamics(problem: Problem, outcome: Outcome) -> Dynamics:
+    data, stage = problem.data, outcome.proposal.run
+    states = stage.at.run.states
     noise = np.sqrt((stage.at.residuals**2).sum(axis=0) / data.seen.sum(axis=0))
     return replace(
-        dynamics,
+        note_trained_ranges(outcome.proposal.dynamics, data.points(states)),
         state_center=states.mean(axis=0),
         state_spread=spread_of(states),
-        noise=np.maximum(noise, 1e-12 * data.output_spread),
+        noise=np.maximum(noise, ROUNDING * data.output_spread),
         # Exported code has no way to find out for itself that the system is stiff.
-        solver="implicit" if stage.objective.engine.scheme.implicit else dynamics.solver,
+        solver="implicit" if stage.objective.engine.scheme.implicit else outcome.proposal.dynamics.solver,
+        weight_decay=outcome.decay.weight_decay if outcome.decay else None,
         horizon=stage.horizon if stage.horizon < data.longest else None,
     )
-
-
-def _validation_error(session: Session, records: list[Data], theta: Array) -> float:
-    """The relative error of a free run, or of windows if the fit is limited to a `horizon`; infinite if it diverges."""
-    noise = np.where(np.isfinite(session.noise.sigma), session.noise.sigma, session.data.output_spread)
-    dynamics, system = replace(session.dynamics.with_theta(theta), noise=noise), session.dynamics.system
-    residuals = []
-    for record in records:
-        try:
-            if session.options.criterion == "shooting" and session.options.horizon:
-                outputs, skipped = predict(dynamics, record, session.options.horizon), 0
-            else:
-                x0, skipped = initial_state(dynamics, record)
-                outputs = simulate(dynamics, record, x0).output_matrix(system.outputs)
-        except SimulationError:
-            return math.inf
-        residuals.append((outputs - record.output_matrix(system.outputs, beside=system.inputs))[skipped:])
-    stacked = np.concatenate(residuals)
-    return session.error(np.nan_to_num(stacked), ~np.isnan(stacked))

@@ -1,4 +1,4 @@
-"""Watching a fit: its history, its progress bar, and the best model so far."""
+"""Watching a fit: its history, its progress bar, its effort, and the model that validates best."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from physid.arrays import Array
+from physid.engines.dynamics import Dynamics
 
 
 class Iteration(NamedTuple):
@@ -21,49 +22,52 @@ class Iteration(NamedTuple):
     validation_error: float | None = None
 
 
-class Halt(Exception):
-    """The fit ends here, with the best model so far."""
-
-    def __init__(self, status: str, reason: str) -> None:
-        self.status, self.reason = status, reason
-
-
 class Monitor:
-    def __init__(self, theta: Array, progress: bool | None) -> None:
+    """`validate` gives a model's error on the validation data, if there is any."""
+
+    def __init__(self, progress: bool | None = False, validate: Callable[[Dynamics], float] | None = None) -> None:
         self.history: list[Iteration] = []
-        self.theta = theta  # the best so far
         self.iterations = 0
+        # An estimate of the seconds so far, from operations counted. A clock would make results differ between runs.
+        self.effort = 0.0
+        self.validate = validate
+        self.best_validated: Dynamics | None = None
+        self.least_validation_error = math.inf
+        self._judged: Dynamics | None = None
+        self._latest: tuple[Dynamics, Array] | None = None
         self._began = time.perf_counter()
         self._bar: Any = None
-        self._validate: Callable[[Array], float] | None = None
-        self._patience, self._waited, self._best_validation = 0, 0, math.inf
         if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
             from tqdm import tqdm
 
             self._bar = tqdm(desc="fitting", unit="step", leave=False, file=sys.stderr)
 
-    def stop_early(self, validate: Callable[[Array], float], patience: int) -> None:
-        """From now on the best θ is the one that validates best, and `patience` worse ones in a row end the fit."""
-        self._validate, self._patience = validate, patience
-
-    @property
-    def validates(self) -> bool:
-        return self._validate is not None
-
-    def record(self, theta: Array, horizon: int, error: float, iterations: int = 1) -> None:
+    def record(self, dynamics: Dynamics, theta: Array, horizon: int, error: float, iterations: int = 1) -> None:
         self.iterations += iterations
-        validation = self._validate(theta) if self._validate else None
+        self._latest, validation = (dynamics, theta), None
+        if self.validate:
+            validation = self.validate(current := dynamics.with_theta(theta))
+            if validation < self.least_validation_error:
+                self.best_validated, self.least_validation_error = current, validation
         self.history.append(Iteration(self.iterations, horizon, error, time.perf_counter() - self._began, validation))
         if self._bar is not None:
             self._bar.set_postfix_str(f"horizon {horizon}, error {error:.2%}", refresh=False)
             self._bar.update(iterations)
-        if validation is None or validation < self._best_validation or math.isinf(self._best_validation):
-            self.theta, self._waited = theta.copy(), 0
-            self._best_validation = math.inf if validation is None else validation
-        else:
-            self._waited += 1
-            if self._waited >= self._patience:
-                raise Halt("stopped_early", f"the validation error did not improve in {self._patience} checks")
+
+    def lost_patience(self, since: int, patience: int) -> bool:
+        """Whether the last `patience` checks were no better than the best from entry `since` of the history on."""
+        errors = [entry.validation_error or 0.0 for entry in self.history[since:]] if self.validate else []
+        return len(errors) > patience and min(errors[:-patience]) <= min(errors[-patience:]) < math.inf
+
+    def keep(self, dynamics: Dynamics) -> None:
+        """Note the model that has been judged best."""
+        self._judged = dynamics
+
+    @property
+    def best_so_far(self) -> Dynamics | None:
+        """What an interrupted fit returns."""
+        latest = self._latest and self._latest[0].with_theta(self._latest[1])
+        return self.best_validated or self._judged or latest
 
     def close(self) -> None:
         if self._bar is not None:

@@ -14,7 +14,7 @@ from physid.arrays import Array
 from physid.engines.simulation import ENGINES, SOLVERS
 from physid.errors import OptionError, check_choice
 
-CRITERIA = ("shooting", "one_step", "multistep", "simulation")
+CRITERIA = ("auto", "shooting", "prediction", "one_step", "multistep", "simulation")
 OPTIMIZERS = ("lm", "adam", "lbfgs")
 LOSSES = ("squared", "huber", "cauchy")
 # Beyond this many unknowns, JᵀJ costs more than the iterations that it saves.
@@ -25,7 +25,7 @@ _MOST_FOR_LM = 1500
 class Options:
     """The keywords of `physid.fit`."""
 
-    criterion: str = "shooting"
+    criterion: str = "auto"
     optimizer: str | None = None
     horizon: int | None = None
     batch: int | None = None
@@ -38,6 +38,7 @@ class Options:
     substeps: int | None = None
     engine: str = "auto"
     weights: str | Sequence[float] | Mapping[str, float] = "noise"
+    sigma: float | str | Mapping[str, float | str] | None = None
     loss: str | Callable[[Any, Any], Any] = "squared"
     weight_decay: float | None = None
     patience: int | None = None
@@ -69,6 +70,10 @@ class Options:
             self._require("weight_decay", Real, "a number of 0 or more", self.weight_decay, 0, 1e300)
         if isinstance(self.weights, str):
             check_choice("weights", self.weights, ("noise", "equal"))
+        if self.sigma is not None and (
+            callable(self.loss) or not (isinstance(self.weights, str) and self.weights == "noise")
+        ):
+            raise OptionError("sigma says how much each sample counts, so leave out `weights` and a loss of your own.")
         if callable(self.loss) and self.optimizer == "lm":
             raise OptionError('Levenberg-Marquardt needs a sum of squares. With your own loss, use "adam" or "lbfgs".')
         if self.windows_from == "measured" and self.criterion != "multistep":

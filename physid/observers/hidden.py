@@ -20,6 +20,9 @@ from physid.symbolic.system import System
 
 # An error of the outputs, as a multiple of their spread, from which no fit finds back.
 ABSURD_ERROR = 100
+# Where shares and charges lie, and how far inside a range a state is put, since the range's ends may be flat.
+_SHARE_RANGE, _MARGIN = (0.0, 1.0), 0.05
+_FEW_POINTS = 200
 
 
 def measured_states(system: System) -> dict[int, int]:
@@ -31,8 +34,8 @@ def measured_states(system: System) -> dict[int, int]:
 class StateEstimate:
     """`states` (N, nx), and which of them are `known` from the data rather than from simulating the first guess."""
 
-    def __init__(self, dynamics: Dynamics, data: Measurements) -> None:
-        self._dynamics, self._data, self._system = dynamics, data, dynamics.system
+    def __init__(self, dynamics: Dynamics, data: Measurements, engine: str = "auto") -> None:
+        self._dynamics, self._data, self._system, self._engine = dynamics, data, dynamics.system, engine
         self.states = np.tile(dynamics.state_center, (len(data.grid), 1))
         self.known: Mask = np.zeros(len(dynamics.state_center), bool)
 
@@ -49,11 +52,11 @@ class StateEstimate:
                 self._set(system.states.index(state), signals[signal][np.maximum(np.arange(len(first)) - lag, first)])
         return self
 
-    def complete(self, engine: str, invert: bool = False, revive: bool = False) -> StateEstimate:
+    def complete(self, invert: bool = False, memory: float | None = None) -> StateEstimate:
         """Estimate all states: from the outputs, down their chains, and the rest by simulation.
 
-        With `invert`, a state is first solved for from the equation of a known one, where it can be. With `revive`,
-        a simulation that gives nothing useful is replaced.
+        With `invert`, a state is first solved for from the equation of a known one, where it can be. With `memory`,
+        a simulation that gives nothing useful is replaced, if need be by `subspace_states`.
         """
         system, data = self._system, self._data
         # A discrete-time system may truly jump from one sample to the next, so its measurements are not smoothed.
@@ -66,10 +69,10 @@ class StateEstimate:
             self._invert(system.rates.select([i]), self._rate(i))
             self.follow_chains()
         if not self.known.all():
-            simulated = self._simulate_others(engine)
-            if revive:
-                self._revive(simulated, engine)
-            self._tame()
+            simulated = self._simulate_others()
+            if memory is not None:
+                self._replace_lifeless(simulated, memory)
+            self._bring_into_range()
         return self
 
     def _set(self, i: int, values: Array) -> None:
@@ -79,7 +82,7 @@ class StateEstimate:
         """What the equation of state i should give."""
         time, values = self._data.grid.time, self.states[:, i]
         if self._system.discrete:
-            return values[np.arange(len(values)) + (self._data.grid.step > 0)]
+            return values[np.arange(len(values)) + ~self._data.grid.last]
         return np.concatenate([derivative(time[rows], values[rows]) for rows in self._data.record_rows])
 
     def follow_chains(self) -> None:
@@ -110,7 +113,7 @@ class StateEstimate:
                 self._set(i, np.interp(rows, rows[solved], states[solved, i]))
                 return
 
-    def _simulate_others(self, engine: str) -> bool:
+    def _simulate_others(self) -> bool:
         """Simulate the unknown states with the known ones as inputs, which holds an unstable system on course."""
         dynamics, system, grid = self._dynamics, self._system, self._data.grid
         known, others = np.flatnonzero(self.known), np.flatnonzero(~self.known)
@@ -137,7 +140,9 @@ class StateEstimate:
 
         def run(start: Array | float) -> Array:
             starts = np.where(np.isnan(declared), start, declared)
-            return choose_stepping(part, replace(grid, inputs=inputs), grid.records, starts, accuracy, engine)[1].states
+            return choose_stepping(part, replace(grid, inputs=inputs), grid.records, starts, accuracy, self._engine)[
+                1
+            ].states
 
         for start in (part.state_center, *self._data.smoothed.mean(axis=0), 1.0):
             states = run(start)
@@ -159,9 +164,9 @@ class StateEstimate:
         )
         return False
 
-    def _tame(self) -> None:
-        """Move simulated states that give absurd outputs, as a charge that has run below zero does in exp(−charge)."""
-        data, rows = self._data, thin(np.arange(len(self.states)), 200)
+    def _bring_into_range(self) -> None:
+        """Move simulated states whose outputs are far from the data, as those of a charge that has left its table."""
+        data, rows = self._data, thin(np.arange(len(self.states)), _FEW_POINTS)
         points = data.points(self.states, rows)
 
         def error(states: Array) -> float:
@@ -170,16 +175,16 @@ class StateEstimate:
 
         for i in sorted(i for i in self._system.observations.uses("state") if not self.known[i]):
             states = self.states[rows]
-            if (before := error(states)) < ABSURD_ERROR:
+            if (least := error(states)) < 1:
                 return
-            column, best = self.states[:, i].copy(), before / 10
-            # The same course between 0 and 1, where shares and charges lie; or one that stands still.
-            for trial in ((column - column.min()) / (np.ptp(column) or 1), 0 * column + 1, 0 * column):
-                states[:, i] = trial[rows]
-                if (found := error(states)) < best:
-                    self.states[:, i], best = trial, found / 10
+            if self._system.states[i] in self._system.initial and least < ABSURD_ERROR:
+                continue
+            for course in _courses_within(self.states[:, i].copy(), *_SHARE_RANGE):
+                states[:, i] = course[rows]
+                if (found := error(states)) < least / 2:
+                    self.states[:, i], least = course, found
 
-    def _revive(self, simulated: bool, engine: str) -> None:
+    def _replace_lifeless(self, simulated: bool, memory: float) -> None:
         """Replace simulated states that are far out of scale, or that stand still because their net is still zero."""
         system, before = self._system, self.known.sum()
         for i in np.flatnonzero(self.known).tolist():
@@ -207,9 +212,22 @@ class StateEstimate:
         ]
         if black:
             for i, values in zip(
-                black, subspace_states(self._data, self.states[:, self.known], len(black)).T, strict=True
+                black, subspace_states(self._data, self.states[:, self.known], len(black), memory).T, strict=True
             ):
                 self._set(i, values)
         self.follow_chains()
         if before < self.known.sum() < len(self.known):
-            self._simulate_others(engine)
+            self._simulate_others()
+
+
+def _courses_within(course: Array, low: float, high: float) -> list[Array]:
+    """The course (N,) moved to the top and the bottom of a range, stretched over it, and standing still in it."""
+    margin, span = (high - low) * _MARGIN, np.ptp(course) or 1
+    low, high = low + margin, high - margin
+    stretched = low + (course - course.min()) * (high - low) / span
+    return [
+        course - course.max() + high,
+        course - course.min() + low,
+        stretched,
+        np.full(len(course), (low + high) / 2),
+    ]

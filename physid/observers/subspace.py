@@ -12,7 +12,7 @@ _MOST_LAGS = 24
 _RIDGE = 1e-9
 
 
-def subspace_states(data: Measurements, known: Array, count: int) -> Array:
+def subspace_states(data: Measurements, known: Array, count: int, memory: float) -> Array:
     """(N, count): uncorrelated states of unit variance that add the most to the `known` ones (N, any).
 
     As in N4SID, the future outputs are regressed on the past and on the future inputs. The states are the principal
@@ -22,8 +22,8 @@ def subspace_states(data: Measurements, known: Array, count: int) -> Array:
     signals = np.hstack([outputs, data.grid.u])
     signals = (signals - signals.mean(axis=0)) / spread_of(signals)
     ny, shortest = outputs.shape[1], int(np.median(data.grid.records.count))
-    # The past should cover a swing of the outputs. On finely sampled data each lag is the mean of several samples.
-    span = min(4 * swing_rows(data, data.smoothed), shortest / 8)
+    # The past should cover most of a period, times `memory`. On fine data a lag is the mean of several samples.
+    span = min(4 * memory * radian_rows(data, data.smoothed), shortest / 8)
     lags = int(max(min(max(span, 2 * count + 2), max(_MOST_LAGS, count + 1), shortest / (4 * signals.shape[1])), 1))
     stride = max(int(span / lags), 1)
     first, count_of = (np.repeat(column, data.grid.records.count) for column in data.grid.records)
@@ -65,9 +65,9 @@ def subspace_states(data: Measurements, known: Array, count: int) -> Array:
     return np.hstack([states / spread_of(states), np.zeros((len(states), count - states.shape[1]))])
 
 
-def swing_rows(data: Measurements, signals: Array) -> float:
+def radian_rows(data: Measurements, signals: Array) -> float:
     """The rows in which the fastest of the smooth signals (N, any) moves by its own spread: 1 / (ω · dt) for a sine."""
-    changes = np.diff(signals, axis=0)[data.grid.step[:-1] > 0]
+    changes = np.diff(signals, axis=0)[~data.grid.last[:-1]]
     speed = np.sqrt(np.mean(changes**2, axis=0)) / spread_of(signals) if len(changes) else np.ones(1)
     return float(1 / max(speed.max(), 1 / len(signals)))
 

@@ -22,7 +22,7 @@ from physid.solvers.measurements import Measurements, spread_of
 from physid.solvers.objective import Evaluation, Guess, Objective
 from physid.symbolic.graph import Node, Program
 
-_WARMUP = 50
+WARMUP = 50
 _MOST_PREDICTIONS = 1000
 
 
@@ -30,7 +30,7 @@ def warmup_for(dynamics: Dynamics, record: Data, warmup: int | None, needed: boo
     """The caller's warm-up, or the record's, or else up to 50 samples if some state is `needed` from them."""
     warmup = record.warmup if warmup is None else warmup
     if warmup is None:
-        return min(max(min(_WARMUP, len(record) // 5), len(dynamics.system.states) + 1), len(record) - 1) * needed
+        return min(max(min(WARMUP, len(record) // 5), len(dynamics.system.states) + 1), len(record) - 1) * needed
     if isinstance(warmup, bool) or not isinstance(warmup, Integral) or not 0 <= warmup <= len(record):
         raise OptionError(
             f"warmup must be a whole number from 0 to the record's {len(record)} samples, not {warmup!r}."
@@ -74,7 +74,7 @@ def estimate_starts(dynamics: Dynamics, data: Measurements, windows: Windows) ->
 
     What they leave open stays near the first estimate, by a prior as wide as the states' spread in training.
     """
-    states = StateEstimate(dynamics, data).complete("auto").states
+    states = StateEstimate(dynamics, data).complete().states
     starts, noise = states[windows.first], dynamics.noise
     spread = dynamics.state_spread if dynamics.fitted else spread_of(states)
     for pull in (0, 0.1, 0.5, 1):

@@ -15,6 +15,7 @@ from physid.analysis.bands import Bands, net_limits, output_errors
 from physid.analysis.estimate import Estimate, Interval, student_quantile
 from physid.analysis.failures import Failure
 from physid.analysis.least_squares import KeptStage
+from physid.analysis.likelihood_solution import LikelihoodSolution
 from physid.analysis.linear.characteristics import Characteristics, characteristics
 from physid.analysis.noise import Weighting
 from physid.analysis.residuals import Residuals
@@ -290,9 +291,13 @@ def _profile(solution: Solution, name: str, level: float) -> Interval | None:
 
 def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
     dynamics, outputs = fit.dynamics, fit.stage.at.run.outputs
-    with np.errstate(divide="ignore"):
-        sigma = 1 / fit.stage.objective.weights.max(axis=0)
-    weighting = Weighting(sigma, np.zeros(len(sigma), bool), estimated=True)
+    solution: Solution
+    if fit.likelihood:
+        solution = LikelihoodSolution(dynamics, records, KeptStage.of(fit.stage), fit.likelihood)
+    else:
+        weighting = Weighting(fit.sigma, fit.sigma_known, fit.options.output_weights(dynamics.system.outputs) is None)
+        one_step = fit.minimised and KeptStage.of(fit.minimised)
+        solution = SquaresSolution(dynamics, records, KeptStage.of(fit.stage), weighting, one_step=one_step)
     return Result(
         model=Model.of(dynamics),
         status=fit.status,
@@ -302,5 +307,5 @@ def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
         scores=scores_of(dynamics.system.outputs, fit.data.outputs, outputs, dynamics.horizon),
         seconds=seconds,
         compile_seconds=fit.compile_seconds,
-        _solution=SquaresSolution(dynamics, records, KeptStage.of(fit.stage), weighting),
+        _solution=solution,
     )

@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     final: bool
     lr: float | None
     loss: OutputLoss | None
-    record: Callable[[Evaluation, int], None]
+    record: Callable[[Evaluation, int], bool]  # notes some iterations, and says whether to stop
 
 
 class Adam:
@@ -113,8 +113,9 @@ def adam(objective: Objective, at: Evaluation, plan: Plan) -> tuple[Evaluation, 
         else:
             stepper.back_off()
             vector = flat.pack(at.guess)
-        if iteration % CHECK_EVERY == 0 or iteration == plan.iterations:
-            plan.record(at, (iteration - 1) % CHECK_EVERY + 1)
+        due = iteration % CHECK_EVERY == 0 or iteration == plan.iterations
+        if due and plan.record(at, (iteration - 1) % CHECK_EVERY + 1):
+            break
     return at, has_levelled(costs)
 
 
@@ -124,7 +125,7 @@ def lbfgs(objective: Objective, at: Evaluation, plan: Plan) -> tuple[Evaluation,
 
     flat = _Flat(objective, at.guess)
     first = objective.gradient(at.guess, plan.loss)[1]
-    best, unit, done = first, abs(first) or 1.0, 0
+    best, unit, done, stopped = first, abs(first) or 1.0, 0, False
     # L-BFGS-B's first step has length 1, which should be a modest change.
     sizes = 0.1 * flat.sizes
 
@@ -140,12 +141,12 @@ def lbfgs(objective: Objective, at: Evaluation, plan: Plan) -> tuple[Evaluation,
         return cost / unit, slope
 
     def count(_: Array) -> None:
-        nonlocal done
+        nonlocal done, stopped
         done += 1
-        if done % 10 == 0:
-            plan.record(at, 10)
+        if done % 10 == 0 and (stopped := plan.record(at, 10)):
+            raise StopIteration
 
-    while done < plan.iterations and len(sizes):
+    while done < plan.iterations and len(sizes) and not stopped:
         before = best
         settings = {"maxiter": plan.iterations - done, "maxfun": 5 * plan.iterations, "maxcor": 30, "gtol": 0.0}
         settings["ftol"] = 1e-11 if plan.final else 1e-6

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,10 +27,17 @@ class Step(NamedTuple):
     cut_short: bool  # whether a parameter wanted to go further than it was let
 
 
-def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool = False) -> Iterator[Step]:
+def marquardt(
+    objective: Objective,
+    at: Evaluation,
+    damping: float,
+    bend: bool = False,
+    admits: Callable[[Evaluation], bool] | None = None,
+) -> Iterator[Step]:
     """Each accepted step, until none lowers the cost. The caller may reweigh the objective between steps.
 
-    With `bend`, a step that gains much less than expected is corrected for the curvature of the residuals.
+    With `bend`, a step that gains much less than expected is corrected for the curvature of the residuals. A step is
+    taken only to where `admits` allows.
     """
     lineariser, limits = Lineariser(objective), Limits(objective.engine.dynamics, objective.movable, at.guess.theta)
     while True:
@@ -50,7 +57,7 @@ def marquardt(objective: Objective, at: Evaluation, damping: float, bend: bool =
                     if not bent_cost < trial_cost:
                         break
                     trial, trial_cost = bent, bent_cost
-                if (gain := cost - trial_cost) > 0 and expected > 0:
+                if (gain := cost - trial_cost) > 0 and expected > 0 and (admits is None or admits(trial)):
                     break
             damping, growth = damping * growth, growth * 2
             if damping > _MOST_DAMPING:

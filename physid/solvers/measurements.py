@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -75,6 +76,15 @@ class Measurements:
         extremes = np.append(self.smoothed.argmin(axis=0), self.smoothed.argmax(axis=0))
         holders = np.unique(np.searchsorted(pieces.first, extremes, "right") - 1)
         return pieces.part(np.union1d(thin(np.arange(len(pieces.first)), count), thin(holders, count)))
+
+
+def with_every_output(outputs: Sequence[str], records: list[Data]) -> list[Data]:
+    """The records, with an empty column where one lacks an output that another has."""
+    shared = [name for name in outputs if any(name in record for record in records)]
+    return [
+        record.with_signals(lacking) if (lacking := {y: np.nan for y in shared if y not in record}) else record
+        for record in records
+    ]
 
 
 def split(windows: Windows, longest: int) -> tuple[Windows, Indices]:

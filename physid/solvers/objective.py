@@ -80,7 +80,7 @@ class Objective:
     def continues(self) -> Mask:
         """(W,): whether the next window goes on where this one ends."""
         ends = self.windows.first + self.windows.count
-        return np.append(ends[:-1] == self.windows.first[1:], False) & (self.engine.grid.step[ends - 1] > 0)
+        return np.append(ends[:-1] == self.windows.first[1:], False) & ~self.engine.grid.last[ends - 1]
 
     def _opening_points(self, starts: Array) -> Points:
         rows = self.windows.first[self.opening]

@@ -170,23 +170,21 @@ def test_systems_that_mislead_the_first_attempt(name, factor):
     assert result.scores[output].rmse < 1.1 * settings["noise"][output]
 
 
-def test_a_drifting_position_does_not_bend_the_mass(monkeypatch):
-    plant = Model("M*q'' = F - Fv*q' - offset", inputs=["F"], outputs=["q"], params={"M": 2, "Fv": 5, "offset": 0.1})
+def test_a_drifting_position_does_not_bend_the_mass():
+    text, truth = "M*q'' = F {} - Fv*q' - offset", {"M": 2, "Fv": 5, "offset": 0.1}
+    plant = Model(text.format(""), inputs=["F"], outputs=["q"], params=truth)
+    pushed = Model(text.format("+ d"), inputs=["F"], outputs=["q"], params=truth, disturbances={"d": {"kind": "drift"}})
     errors = []
     for seed in range(4):
-        rng, time = np.random.default_rng(seed), np.arange(5000) * 4e-3
+        rng, time = np.random.default_rng(seed), np.arange(2500) * 8e-3
         force, disturbance = (
             physid.excitation("noise", time, rng, std=s, bandwidth=b) for s, b in ((4, 3), (0.1, 0.3))
         )
         data = Data({"F": force, "q": plant.simulate(Data({"F": force + disturbance}, time=time), 0)["q"]}, time=time)
-        held = physid.fit(plant, data)
-        with monkeypatch.context() as patch:
-            patch.setattr("physid.fitting.fit.resist_drift", lambda session, objective, at: at)
-            optimum = physid.fit(plant, data)
-        assert "drifts" in held.reason and held.scores["q"].rmse <= 1.101 * optimum.scores["q"].rmse
-        errors.append([result.model.params["M"].value - 2 for result in (held, optimum)])
-    held, optimum = np.linalg.norm(errors, axis=0)
-    assert held < 0.7 * optimum
+        fits = physid.fit(pushed, data), physid.fit(plant, data), physid.fit(plant, data, criterion="shooting")
+        errors.append([result.model.params["M"].value - 2 for result in fits])
+    declared, default, optimum = np.linalg.norm(errors, axis=0)
+    assert max(declared, default) < 0.7 * optimum
 
 
 @pytest.mark.parametrize("structure", ["state_space", "integral"])

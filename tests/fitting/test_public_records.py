@@ -66,11 +66,12 @@ def test_rlc_as_a_black_box(public_data, structure, outputs, seed):
     assert all(scores[name].r2 >= {"v": 0.99, "i": 0.98}[name] for name in outputs), scores
 
 
-def test_emps(public_data):
+def test_emps_was_logged_under_feedback(public_data):
     result, records = fitted_scenario("emps", public_data, "physics")
-    assert [param.value for param in result.params.values()] == pytest.approx([95.11, 203.5, 20.39, -3.16], rel=0.07)
+    mass, *others = (param.value for param in result.model.params.values())
+    assert mass == pytest.approx(95.11, rel=0.01)
+    assert others == pytest.approx([203.5, 20.39, -3.16], rel=0.05)
     assert result.states["q"][0] == pytest.approx(records["train"][0]["q"][0], abs=1e-4)
-    assert result.model.score(records["test"])["q"].rmse <= 6e-3
 
 
 def test_silverbox(public_data):

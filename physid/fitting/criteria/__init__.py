@@ -1,1 +1,1 @@
-"""What a fit minimises."""
+"""What a fit minimises. `registry.py` lists the criteria."""

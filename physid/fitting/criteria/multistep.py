@@ -4,16 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from physid.arrays import Array, Indices
+from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Engine, Trajectory
 from physid.engines.grid import Windows
 from physid.errors import FitError, OptionError
-from physid.fitting.session import Session
-from physid.fitting.shooting import finish, first_stage
+from physid.fitting import stopping
+from physid.fitting.criteria.one_step import sampled_states
+from physid.fitting.minimise import converge, own_loss
+from physid.fitting.noise import Noise
+from physid.fitting.outcome import Outcome, simulated
+from physid.fitting.priors import parameter_priors
+from physid.fitting.problem import Problem, Proposal, Status
+from physid.fitting.starts.first import first_proposal
+from physid.fitting.starts.windows import first_windows
+from physid.fitting.stepping import engine_for
 from physid.observers.hidden import measured_states
 from physid.solvers import descent
 from physid.solvers.measurements import Measurements
@@ -34,11 +44,13 @@ class Multistep:
     """J = α/(qm) Σ |w (ŷ − y)|² + (1 − α)/(qm) Σ |v (x̂ − x̄)|² over q subsequences of m samples.
 
     The hidden table x̄ (N, columns) has a column for each state, except that an output and all its past values share
-    one, and that past inputs are read from the data.
+    one, and that past inputs are read from the data. Each sample's noise may have a `shape` (N, ny) of its own.
     """
 
-    def __init__(self, engine: Engine, data: Measurements, horizon: int, alpha: float) -> None:
-        self._engine, self._data, self._horizon, self._alpha = engine, data, horizon, alpha
+    def __init__(
+        self, engine: Engine, data: Measurements, horizon: int, alpha: float, shape: Array | None = None
+    ) -> None:
+        self._engine, self._data, self._horizon, self.alpha = engine, data, horizon, alpha
         system = engine.dynamics.system
         sources = [system.lags.get(state, (state, 0)) for state in system.states]
         # A past value of a quantity that is neither measured nor a state has nothing to share a column with.
@@ -51,6 +63,7 @@ class Multistep:
         # Where each column is simulated, among the states and then the outputs.
         self.simulated = [(*system.states, *system.outputs).index(name) for name in self.columns]
         self._whole = Objective.over(engine, data, data.grid.records, engine.dynamics.trainable)
+        self._sureness = data.seen if shape is None else data.seen / shape
         self._filled, self._steps = np.nan_to_num(data.outputs), np.arange(horizon)
         self.output_weights, self.hidden_weights = np.ones(len(system.outputs)), np.ones(len(self.columns))
 
@@ -84,18 +97,19 @@ class Multistep:
             theta, Windows(first, np.full(len(first), self._horizon)), starts
         )
 
-        residuals = (run.outputs - self._filled.take(rows, axis=0)) * data.seen.take(rows, axis=0)
+        sureness = self._sureness.take(rows, axis=0)
+        residuals = (run.outputs - self._filled.take(rows, axis=0)) * sureness
         if loss is None:
-            outputs_bar = residuals * (2 * self._alpha / len(rows) * self.output_weights**2)
-            cost = float(np.vdot(outputs_bar, residuals)) / 2
+            outputs_bar = residuals * (2 * self.alpha / len(rows) * self.output_weights**2)
+            cost, outputs_bar = float(np.vdot(outputs_bar, residuals)) / 2, outputs_bar * sureness
         else:
             own, slope = loss(run.outputs, data.outputs[rows])
-            cost, outputs_bar = self._alpha * own, self._alpha * slope
+            cost, outputs_bar = self.alpha * own, self.alpha * slope
         states_bar, hidden_bar = np.zeros_like(run.states), np.empty((len(self.columns), len(hidden)))
         for column, source in enumerate(self.simulated):
             values, bar = (run.states, states_bar) if source < nx else (run.outputs, outputs_bar)
             mismatch = values[:, source % nx if source < nx else source - nx] - hidden[:, column].take(rows)
-            pull = mismatch * (2 * (1 - self._alpha) / len(rows) * self.hidden_weights[column] ** 2)
+            pull = mismatch * (2 * (1 - self.alpha) / len(rows) * self.hidden_weights[column] ** 2)
             cost += float(pull @ mismatch) / 2
             bar[:, source if source < nx else source - nx] += pull
             hidden_bar[column] = -np.bincount(rows, pull, len(hidden))
@@ -135,12 +149,26 @@ def batches(
         yield batch
 
 
-def horizon_for(session: Session) -> int:
-    lag = max((lag for _, lag in session.dynamics.system.lags.values()), default=0)
-    longest, asked = session.data.longest - lag, session.options.horizon
+def check(problem: Problem, dynamics: Dynamics) -> None:
+    _horizon(problem, dynamics)
+    if problem.options.windows_from == "measured":
+        sampled_states(problem, dynamics)
+
+
+def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
+    """In the basic form, `windows_from = "measured"`, subsequences start from measured states, and α = 1."""
+    measured = sampled_states(problem, dynamics) if problem.options.windows_from == "measured" else None
+    start = first_proposal(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
+    method = _in_batches if problem.optimizer == "adam" else _on_fixed_windows
+    return Outcome("multistep", simulated(problem, method(problem, start, _horizon(problem, dynamics), measured)))
+
+
+def _horizon(problem: Problem, dynamics: Dynamics) -> int:
+    lag = max((lag for _, lag in dynamics.system.lags.values()), default=0)
+    longest, asked = problem.data.longest - lag, problem.options.horizon
     if asked is not None and not 1 < asked <= longest:
         raise OptionError(f'With "multistep", horizon must be from 2 to {longest}, the longest record, not {asked}.')
-    shortest = int(session.data.grid.records.count.min()) - lag
+    shortest = int(problem.data.grid.records.count.min()) - lag
     if asked is not None and asked > shortest:
         raise OptionError(
             f"horizon = {asked} would leave out a record of {shortest} samples. Lower it, or drop that record."
@@ -148,18 +176,16 @@ def horizon_for(session: Session) -> int:
     return asked or max(min(_HORIZON, shortest), 2)
 
 
-def fit_multistep(session: Session, measured: Array | None, rng: np.random.Generator) -> None:
-    """Run Adam. With `measured` states (N, nx), take the basic form: subsequences start from those, and α = 1."""
-    options, data, dynamics = session.options, session.data, session.dynamics
-    horizon, iterations = horizon_for(session), session.budget
-    tiles = session.tile(horizon)
-    engine = session.engine_for(tiles, session.states[tiles.first])
-    criterion = Multistep(engine, data, horizon, options.alpha if measured is None else 1.0)
+def _in_batches(problem: Problem, start: Proposal, horizon: int, measured: Array | None) -> Proposal:
+    options, data, dynamics, monitor = problem.options, problem.data, start.dynamics, problem.monitor
+    iterations, tiles = problem.iterations_left(start), problem.tile(horizon)
+    engine = engine_for(problem, start, tiles, start.states[tiles.first])
+    criterion = Multistep(engine, data, horizon, options.alpha if measured is None else 1.0, problem.weighting.shape)
     outputs = np.where(data.seen, data.outputs, data.smoothed)
-    states = session.states.copy()
+    states = start.states.copy()
     for i, j in measured_states(dynamics.system).items():
         states[:, i] = outputs[:, j]
-    hidden = np.hstack([states, outputs])[:, criterion.simulated]
+    hidden = np.asfortranarray(np.hstack([states, outputs])[:, criterion.simulated])
     first_rows = criterion.first_rows
     if measured is not None:
         first_rows = [rows[~np.isnan(measured[rows]).any(axis=1)] for rows in first_rows]
@@ -167,24 +193,25 @@ def fit_multistep(session: Session, measured: Array | None, rng: np.random.Gener
             raise OptionError("No sample has all the states measured. Leave `windows_from` out.")
     size = options.batch or max(min(len(data.grid), _MOST_ROWS_PER_BATCH) // horizon, 1)
 
-    theta, (low, high), loss = session.theta, dynamics.bounds, session.own_loss
+    theta, (low, high), loss, noise = dynamics.theta, dynamics.bounds, own_loss(problem), start.noise
     spread = np.append(dynamics.state_spread, data.output_spread)[criterion.simulated]
     move_theta = descent.Adam(descent.theta_sizes(dynamics, theta), options.lr, iterations)
-    move_hidden = descent.Adam(np.tile(spread, (len(hidden), 1)).T.copy().T, options.lr, iterations)
-    hidden = np.asfortranarray(hidden)
-    errors, last_good, decay = [], None, np.zeros(len(theta))
-    for iteration, first in zip(
-        range(iterations), batches(first_rows, horizon, size, options.sampling, rng), strict=False
-    ):
+    move_hidden = descent.Adam(np.asfortranarray(np.tile(spread, (len(hidden), 1))), options.lr, iterations)
+    centre, precision = parameter_priors(dynamics)
+    precision = criterion.alpha * precision + start.decay.precisions * (
+        loss is None or options.weight_decay is not None
+    )
+    errors: list[float] = []
+    last_good, stopped = None, False
+    stream = batches(first_rows, horizon, size, options.sampling, problem.rng)
+    for iteration, first in zip(range(iterations), stream, strict=False):
         if iteration % descent.CHECK_EVERY == 0:
-            _weigh(criterion, session, spread)
-            decay = 2 * session.decay.precisions / len(data.grid) * (loss is None or options.weight_decay is not None)
+            _weigh(criterion, problem, dynamics, noise, spread)
         found = criterion.batch(theta, hidden, first, loss)
         if math.isfinite(found.cost + found.theta_gradient.sum()):
-            last_good, residuals, seen = theta, found.residuals, first
-            theta = np.clip(
-                theta + move_theta.change((found.theta_gradient + decay * theta) * session.movable), low, high
-            )
+            last_good, residuals, rows = theta, found.residuals, (first[:, None] + np.arange(horizon)).ravel()
+            gradient = found.theta_gradient + 2 * precision * (theta - centre) / len(data.grid)
+            theta = np.clip(theta + move_theta.change(gradient * start.movable), low, high)
             if measured is None:
                 hidden += move_hidden.change(found.hidden_gradient)
         elif last_good is None:
@@ -195,41 +222,44 @@ def fit_multistep(session: Session, measured: Array | None, rng: np.random.Gener
             theta = last_good
             move_theta.back_off()
         if (iteration + 1) % descent.CHECK_EVERY == 0 or iteration + 1 == iterations:
-            present = data.seen[(seen[:, None] + np.arange(horizon)).ravel()]
-            errors.append(session.error(residuals, present))
-            count = present.sum(axis=0)
-            session.noise.settle(np.sqrt((residuals**2).sum(axis=0) / np.maximum(count, 1)), count)
-            session.theta = last_good
-            session.monitor.record(last_good, horizon, errors[-1], iteration % descent.CHECK_EVERY + 1)
-    session.exhausted = not descent.has_levelled(errors)
+            errors.append(problem.weighting.error(residuals, data.seen[rows]))
+            count = data.seen[rows].sum(axis=0)
+            noise = Noise(
+                problem.weighting.sigma_for(np.sqrt((residuals**2).sum(axis=0) / np.maximum(count, 1)), count)
+            )
+            monitor.record(dynamics, last_good, horizon, errors[-1], iteration % descent.CHECK_EVERY + 1)
+            if stopped := monitor.lost_patience(0, options.patience or stopping.PATIENCE):
+                break
     for column, source in enumerate(criterion.simulated):
         if source < states.shape[1]:
-            session.states[:, source] = hidden[:, column]
+            states[:, source] = hidden[:, column]
+    status: Status = "stopped_early" if stopped else "converged" if descent.has_levelled(errors) else "max_iterations"
+    dynamics = dynamics if last_good is None else dynamics.with_theta(last_good)
+    return replace(start, dynamics=dynamics, states=states, status=status)
 
 
-def fit_fixed_windows(session: Session, measured: Array | None) -> None:
+def _on_fixed_windows(problem: Problem, start: Proposal, horizon: int, measured: Array | None) -> Proposal:
     """The form for optimisers that need the whole cost at once: windows end to end, tied by their gaps."""
-    horizon = horizon_for(session)
-    if measured is None:
-        finish(session, first_stage(session, horizon, shortest=horizon))
-        return
-    session.states = np.where(np.isnan(measured), session.states, measured)
-    stage = first_stage(session, horizon, shortest=horizon)
-    stage.objective.free &= np.isnan(measured[stage.objective.windows.first])
-    stage.objective.gap_weights *= 0
-    session.minimise(*stage, final=True)
+    if measured is not None:
+        start = replace(start, states=np.where(np.isnan(measured), start.states, measured))
+    start = first_windows(problem, start, horizon, shortest=horizon)
+    if measured is not None:
+        objective = start.run.objective
+        objective.free &= np.isnan(measured[objective.windows.first])
+        objective.gap_weights *= 0
+    return converge(problem, start)
 
 
-def _weigh(criterion: Multistep, session: Session, spread: Array) -> None:
+def _weigh(criterion: Multistep, problem: Problem, dynamics: Dynamics, noise: Noise, spread: Array) -> None:
     """A hidden output counts like its measurement, and any other column like an output of the same spread."""
-    outputs, noise = session.dynamics.system.outputs, session.noise
+    outputs, signal_to_noise = dynamics.system.outputs, problem.weighting.signal_to_noise(noise)
     criterion.output_weights = 1 / noise.sigma
     criterion.hidden_weights = np.array(
         [
-            1 / noise.sigma[outputs.index(name)] if name in outputs else noise.signal_to_noise / size
+            1 / noise.sigma[outputs.index(name)] if name in outputs else signal_to_noise / size
             for name, size in zip(criterion.columns, spread, strict=True)
         ]
     )
-    if callable(session.options.loss):
+    if callable(problem.options.loss):
         # The user's loss has its own units, which the consistency term takes to be those of a mean squared error.
         criterion.hidden_weights *= np.sqrt(np.mean(noise.sigma**2))

@@ -19,8 +19,13 @@ def untrained(dynamics: Dynamics) -> list[str]:
     return [
         name
         for name, network in dynamics.networks.items()
-        if network.trained_range is None and network.net.normalise and network.weights.size
+        if (network.trained_range is None or is_idle(network)) and network.net.normalise and network.weights.size
     ]
+
+
+def is_idle(network: Network) -> bool:
+    """Whether a net with hidden layers is a constant, as it is at first and after it has earned nothing."""
+    return len(network.stack) > 1 and network.net.module is None and not network.layers[-1][0].any()
 
 
 def with_network(dynamics: Dynamics, name: str, network: Network) -> Dynamics:
@@ -60,13 +65,17 @@ def scale_nets(dynamics: Dynamics, slopes: Slopes) -> Dynamics:
         network = dynamics.networks[name]
         if network.net.scale is None and (network.net.positive or network.offset.any()):
             dynamics = _find_level(dynamics, name, slopes)
+    return scale_outputs(centre_nets(dynamics, slopes, names), slopes, names)
+
+
+def centre_nets(dynamics: Dynamics, slopes: Slopes, names: list[str]) -> Dynamics:
     for name in names:
         arguments = net_arguments(dynamics, slopes.points)[name]
         center = np.where(np.isfinite(arguments), arguments, 0).mean(axis=0)
         dynamics = with_network(
             dynamics, name, replace(dynamics.networks[name], center=center, spread=spread_of(arguments))
         )
-    return scale_outputs(dynamics, slopes, names)
+    return dynamics
 
 
 def scale_outputs(dynamics: Dynamics, slopes: Slopes, names: list[str]) -> Dynamics:

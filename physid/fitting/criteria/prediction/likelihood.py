@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Indices, Mask
-from physid.fitting.criteria.prediction.loss import Loss
 from physid.fitting.criteria.prediction.noises import NoiseLayout
+from physid.fitting.loss import Loss
 from physid.observers.kalman import Belief, Filter, Track
 from physid.observers.recursion import LANES, Noises
 from physid.observers.starts import START_WIDTH, first_belief

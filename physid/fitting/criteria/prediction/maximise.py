@@ -16,9 +16,9 @@ from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import DataError, FitError, check_choice
 from physid.fitting.criteria.prediction import drifts
 from physid.fitting.criteria.prediction.likelihood import Likelihood, Point, TaperedHuber
-from physid.fitting.criteria.prediction.loss import Loss
 from physid.fitting.criteria.prediction.noises import NoiseLayout, NoiseSize, Sensors
 from physid.fitting.criteria.prediction.scoring import Outcome, Prior, Scoring
+from physid.fitting.loss import Loss
 from physid.observers.augmented import Augmented, default_sources
 from physid.observers.kalman import Filter
 from physid.observers.smoother import Smoothed, disturbances, smooth

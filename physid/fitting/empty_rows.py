@@ -1,0 +1,61 @@
+"""Rows that hold neither a measurement nor a change of input. They are left out of a fit, so they cannot change it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from physid.arrays import Indices
+from physid.data.record import Data
+from physid.engines.dynamics import Dynamics
+from physid.fitting.criteria.innovations import maximised
+from physid.fitting.outcome import Outcome, quiet, simulated
+from physid.fitting.problem import Problem
+from physid.solvers.measurements import Measurements
+
+
+def without_empty_rows(problem: Problem, dynamics: Dynamics, records: list[Data]) -> tuple[Problem, Indices | None]:
+    """The problem on the other rows, and which those are; None if they are all."""
+    data, system, options = problem.data, dynamics.system, problem.options
+    # These count in rows.
+    if system.discrete or dynamics.substeps or options.horizon or options.criterion in ("one_step", "multistep"):
+        return problem, None
+    kept, shorter = np.ones(len(data.grid), bool), []
+    for record, rows in zip(records, data.grid.samples, strict=True):
+        inputs = record.input_matrix(system.inputs, beside=system.outputs)
+        holds = record.holds(system.inputs, beside=system.outputs)
+        kept[rows] = data.seen[rows].any(axis=1) | _shapes_inputs(inputs, holds)
+        signals = zip(
+            (*system.inputs, *system.outputs), np.hstack([inputs, data.outputs[rows]])[kept[rows]].T, strict=True
+        )
+        hold = dict(zip(system.inputs, holds, strict=True)) or "zero"
+        shorter.append(Data(dict(signals), time=record.time[kept[rows]], hold=hold, t0=record.t0))
+    if kept.all() or max(map(len, shorter)) < 2:
+        return problem, None
+    data, shape = Measurements.of(dynamics, shorter), problem.weighting.shape
+    weighting = replace(problem.weighting, shape=None if shape is None else shape[kept])
+    return replace(problem, data=data, weighting=weighting, spans=data.grid.records), np.flatnonzero(kept)
+
+
+def _shapes_inputs(inputs: np.ndarray, holds: tuple[str, ...]) -> np.ndarray:
+    """(N,): the first row, and those without which an input would be another function of time."""
+    needed = np.arange(len(inputs)) == 0
+    for signal, hold in zip(inputs.T, holds, strict=True):
+        changed = np.diff(signal, prepend=signal[0]) != 0
+        by_hold = {"zero": changed, "linear": changed | np.roll(changed, -1), "impulse": signal != 0}
+        needed |= by_hold.get(hold, changed.any())
+    return needed
+
+
+def on_every_row(problem: Problem, outcome: Outcome, rows: Indices) -> Outcome:
+    """The outcome of a fit to those `rows`, with its states on all the problem's. θ stays as it is."""
+    proposal = outcome.proposal
+    latest = np.searchsorted(rows, np.arange(len(problem.data.grid)), "right") - 1
+    spread = replace(proposal, states=proposal.states[latest])
+    free_run = len(proposal.run.at.gaps) == len(problem.data.grid.records.first)
+    likelihood = outcome.likelihood
+    if likelihood:
+        start = replace(spread, dynamics=likelihood.dynamics, states=likelihood.states[latest])
+        likelihood = replace(maximised(quiet(problem, iterations=0), start), converged=likelihood.converged)
+    return replace(outcome, proposal=simulated(problem, spread, free_run), likelihood=likelihood)

@@ -1,0 +1,191 @@
+"""A net earns its place: its weight decay is chosen on held-out data, with no net at all as one choice.
+
+Where the residuals are white the evidence is a sound guide, and a cheap one. Where they are not, it takes what the net
+has learned of a disturbance for knowledge, and picks far too weak a decay.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.engines.dynamics import Dynamics
+from physid.errors import FitError
+from physid.fitting.minimise import converge, minimise
+from physid.fitting.priors import Decay
+from physid.fitting.problem import Problem, Proposal
+from physid.fitting.selection import evidence
+from physid.fitting.selection.decay_choice import DecayChoice
+from physid.fitting.selection.folds import held_out_errors
+from physid.fitting.selection.judge import judge
+from physid.fitting.selection.search import search
+from physid.fitting.starts.base import curved_nets, with_fresh_nets, without_nets
+from physid.fitting.starts.routes import FROM_DATA
+from physid.fitting.starts.scaling import untrained
+
+# The decay that is tried first, and those on either side of it, in the order that they are tried.
+_USUAL, _WEAKER, _STRONGER = 10.0, (3.0, 1.0, 0.3, 0.1), (30.0, 100.0)
+# Nets, or another decay, must lower the held-out error to this share, or the difference is chance.
+_BETTER = 0.98
+# Nets do not earn their place if they raise it by this factor in any fold.
+_CLEARLY_WORSE = 1.25
+# Physics or a linear part that leaves more than this share of the outputs' spread is no model by itself.
+_EXPLAINS_NOTHING = 0.9
+_STEPS, _SPROUTING_STEPS, _SPROUTING_DECAY, _FURTHER_ORIGINS = 40, 10, 0.1, 2
+# In seconds of `Monitor.effort`: for the first nets, for the search without any, and until which others are tried.
+_FIRST_EFFORT, _BASE_EFFORT, _MOST_EFFORT = 30.0, 2.0, 50.0
+
+
+class _Rung(NamedTuple):
+    proposal: Proposal
+    errors: Array  # on held-out data, for each fold
+    # Whether ample data speak for these nets, so that the held-out errors, which are noisy, have only a veto.
+    supported: bool = False
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(np.mean(self.errors**2)))
+
+    def beats(self, plain: _Rung | None) -> bool:
+        if plain is None:
+            return math.isfinite(self.error)
+        ratios = np.nan_to_num(self.errors / plain.errors, nan=1)
+        better = self.supported or ratios.prod() ** (1 / len(ratios)) < _BETTER
+        return bool(better and ratios.max() < _CLEARLY_WORSE)
+
+
+def fit_with_nets(problem: Problem, dynamics: Dynamics) -> tuple[Proposal, DecayChoice]:
+    given, fresh = problem.options.weight_decay, set(curved_nets(dynamics)) <= set(untrained(dynamics))
+    if given is not None:
+        return search(problem, dynamics, dynamics.trainable).proposal, DecayChoice("given", given)
+    if not fresh and (kept := dynamics.weight_decay) is not None:
+        return search(_at(problem, kept), dynamics, dynamics.trainable).proposal, DecayChoice("kept", kept)
+    quick = problem.optimizer == "lm" and dynamics.compilable and problem.options.engine != "torch"
+    if fresh and quick:
+        first = _from_data(replace(problem, deadline=problem.monitor.effort + _FIRST_EFFORT), dynamics)
+        if first and (problem.options.iterations is not None or evidence.may_hold(problem, first)):
+            first = converge(problem, first)
+            if problem.out_of_iterations or evidence.holds(problem, first):
+                return evidence.without_idle_nets(problem, first)
+        if chosen := _on_held_out_data(problem, dynamics, first):
+            return chosen
+    return search(problem, dynamics, dynamics.trainable).proposal, DecayChoice("evidence")
+
+
+def _on_held_out_data(
+    problem: Problem, dynamics: Dynamics, first: Proposal | None
+) -> tuple[Proposal, DecayChoice] | None:
+    """None if no proposal can be simulated."""
+    base = _base(problem, dynamics)
+    plain = _Rung(base, _errors(problem, base)) if base else None
+    idle = base and with_fresh_nets(problem, base, dynamics)
+    rungs: list[_Rung] = []
+    for attempt, origin in enumerate(_origins(problem, dynamics, first, idle)):
+        if origin and _is_in_the_running(problem, origin, base):
+            ample = origin.decay.fixed is None and evidence.is_ample(problem, origin)
+            rung = _rung(problem, origin, None if ample else _USUAL)
+            rungs.append(
+                rung._replace(supported=bool(ample and base and evidence.prefers(problem, rung.proposal, base)))
+            )
+        earned = any(rung.beats(plain) for rung in rungs)
+        if (earned and (attempt or not idle)) or (rungs and problem.monitor.effort > _MOST_EFFORT):
+            break
+    method = "validation" if problem.monitor.validate else "cross-validation"
+    if rungs:
+        best = _best_decay(problem, min(rungs, key=lambda rung: (not rung.beats(plain), rung.error)), plain)
+        if plain is None or best.beats(plain):
+            choice = DecayChoice(method, best.proposal.decay.fixed, best.error, plain.error if plain else None)
+            return converge(problem, replace(best.proposal, iterations=0)), choice
+    if not (plain and idle):
+        return None
+    names = tuple(curved_nets(dynamics))
+    return evidence.silenced(problem, idle, names), DecayChoice(method, None, plain.error, plain.error, names)
+
+
+def _is_in_the_running(problem: Problem, origin: Proposal, base: Proposal | None) -> bool:
+    """Nets that the judge finds worse than none have led the rest of the model astray, or made it unstable."""
+    verdict = judge(problem, origin)
+    return verdict.sound and (base is None or verdict.deviance < judge(problem, base).deviance)
+
+
+def _origins(
+    problem: Problem, dynamics: Dynamics, first: Proposal | None, idle: Proposal | None
+) -> Iterator[Proposal | None]:
+    """Nets from the data, nets grown from zero on top of the base, and nets from the data with other weights.
+
+    No stronger decay undoes what the evidence's `first` nets have learned by heart, so without ample data they go.
+    """
+    usual = _at(problem, _USUAL)
+    sound = first and judge(problem, first).sound and evidence.is_ample(problem, first)
+    yield first if sound else _from_data(usual, dynamics)
+    if idle:
+        # Under a strong decay, a net that starts at zero stays there.
+        sprouted = _with_decay(problem, idle, _SPROUTING_DECAY / idle.noise.redundancy, _SPROUTING_STEPS)
+        yield _with_decay(problem, sprouted, None, _SPROUTING_STEPS)
+    for _ in range(_FURTHER_ORIGINS):
+        yield _from_data(usual, dynamics)
+
+
+def _from_data(problem: Problem, dynamics: Dynamics) -> Proposal | None:
+    try:
+        return minimise(problem, FROM_DATA.follow(problem, dynamics, dynamics.trainable), False, _STEPS)
+    except FitError:
+        return None
+
+
+def _base(problem: Problem, dynamics: Dynamics) -> Proposal | None:
+    """The best model without nets, if it is a model at all. A user's module cannot be made zero."""
+    if any(dynamics.networks[name].net.module is not None for name in curved_nets(dynamics)):
+        return None
+    try:
+        base = search(problem, *without_nets(problem, dynamics), effort=_BASE_EFFORT)
+    except FitError:
+        return None
+    return base.proposal if base.sound and base.error < _EXPLAINS_NOTHING else None
+
+
+def _best_decay(problem: Problem, start: _Rung, plain: _Rung | None) -> _Rung:
+    """Go to weaker decays while they do better, or else to stronger ones. Each starts from the last."""
+    best = start
+    # The evidence errs only towards too weak a decay.
+    for decays in (_WEAKER, _STRONGER) if start.proposal.decay.fixed else ((_USUAL, *_STRONGER),):
+        for weight_decay in decays:
+            if problem.monitor.effort > _MOST_EFFORT or problem.out_of_iterations:
+                break
+            trial = _rung(problem, best.proposal, weight_decay)
+            if (not trial.beats(plain), trial.error) >= (not best.beats(plain), _BETTER * best.error):
+                break
+            best = trial
+        if best is not start:
+            break
+    return best
+
+
+def _rung(problem: Problem, origin: Proposal, weight_decay: float | None) -> _Rung:
+    proposal = _with_decay(problem, origin, weight_decay, _STEPS)
+    return _Rung(proposal, _errors(problem, proposal))
+
+
+def _errors(problem: Problem, proposal: Proposal) -> Array:
+    validate = problem.monitor.validate
+    horizon = proposal.run.horizon if proposal.run.horizon < problem.longest / 2 else None
+    return (
+        np.array([validate(replace(proposal.dynamics, horizon=horizon))])
+        if validate
+        else held_out_errors(problem, proposal)
+    )
+
+
+def _with_decay(problem: Problem, proposal: Proposal, weight_decay: float | None, most: int) -> Proposal:
+    """With None, the evidence takes over from the present decay."""
+    decay = replace(proposal.decay, fixed=None) if weight_decay is None else Decay.of(proposal.dynamics, weight_decay)
+    return minimise(problem, replace(proposal, decay=decay, iterations=0), True, most)
+
+
+def _at(problem: Problem, weight_decay: float) -> Problem:
+    return replace(problem, options=replace(problem.options, weight_decay=weight_decay))

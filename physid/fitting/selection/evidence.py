@@ -1,0 +1,100 @@
+"""When the evidence can be trusted to choose the nets' decay, and which nets it finds idle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from physid.arrays import Array
+from physid.fitting import stopping
+from physid.fitting.minimise import converge, error_of, on_windows
+from physid.fitting.problem import Problem, Proposal
+from physid.fitting.selection.decay_choice import DecayChoice
+from physid.fitting.selection.judge import POOR, judge
+from physid.fitting.starts.base import curved_nets, level_weights
+from physid.fitting.starts.scaling import with_network
+from physid.observers.subspace import radian_rows
+
+# A rough fit whose residuals have less than this redundancy may yet come out white.
+_NEARLY_WHITE = 2.5
+# A net can also make residuals white by learning a slow record by heart. The outputs must turn by this many radians
+# for each weight that the data determine.
+_ENOUGH, _AMPLE = 2, 5
+# A net of which the data determine more weights than this plainly does something.
+_FEW_WEIGHTS = 6
+
+
+def may_hold(problem: Problem, rough: Proposal) -> bool:
+    verdict = judge(problem, rough)
+    return verdict.sound and rough.noise.redundancy < _NEARLY_WHITE and verdict.error < POOR
+
+
+def holds(problem: Problem, proposal: Proposal) -> bool:
+    """Of a proposal that has converged with the evidence's decay."""
+    verdict = judge(problem, proposal)
+    white = proposal.noise.redundancy < stopping.WHITE or verdict.error < stopping.EXACT
+    return verdict.sound and white and _radians_per_weight(problem, proposal) > _ENOUGH
+
+
+def is_ample(problem: Problem, proposal: Proposal) -> bool:
+    """Whether the records are so rich that the evidence's decay is worth cross-validating, white residuals or not."""
+    return _radians_per_weight(problem, proposal) > _AMPLE
+
+
+def prefers(problem: Problem, proposal: Proposal, base: Proposal) -> bool:
+    """Whether Akaike's criterion, over as many samples as are independent, prefers the nets to the `base` without."""
+    gain = (judge(problem, base).deviance - judge(problem, proposal).deviance) / proposal.noise.redundancy
+    return bool(gain > 2 * max(_determined(proposal).sum(), 1))
+
+
+def _radians_per_weight(problem: Problem, proposal: Proposal) -> float:
+    radians = problem.spans.count.sum() / radian_rows(problem.data, problem.data.smoothed)
+    return float(radians / max(_determined(proposal).sum(), 1))
+
+
+def without_idle_nets(problem: Problem, proposal: Proposal) -> tuple[Proposal, DecayChoice]:
+    """Each net that does little is tried at zero, and stays there unless Schwarz's criterion prefers it as it was."""
+    idle, count = [], int(proposal.run.objective.count.sum())
+    for name in curved_nets(proposal.dynamics):
+        network, at = proposal.dynamics.networks[name], proposal.dynamics.weight_slices[name]
+        weights = _determined(proposal)[at].sum()
+        if weights > _FEW_WEIGHTS or network.net.module is not None or problem.out_of_iterations:
+            continue
+        allowed = judge(problem, proposal).deviance + (weights + 1) * math.log(count)
+        for level in (False, True):
+            trial = silenced(problem, _flattened(proposal, name, level), [] if level else [name], allowed)
+            if judge(problem, trial).deviance < allowed:
+                proposal = trial
+                idle.append(name)
+                break
+    # With white residuals, leaving out one sample at a time raises the error by this factor (Craven and Wahba).
+    unknowns = proposal.decay.determined[proposal.movable].sum()
+    error = error_of(problem, proposal) / max(1 - unknowns / count, 1 / count)
+    return proposal, DecayChoice("evidence", error=error, idle=tuple(idle))
+
+
+def _flattened(proposal: Proposal, name: str, level: bool) -> Proposal:
+    """With one net constant and held: at its value for the usual arguments, which stays free, or else at zero."""
+    network, movable = proposal.dynamics.networks[name], proposal.movable.copy()
+    usual, flat = network(network.center), replace(network, weights=network.weights.copy())
+    matrix, bias = flat.layers[-1]
+    matrix[:] = bias[:] = 0
+    flat = replace(flat, scale=usual) if network.net.positive else replace(flat, offset=usual * level)
+    movable[proposal.dynamics.weight_slices[name]] = level_weights(network)
+    return replace(proposal, dynamics=with_network(proposal.dynamics, name, flat), movable=movable)
+
+
+def silenced(problem: Problem, proposal: Proposal, names: Sequence[str], rival: float = math.inf) -> Proposal:
+    """The rest of the model fitted with these constant nets held. One that is not zero keeps a free level."""
+    movable = proposal.movable.copy()
+    for name in names:
+        network = proposal.dynamics.networks[name]
+        movable[proposal.dynamics.weight_slices[name]] = level_weights(network) & network(network.center).any()
+    trial = on_windows(problem, replace(proposal, movable=movable, iterations=0), proposal.run.horizon)
+    return converge(problem, trial, rival) if math.isfinite(error_of(problem, trial)) else trial
+
+
+def _determined(proposal: Proposal) -> Array:
+    """(θ,): how far the data determine each weight that decays."""
+    return proposal.decay.determined * (proposal.decay.groups >= 0) * proposal.movable

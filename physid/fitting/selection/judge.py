@@ -1,0 +1,80 @@
+"""One judge for every proposal: the likelihood of its accurately integrated run over all the rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from physid.fitting.growth import growth_per_row, is_stable
+from physid.fitting.minimise import error_of, own_loss
+from physid.fitting.noise import redundancies
+from physid.fitting.priors import parameter_priors
+from physid.fitting.problem import Problem, Proposal
+from physid.fitting.starts.windows import informative_rows, is_unstable, spans_all
+
+# Residuals beyond this share of the outputs' spread may be white only because the model explains nothing.
+POOR = 0.6
+# An unstable run is flattered by its starts. Unless white, its residuals must be this many times smaller than others.
+_UNSTABLE_HANDICAP = 3
+# Deviances that differ by less than one standard error's worth, or than 0.1 % of the residuals' size, are the same.
+_SAME, _SAME_PER_SAMPLE = 0.5, 2e-3
+# A lag-one correlation is chance below this many of its standard errors, and too small to matter below the other.
+_CHANCE, _SLIGHT = 2.5, 0.05
+
+
+class Verdict(NamedTuple):
+    proposal: Proposal
+    # False for windows that stopped growing without cause, or are so short that their starts explain the data.
+    sound: bool
+    deviance: float  # lower is better
+    error: float  # the residuals' size, relative to the outputs' spread
+    white: bool
+    unstable: bool
+
+    @property
+    def margin(self) -> float:
+        """The difference in deviance that means nothing."""
+        return max(_SAME, _SAME_PER_SAMPLE * int(self.proposal.run.objective.count.sum()))
+
+    def equals(self, other: Verdict) -> bool:
+        return self.sound == other.sound and abs(self.deviance - other.deviance) <= self.margin
+
+
+def judge(problem: Problem, proposal: Proposal) -> Verdict:
+    """Of a proposal whose substeps are accurate."""
+    objective, at = stage = proposal.run
+    if math.isinf(error_of(problem, proposal)):
+        return Verdict(proposal, False, math.inf, math.inf, False, True)
+    error = problem.weighting.error(problem.weighting.tempered(proposal.noise, objective, at), objective.seen)
+    mean, precision = parameter_priors(proposal.dynamics)
+    deviance = problem.weighting.deviance(objective, at) + float(precision @ (at.guess.theta - mean) ** 2)
+    if loss := own_loss(problem):
+        deviance = loss(at.run.outputs, objective.measured)[0]
+    white, sound, count = is_white(problem, proposal), True, int(objective.count.sum())
+    if len(at.gaps) > len(problem.spans.first):
+        deviance += count * math.log1p(stage.gap_share)
+    if unstable := not spans_all(problem, proposal):
+        informative = stage.horizon > informative_rows(problem, at.gaps.shape[1]) / 2
+        sound = informative and is_unstable(problem, growth_per_row(stage))
+    elif proposal.is_black_box and not white:
+        unstable = not is_stable(stage)
+    if unstable and not white:
+        deviance += 2 * count * math.log(_UNSTABLE_HANDICAP)
+    return Verdict(proposal, sound, deviance, error, white, unstable)
+
+
+def best_of(verdicts: Sequence[Verdict]) -> Verdict:
+    """Of proposals that are equally good, the first is the nearest to what the user declared."""
+    best = min(verdicts, key=lambda verdict: (not verdict.sound, verdict.deviance))
+    return next((each for each in verdicts if each.equals(best) and each.proposal.status == "converged"), best)
+
+
+def is_white(problem: Problem, proposal: Proposal) -> bool:
+    objective, at = proposal.run
+    factors = redundancies(problem.weighting.tempered(proposal.noise, objective, at), objective.seen)
+    return all(
+        (factor - 1) / (factor + 1) < max(_CHANCE / math.sqrt(count), _SLIGHT)
+        for factor, count, sigma in zip(factors, objective.count, proposal.noise.sigma, strict=True)
+        if count and math.isfinite(sigma)
+    )

@@ -1,0 +1,63 @@
+"""A model's physics or linear part without its nets, and the nets grown from zero on top of it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from physid.arrays import Mask
+from physid.engines.dynamics import Dynamics
+from physid.engines.network import Network
+from physid.fitting.problem import Problem, Proposal
+from physid.fitting.starts.first import well_defined
+from physid.fitting.starts.scaling import centre_nets, reseed, scale_outputs, with_network
+from physid.fitting.starts.slopes import Slopes
+from physid.fitting.starts.windows import first_windows
+
+
+def curved_nets(dynamics: Dynamics) -> list[str]:
+    """The nets whose weights decay."""
+    return [name for name, network in dynamics.networks.items() if not network.affine_weights.all()]
+
+
+def without_nets(problem: Problem, dynamics: Dynamics) -> tuple[Dynamics, Mask]:
+    """Each curved net replaced by zero, or by a constant where zero will not do, and what is left to fit.
+
+    The replacement is a small net, since derivatives cost as much for a weight that is held as for any other.
+    """
+    names = curved_nets(dynamics)
+    for name in names:
+        net = replace(dynamics.networks[name].net, hidden=())
+        dynamics = with_network(dynamics, name, Network.start(net, dynamics.system.nets[name], problem.rng))
+    movable, lifted = dynamics.trainable, well_defined(problem, dynamics)
+    for name in names:
+        movable[dynamics.weight_slices[name]] = level_weights(lifted.networks[name]) & _needs_level(
+            lifted.networks[name]
+        )
+    return dynamics, movable
+
+
+def level_weights(network: Network) -> Mask:
+    """The output biases."""
+    marked = replace(network, weights=np.zeros_like(network.weights))
+    marked.layers[-1][1][:] = 1
+    return marked.weights > 0
+
+
+def _needs_level(network: Network) -> bool:
+    return bool(network.net.positive or network.offset.any())
+
+
+def with_fresh_nets(problem: Problem, base: Proposal, declared: Dynamics) -> Proposal:
+    """A proposal that simulates as `base` does, with the declared nets scaled to its states and ready to learn."""
+    names, dynamics, fresh = curved_nets(declared), base.dynamics, reseed(declared, problem.rng)
+    for name in names:
+        constant, network = dynamics.networks[name], fresh.networks[name]
+        level = constant(constant.center)
+        network = replace(network, scale=level) if network.net.positive else replace(network, offset=level)
+        dynamics = with_network(dynamics, name, network)
+    slopes = Slopes.of(dynamics, problem.data, base.states)
+    dynamics = scale_outputs(centre_nets(dynamics, slopes, names), slopes, names)
+    grown = replace(Proposal.of(problem, dynamics, base.states, dynamics.trainable), noise=base.noise)
+    return first_windows(problem, grown, base.run.horizon, base.run.horizon)

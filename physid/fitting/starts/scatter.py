@@ -1,0 +1,43 @@
+"""Other starts than the user's guess."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from physid.engines.dynamics import Dynamics
+from physid.fitting.options import Options
+from physid.fitting.starts.first import free_parameters
+
+_STARTS_FACTOR = 3
+
+
+def each_start(dynamics: Dynamics, options: Options) -> Iterator[tuple[Dynamics, Options]]:
+    """The whole fits that `options.starts` asks for: the guess, and then moved ones, each with its own seed."""
+    for seed in range(options.seed, options.seed + options.starts):
+        moved = scattered(dynamics, _STARTS_FACTOR, np.random.default_rng(seed))
+        yield dynamics if seed == options.seed else moved, replace(options, seed=seed, starts=1)
+
+
+def scattered(dynamics: Dynamics, factor: float, rng: np.random.Generator) -> Dynamics:
+    """Each free parameter times a random factor from 1 / `factor` to `factor`, as far as its bounds let it."""
+    theta, bounds = dynamics.theta, np.array(dynamics.bounds)
+    with np.errstate(all="ignore"):
+        least, most = np.sort(np.where(theta != 0, bounds / theta, 1), axis=0)
+    least, most = np.maximum(least, 1 / factor), np.minimum(most, factor)
+    moved = np.clip(theta * least * (most / least) ** rng.uniform(size=len(theta)), *bounds)
+    return dynamics.with_theta(np.where(free_parameters(dynamics), moved, theta))
+
+
+def within(dynamics: Dynamics, guess: Dynamics, factor: float) -> Dynamics:
+    """The guess, with the parameters of `dynamics` as far as they are within `factor` of its own in size.
+
+    One that has run off towards zero or infinity has switched its term off, and no small move would bring it back.
+    """
+    theta, count = guess.theta, len(guess.params)
+    found, given = dynamics.theta[:count], np.abs(theta[:count])
+    size = np.where(given > 0, np.clip(np.abs(found), given / factor, given * factor), np.abs(found))
+    theta[:count] = np.copysign(size, np.where(found != 0, found, theta[:count]))
+    return guess.with_theta(np.clip(theta, *guess.bounds))
