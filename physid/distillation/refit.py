@@ -83,7 +83,7 @@ class Refitter:
         if self.validation or horizon:
             outputs = [scored_outputs(dynamics, one, None, None, horizon) for one in self.validation or result.records]
         else:
-            outputs = [run.output_matrix(dynamics.system.outputs) for run in result.trajectories]
+            outputs = [run.output_matrix(dynamics.system.outputs) for run in result.simulations]
         return np.concatenate(outputs) - self.measured
 
     def _with_formula(self, proposal: Proposal, shifts: dict[str, float]) -> Dynamics:

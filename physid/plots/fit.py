@@ -63,8 +63,8 @@ def simulated_runs(
     ]
 
 
-def fitted_runs(dynamics: Dynamics, records: list[Data], trajectories: list[Data]) -> list[Run]:
-    return [Run.of(dynamics.system, *pair, dynamics.horizon) for pair in zip(records, trajectories, strict=True)]
+def fitted_runs(dynamics: Dynamics, records: list[Data], simulations: list[Data]) -> list[Run]:
+    return [Run.of(dynamics.system, *pair, dynamics.horizon) for pair in zip(records, simulations, strict=True)]
 
 
 def shown_records(runs: Sequence[Run | None]) -> list[int]:

@@ -11,11 +11,12 @@ from physid.comparison.entries import Entry
 from physid.comparison.plot import plot_errors
 from physid.comparison.splits import Split
 from physid.comparison.table import Comparison
+from physid.data.read import to_records
 from physid.display.drawing import MODEL, MOST_SIGNALS
 from physid.display.signals import plot_stack
 from physid.errors import FitError, OptionError, SimulationError, check_choice
 from physid.model import Model
-from physid.plots import fit, residuals
+from physid.plots import disturbances, fit, residuals
 from physid.result import Result
 
 
@@ -48,7 +49,7 @@ def plot_fit(
     model = source if isinstance(source, Model) else fitted(source).model
     runs: Sequence[fit.Run | None]
     if not (isinstance(data, str) and data in ("train", "validation", "test")):
-        split = Split.of("test", data, x0, [model])
+        split = Split.of("test", to_records(data), x0, [model])
         starts = [split.start_of(model, index) for index in range(len(split.records))]
         runs = [fit.simulated_runs(model.dynamics, [one], x)[0] for one, x in zip(split.records, starts, strict=True)]
     elif isinstance(source, Model):
@@ -57,7 +58,7 @@ def plot_fit(
         raise OptionError(f"x0 is for other records. The {data} records have been simulated already.")
     elif isinstance(source, Result):
         check_choice("data", data, ["train"])
-        runs = fit.fitted_runs(model.dynamics, source.records, source.trajectories)
+        runs = fit.fitted_runs(model.dynamics, source.records, source.simulations)
     else:
         check_choice("data", data, source.records)
         runs = runs_of(source, data)
@@ -70,7 +71,7 @@ def runs_of(entry: Entry, split: str) -> list[fit.Run | None]:
     system = fitted(entry).model.dynamics.system
     each = zip(entry.records[split], entry.simulations[split], entry.record_scores[split], strict=True)
     return [
-        run and fit.Run.of(system, record, run, next((score.horizon for score in scores.values()), None))
+        fit.Run.of(system, record, run, next((score.horizon for score in scores.values()), None)) if run else None
         for record, run, scores in each
     ]
 
@@ -78,6 +79,27 @@ def runs_of(entry: Entry, split: str) -> list[fit.Run | None]:
 def plot_residuals(source: Result | Entry, *, figure: Figure | None = None) -> Figure:
     """The correlation of each output's training residuals with their own past, and with that of each input."""
     return residuals.plot_residuals(fitted(source).residuals, figure)
+
+
+def plot_shocks(source: Result | Entry, *, record: int | None = None, figure: Figure | None = None) -> Figure:
+    """Where the model fails: `result.shocks` along one training record, by default that of the worst failure."""
+    result = fitted(source)
+    worst = result.failures[0].record if result.failures else 0
+    (index,) = fit.record_indices([worst if record is None else record], len(result.records))
+    if (shocks := result.shocks) is None:
+        raise FitError("This fit has no shocks to plot. plot_fit shows its residuals.")
+    failures = [failure for failure in result.failures if failure.record == index]
+    return disturbances.plot_shocks(shocks[index], result.records[index], failures, figure)
+
+
+def plot_step(source: Result | Entry | Model, **keywords: Any) -> Figure:
+    """`source.plot_step(**keywords)`, also for an entry."""
+    return (source if isinstance(source, Model) else fitted(source)).plot_step(**keywords)
+
+
+def plot_bode(source: Result | Entry | Model, **keywords: Any) -> Figure:
+    """`source.plot_bode(**keywords)`, also for an entry."""
+    return (source if isinstance(source, Model) else fitted(source)).plot_bode(**keywords)
 
 
 def hidden_states(model: Model) -> list[str]:

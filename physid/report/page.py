@@ -21,8 +21,8 @@ from physid.display.numbers import number, with_error
 from physid.errors import OptionError, PhysidWarning
 from physid.files import write_atomically
 from physid.plots.fit import MOST_INPUTS, shown_records
+from physid.plots.responses import MOST_CHANNELS
 from physid.report import figures, images, nets
-from physid.report.poles import poles
 from physid.result import Result
 
 # Beyond this many, a model gets its numbers and equations but no pictures, which keeps a sweep's page small.
@@ -55,7 +55,8 @@ def write_report(source: Comparison | Result, path: str | os.PathLike[str], titl
     )
     environment.filters |= {"number": number, "r2": r2_text, "error": error_text, "setting": _setting}
     environment.filters["code_apart"] = _CODE.split
-    environment.globals |= {"with_error": with_error, "describe_record": _describe_record, "poles": poles, "zip": zip}
+    environment.globals |= {"with_error": with_error, "describe_record": _describe_record, "zip": zip}
+    environment.globals["has_disturbances"] = _has_disturbances
     with images.page_style(), warnings.catch_warnings():
         # What cannot be worked out, such as a band, is left off the page.
         warnings.simplefilter("ignore", PhysidWarning)
@@ -103,19 +104,42 @@ def _pictures(entry: Entry) -> Iterator[Picture]:
         if shown := shown_records(figures.runs_of(entry, split)):
             figure = figures.plot_fit(entry, split, figure=Figure())
             yield Picture(_SPLIT_TITLES[split], _fit_caption(entry, split, shown), images.figure_image(figure))
+    if result.linear and model.inputs:
+        cut = _first(MOST_CHANNELS, len(model.inputs), "inputs") + _first(MOST_CHANNELS, len(model.outputs), "outputs")
+        caption = "How far each output moves after an input has risen by 1, from a steady state."
+        yield Picture("Step response", caption + cut, images.figure_image(result.plot_step(figure=Figure())))
+        caption = (
+            "The dots are what the training data show without any model. They are left out where the input was too "
+            "weak, and are biased if it came from a controller."
+        )
+        yield Picture("Frequency response", caption + cut, images.figure_image(result.plot_bode(figure=Figure())))
     if hidden := figures.hidden_states(model):
         caption = "Not measured, but estimated along the " + "first " * (len(result.records) > 1) + "training record."
         caption += _first(MOST_SIGNALS, len(hidden), "states")
         yield Picture("Hidden states", caption, images.figure_image(figures.plot_states(result, figure=Figure())))
+    if pushes := [name for name in model.dynamics.system.disturbances if name in result.trajectories[0].names]:
+        caption = "Estimated along the " + "first " * (len(result.records) > 1) + "training record."
+        figure = figures.plot_states(result, pushes[:MOST_SIGNALS], figure=Figure())
+        yield Picture("Disturbances", caption, images.figure_image(figure))
+    if (result.failures or _has_disturbances(result)) and result.shocks is not None:
+        caption = "If the model is right, the corrections are of size 1 throughout. "
+        caption += "They are far larger in the shaded stretches." if result.failures else "No stretch stands out."
+        yield Picture(
+            "Where the model fails", caption, images.figure_image(figures.plot_shocks(result, figure=Figure()))
+        )
     if result.residuals:
         caption = (
             "Residuals that follow their own past are coloured noise or missing dynamics; residuals that follow an "
-            "input are an effect that the model lacks. Chance keeps 95 % of single values in the grey band, so each "
-            "verdict, which is on all lags together, allows for some outside it."
+            "input are an effect that the model lacks. For a right model, a whole curve stays inside its grey band in "
+            "99 % of fits."
         )
         yield Picture(
             "What is left over", caption, images.figure_image(figures.plot_residuals(result, figure=Figure()))
         )
+
+
+def _has_disturbances(result: Result) -> bool:
+    return bool(set(result.noise) - set(result.model.outputs))
 
 
 def _first(most: int, count: int, what: str) -> str:

@@ -7,6 +7,8 @@ from dataclasses import asdict
 from typing import Any
 
 from physid import __version__
+from physid.analysis.estimate import Estimate
+from physid.analysis.linear.characteristics import Characteristics
 from physid.analysis.scores import Score
 from physid.comparison.entries import Entry
 from physid.comparison.table import Comparison
@@ -42,11 +44,15 @@ def _model(entry: Entry, comparison: Comparison, file: str | None) -> dict[str, 
         "bic": result and result.bic,
         "settings": dict(entry.settings),
         "warnings": entry.warnings,
+        "notes": result.notes if result else [],
         "unidentifiable": result.unidentifiable if result else [],
         "params": {
-            name: {key: getattr(estimate, key) for key in ("value", "stderr", "unit", "on_bound", "fixed")}
+            name: {**_estimate(estimate), "on_bound": estimate.on_bound, "fixed": estimate.fixed}
             for name, estimate in (result.params if result else {}).items()
         },
+        "noise": {name: _estimate(size) for name, size in (result.noise if result else {}).items()},
+        "failures": [asdict(failure) for failure in (result.failures if result else [])],
+        "linear": _linear(result.linear) if result and result.linear else None,
         "scores": {role: _scores(scores) for role, scores in entry.scores.items()},
         "records": {
             role: [
@@ -55,6 +61,21 @@ def _model(entry: Entry, comparison: Comparison, file: str | None) -> dict[str, 
             ]
             for role, each in entry.record_scores.items()
         },
+    }
+
+
+def _estimate(estimate: Estimate) -> dict[str, Any]:
+    return {"value": estimate.value, "stderr": estimate.stderr, "unit": estimate.unit}
+
+
+def _linear(linear: Characteristics) -> dict[str, Any]:
+    return {
+        "gains": [{"output": y, "input": u, **_estimate(gain)} for (y, u), gain in linear.gains.items()],
+        "dead_times": {name: _estimate(delay) for name, delay in linear.dead_times.items()},
+        "poles": [
+            {key: None if figure is None else _estimate(figure) for key, figure in pole._asdict().items()}
+            for pole in linear.poles
+        ],
     }
 
 

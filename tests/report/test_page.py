@@ -1,3 +1,4 @@
+import re
 from html.parser import HTMLParser
 from urllib.parse import unquote
 from xml.etree import ElementTree
@@ -77,6 +78,8 @@ def test_one_fit_has_a_page_that_no_style_of_the_user_changes(tmp_path):
     estimate = result.params["a"]
     assert f"{estimate.value:.4f} ± {estimate.stderr:.4f}" in page.text
     assert "to which it was fitted" in page.text and "Time constant" in page.text and "Ranking" not in page.text
+    assert f"−{estimate.value:.4f} ± {estimate.stderr:.4f}" in page.text  # the pole
+    assert "spectral estimate" in page.images["Frequency response"] and "95 % band" in page.images["Step response"]
     with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
         assert Page(result, tmp_path).html == page.html
         assert matplotlib.rcParams["axes.facecolor"] == "black"
@@ -101,7 +104,7 @@ def test_an_unstable_system_is_shown_as_predictions(tmp_path):
     page = Page(physid.compare({"m": model}, data[:400], test=data[400:], horizon=10), tmp_path)
     assert "in predictions of up to 10 samples on the test data" in page.text
     assert "each time from an estimated state" in page.text
-    assert ("td", {"class": "doubt"}) in page.tags and "−1 unstable" in page.text
+    assert ("td", {"class": "doubt"}) in page.tags and re.search(r" 0\.18\d+ ± [\d.]+ unstable", page.text)
 
 
 def test_a_page_is_written_even_if_nothing_could_be_fitted(tmp_path):

@@ -8,7 +8,6 @@ from physid import report
 from physid.display.drawing import MEASURED, MODEL, RESIDUAL, SIGNAL, draw_signal
 from physid.display.numbers import number, with_error
 from physid.report.nets import effects
-from physid.report.poles import poles
 
 TRAIN, TEST = record(), record(1)
 
@@ -134,16 +133,6 @@ def test_a_plot_without_a_figure_is_one_that_pyplot_shows(comparison):
 def test_bad_input_names_the_fix(plot, message, comparison):
     with pytest.raises(physid.PhysidError, match=message):
         plot(comparison)
-
-
-def test_poles_against_closed_forms():
-    def of(equations):
-        return poles(physid.Model(equations, outputs=["x"]))
-
-    assert of("x'' = -4*x - 0.4*x'") == [pytest.approx((2, 0.1, 5))]
-    assert of("x'' = 3*x'") == [(0, None, None), (3, -1, None)]
-    assert of("x[k+1] = 0.5*x") == [pytest.approx((np.log(2), 1, 1 / np.log(2)))]
-    assert of("x' = -x^3") == of("x' = -t*x") == []
 
 
 def test_numbers_have_no_more_digits_than_are_known():
