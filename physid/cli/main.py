@@ -79,6 +79,11 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--to", choices=["c", "fmu"], default="c", help="C99, or an FMI 2.0 unit (default: c)")
     export.add_argument("--out", type=_path, default=Path(), metavar="DIR", help="the folder (default: this one)")
     export.add_argument("--name", help="of the files and their functions (default: that of MODEL)")
+    export.add_argument(
+        "--filter",
+        action=argparse.BooleanOptionalAction,
+        help="with --to c, also write the Kalman filter (default: if disturbances were fitted)",
+    )
     export.add_argument("--x0", action="append", metavar="STATE=VALUE", help="an FMU's default initial state")
     export.add_argument("--units", action="append", metavar="NAME=UNIT", help="of an FMU's signals, such as v=m/s")
     for each in (simulate, export):
