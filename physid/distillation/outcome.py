@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from physid.analysis.evidence import STRONG_EVIDENCE
 from physid.arrays import Array
 from physid.display.tables import Table, as_html
 from physid.distillation.candidates import CandidateFormula, pareto_front
 from physid.distillation.region import Region
-from physid.distillation.selection import STRONG_EVIDENCE
 from physid.errors import import_extra
 from physid.model import Model
 from physid.result import Result

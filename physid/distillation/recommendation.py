@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from physid.analysis.evidence import STRONG_EVIDENCE, bic_above_best, falls_short, relative_error
 from physid.arrays import Array
 from physid.distillation.candidates import CandidateFormula
 from physid.distillation.forms import Proposal
@@ -19,7 +20,6 @@ from physid.distillation.library import Library
 from physid.distillation.outcome import Distillation
 from physid.distillation.refit import Refit, Refitter
 from physid.distillation.region import Region
-from physid.distillation.selection import STRONG_EVIDENCE, bic_above_best, falls_short, relative_error
 from physid.distillation.symmetry import parities
 from physid.errors import FitError, ModelError, SimulationError
 from physid.model import Model

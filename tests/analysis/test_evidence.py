@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from physid.distillation.selection import bic_above_best, falls_short
+from physid.analysis.evidence import bic_above_best, falls_short
 
 RNG = np.random.default_rng(0)
 MEASURED, WHITE = RNG.normal(size=(2, 2000, 1))

@@ -1,44 +1,55 @@
-"""Ready-made model structures, from black box to mechanics. Each returns an ordinary `Model`.
+"""State-space and input-output models whose parts are nets and matrices.
 
-All but `mechanical` are in discrete time, at the sample time of the data. `states` is their number; `hidden` and
-`activation` are those of every net.
+All but `mechanical` are in discrete time, at the sample time of the data. `states` is their number, or "auto"
+for that of the linear model which the data support. `hidden` and `activation` are those of every net.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from physid.errors import ModelError, PhysidWarning
 from physid.model import Model
-from physid.symbolic import limits
-from physid.symbolic.declarations import Net, Param, as_names
-
-Names = Sequence[str]
-Hidden = Sequence[int] | int
+from physid.structures.order import ChosenOrder
+from physid.structures.self_starting import SelfStarting
+from physid.structures.signals import Hidden, Names, Signals, orders_of
+from physid.symbolic.declarations import Net, Param
 
 
 def state_space(
-    inputs: Names = (), outputs: Names = (), states: int | None = None, hidden: Hidden = (16,), activation: str = "tanh"
+    inputs: Names = (),
+    outputs: Names = (),
+    states: int | str | None = None,
+    hidden: Hidden = (16,),
+    activation: str = "tanh",
 ) -> Model:
     """x[k+1] = f(x, u), y = g(x)."""
-    s = _Signals(inputs, outputs, states)
+    if _is_auto(states):
+        return _of_chosen_order(state_space, inputs, outputs, hidden=hidden, activation=activation)
+    s = Signals(inputs, outputs, states)
     f, g = s.fresh("f"), s.fresh("g")
     lines = s.each("{name}[k+1] = {call}", s.x, f, s.x + s.u) + s.each("{name} = {call}", s.y, g, s.x)
     return s.model(lines, dict.fromkeys((f, g), _net(hidden, activation)))
 
 
 def integral(
-    inputs: Names = (), outputs: Names = (), states: int | None = None, hidden: Hidden = (16,), activation: str = "tanh"
+    inputs: Names = (),
+    outputs: Names = (),
+    states: int | str | None = None,
+    hidden: Hidden = (16,),
+    activation: str = "tanh",
 ) -> Model:
     """x[k+1] = x + f(x, u), y = g(x, u): Euler's step of an unknown continuous-time system."""
-    s = _Signals(inputs, outputs, states)
+    if _is_auto(states):
+        return _of_chosen_order(integral, inputs, outputs, hidden=hidden, activation=activation)
+    s = Signals(inputs, outputs, states)
     f, g = s.fresh("f"), s.fresh("g")
     lines = s.each("{name}[k+1] = {name} + {call}", s.x, f, s.x + s.u) + s.each("{name} = {call}", s.y, g, s.x + s.u)
     return s.model(lines, dict.fromkeys((f, g), _net(hidden, activation)))
@@ -53,7 +64,7 @@ def fully_observed(
     increment: bool = True,
 ) -> Model:
     """y[k+1] = y + f(y, u), or without `increment` y[k+1] = f(y, u). The outputs are the states."""
-    s = _Signals(inputs, outputs, states, per_output=1)
+    s = Signals(inputs, outputs, states, per_output=1)
     f, right = s.fresh("f"), "{name} + {call}" if increment else "{call}"
     return s.model(s.each("{name}[k+1] = " + right, s.y, f, s.y + s.u), {f: _net(hidden, activation)})
 
@@ -67,7 +78,7 @@ def mechanical(
     shared: bool = True,
 ) -> Model:
     """q'' = acc(q, q', u) for the measured positions q: one net for all, or without `shared` one for each."""
-    s = _Signals(inputs, outputs, states, per_output=2)
+    s = Signals(inputs, outputs, states, per_output=2)
     arguments = [name + prime for name in s.y for prime in ("", "'")] + s.u
     groups = {s.fresh("acc"): s.y} if shared else {s.fresh(f"acc_{name}"): [name] for name in s.y}
     lines = [line for net, names in groups.items() for line in s.each("{name}'' = {call}", names, net, arguments)]
@@ -90,11 +101,11 @@ def input_output(
     With one output, all but the newest sample of a signal enter as differences: its rate is then the missing state,
     and neighbours in finely sampled data are too alike for a net to find it.
     """
-    s = _Signals(inputs, outputs, states or 2)
+    s = Signals(inputs, outputs, states or 2)
     past = [
-        (name, 1, count) for name, count in zip(s.y, _orders("na", len(s.x) if na is None else na, s.y), strict=True)
+        (name, 1, count) for name, count in zip(s.y, orders_of("na", len(s.x) if na is None else na, s.y), strict=True)
     ]
-    past += zip(s.u, _orders("nk", nk, s.u), _orders("nb", len(s.x) if nb is None else nb, s.u), strict=True)
+    past += zip(s.u, orders_of("nk", nk, s.u), orders_of("nb", len(s.x) if nb is None else nb, s.u), strict=True)
     if not any(count and first + count > 1 for _, first, count in past):
         raise ModelError("With these na, nb and nk the model has no past sample to look at. Raise na or nb.")
     arguments = []
@@ -110,7 +121,7 @@ def input_output(
 def linear(
     inputs: Names = (),
     outputs: Names = (),
-    states: int | None = None,
+    states: int | str | None = None,
     hidden: Hidden = (),
     activation: str = "tanh",
     feedthrough: bool = False,
@@ -122,7 +133,9 @@ def linear(
     """
     if _net(hidden, activation).hidden:
         warnings.warn("A linear model has no hidden layers, so `hidden` has no effect.", PhysidWarning, stacklevel=2)
-    s = _Signals(inputs, outputs, states)
+    if _is_auto(states):
+        return _of_chosen_order(linear, inputs, outputs, feedthrough=feedthrough)
+    s = Signals(inputs, outputs, states)
     f, g = s.fresh("AB"), s.fresh("CD" if feedthrough else "C")
     lines = s.each("{name}[k+1] = {call}", s.x, f, s.x + s.u) + s.each(
         "{name} = {call}", s.y, g, s.x + s.u * feedthrough
@@ -133,7 +146,7 @@ def linear(
 def residual(
     inputs: Names = (),
     outputs: Names = (),
-    states: int | None = None,
+    states: int | str | None = None,
     hidden: Hidden = (16,),
     activation: str = "tanh",
     A: Any = None,
@@ -148,7 +161,9 @@ def residual(
     given unless `trainable`. Without them, the linear part is estimated from the data first, and then fitted too.
     """
     given, dt = _given_matrices(A, B, C, system)
-    s = _Signals(inputs, outputs, len(given["A"]) if given and states is None else states)
+    if _is_auto(states) and not given:
+        return _of_chosen_order(residual, inputs, outputs, hidden=hidden, activation=activation, trainable=trainable)
+    s = Signals(inputs, outputs, len(given["A"]) if given and states is None else states)
     f, g = s.fresh("f"), s.fresh("g")
     nets = dict.fromkeys((f, g), _net(hidden, activation))
     params: dict[str, Param] = {}
@@ -166,56 +181,20 @@ def residual(
     return Model.of(replace(s.model(lines, nets, params).dynamics, dt=dt or None))
 
 
-STRUCTURES: Mapping[str, Callable[..., Model]] = {
-    structure.__name__: structure
-    for structure in (linear, state_space, residual, integral, fully_observed, mechanical, input_output)
-}
-
-
-class _Signals:
-    """The names u, y and x of a structure. Its own names keep clear of the user's."""
-
-    def __init__(self, inputs: Names, outputs: Names, states: int | None, per_output: int | None = None) -> None:
-        self.u, self.y = list(as_names(inputs, "inputs")), list(as_names(outputs, "outputs"))
-        if not self.y:
-            raise ModelError('A structure needs outputs, such as outputs = ["y"].')
-        if odd := [name for name in self.u + self.y if not name.isidentifier()]:
-            raise ModelError(
-                f"{odd[0]!r} cannot name a signal. Use a plain name, and map it to the header in `columns`."
-            )
-        if per_output and states not in (None, per_output * len(self.y)):
-            raise ModelError(
-                f"This structure has {per_output * len(self.y)} states for these outputs, not {states!r}. "
-                "Leave `states` out, or choose `integral`, which takes any number."
-            )
-        (count,) = _orders("states", max(2, len(self.y)) if states is None else states, ["x"], least=1)
-        self.x = [self.fresh(f"x{i + 1}") for i in range(count)]
-
-    def fresh(self, name: str) -> str:
-        return self.fresh(name + "_") if name in self.u + self.y else name
-
-    def each(self, template: str, names: list[str], net: str, arguments: list[str]) -> list[str]:
-        """The template for each name, with its output of the net as `call`."""
-        call = f"{net}({', '.join(arguments)})"
-        return [template.format(name=name, call=call + f"[{j}]" * (len(names) > 1)) for j, name in enumerate(names)]
-
-    def model(self, lines: list[str], nets: Mapping[str, Net], params: Mapping[str, Param] | None = None) -> Model:
-        return Model(lines, inputs=self.u, outputs=self.y, nets=nets, params=params)
-
-
 def _net(hidden: Any, activation: str) -> Net:
     return Net(hidden=hidden, activation=activation)
 
 
-def _orders(key: str, value: Any, names: list[str], least: int = 0) -> list[int]:
-    orders = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value] * len(names)
-    if len(orders) != len(names) or any(
-        isinstance(n, bool) or not isinstance(n, Integral) or n < least for n in orders
-    ):
-        each = f", or one for each of {', '.join(names)}" * (len(names) > 1)
-        raise ModelError(f"{key} must be a whole number of {least} or more{each}, not {value!r}.")
-    limits.check_limit("states", sum(orders), limits.STATES)
-    return [int(n) for n in orders]
+def _is_auto(states: Any) -> bool:
+    return isinstance(states, str) and states == "auto"
+
+
+def _of_chosen_order(structure: Callable[..., Model], inputs: Names, outputs: Names, **keys: Any) -> Model:
+    """The structure with its default order, until a fit chooses one."""
+    build = partial(structure, inputs, outputs, **keys)
+    if structure is linear:
+        return SelfStarting.by(ChosenOrder(linear=build, structure=None), build())
+    return SelfStarting.by(ChosenOrder(linear=partial(linear, inputs, outputs), structure=build), build())
 
 
 def _given_matrices(A: Any, B: Any, C: Any, system: Any) -> tuple[dict[str, np.ndarray], float | None]:
@@ -235,7 +214,7 @@ def _given_matrices(A: Any, B: Any, C: Any, system: Any) -> tuple[dict[str, np.n
         raise ModelError(f"A, B and C must be tables of numbers: {error}.") from error
 
 
-def _matrix_products(s: _Signals, given: dict[str, np.ndarray], fixed: bool) -> tuple[list[str], dict[str, Param]]:
+def _matrix_products(s: Signals, given: dict[str, np.ndarray], fixed: bool) -> tuple[list[str], dict[str, Param]]:
     """The rows of A x + B u and then of C x + D u as text, and the entries as parameters."""
     terms: dict[str, list[str]] = {name: [] for name in s.x + s.y}
     params = {}
