@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
+
+import numpy as np
 
 from physid.analysis import filtering, linearisation, scores
 from physid.analysis.extrapolation import outside_training
@@ -15,14 +17,18 @@ from physid.analysis.filter_settings import Choices, Noise
 from physid.analysis.filtering import FilteredStates, KalmanFilter
 from physid.analysis.linearisation import Equilibrium, LinearModel, Values
 from physid.analysis.prediction import Prediction, predict
-from physid.data.record import Data, as_records
+from physid.arrays import Array
+from physid.data.read import to_records
+from physid.data.record import Data
 from physid.engines import simulation
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
 from physid.errors import DataError, ModelError, OptionError, PhysidWarning, check_choice
 from physid.observers.warmup import initial_state
 from physid.symbolic.build import build_system
+from physid.symbolic.changes import arrays_of, changed_params, params_of_record
 from physid.symbolic.declarations import Param, as_nets, as_params
+from physid.symbolic.system import FEATURES, refuse
 
 
 class Model:
@@ -30,10 +36,13 @@ class Model:
 
     equations: text, or a list of sympy equations in functions of time.
     inputs, outputs: the signals that drive the model, and those that are measured.
-    params: name -> a start value, a `Param`, or a mapping of its fields.
+    params: name -> a start value (a list for a vector or a matrix), a `Param`, or a mapping of its fields.
     nets: name -> a `Net`, a mapping of its fields, or a `torch.nn.Module`.
-    constants: name -> a known number.
-    initial: state -> a known initial value: a number, or an expression of parameters and first input samples.
+    constants: name -> a known number, vector or matrix.
+    initial: state -> a known initial value: a number, an expression of parameters, first input samples and other
+        states, or "steady". "steady" alone starts each record in equilibrium with its first inputs.
+    tables: name -> {"x": knots, "y": values}, and perhaps "interpolation", "outside" and "fit".
+    vectors: name -> the names of its members.
     disturbances: unmeasured signals that push the plant: names of white noises, or name -> {"kind": "drift"}.
     """
 
@@ -48,8 +57,10 @@ class Model:
         params: Mapping[Any, Any] | None = None,
         nets: Mapping[Any, Any] | None = None,
         constants: Mapping[Any, Any] | None = None,
-        initial: Mapping[Any, Any] | None = None,
+        initial: Mapping[Any, Any] | str | None = None,
         disturbances: Any = (),
+        tables: Mapping[Any, Any] | None = None,
+        vectors: Mapping[Any, Any] | None = None,
     ) -> None:
         params, nets = as_params(params), as_nets(nets)
         system = build_system(
@@ -61,6 +72,8 @@ class Model:
             constants=constants,
             initial=initial,
             disturbances=disturbances,
+            tables=tables,
+            vectors=vectors,
         )
         self.__dict__["dynamics"] = Dynamics.start(system, params, nets)
 
@@ -103,18 +116,28 @@ class Model:
         """Each net as a function from an array (..., arguments) to an array (..., outputs), in the user's units."""
         return MappingProxyType(self.dynamics.networks)
 
-    def with_params(self, values: Mapping[str, Any]) -> Model:
-        """The same model with other parameters. A number changes only the value, and a mapping only its fields."""
-        params = dict(self.params)
-        if not isinstance(values, Mapping):
+    def with_params(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Model:
+        """The same model with other parameters: `with_params({"R": 3})` or `with_params(R=3)`.
+
+        A number changes only the value, and a mapping only its fields. A matrix is changed whole, or by its entries.
+        For a per-record parameter `k`, "k" sets the value of every record, and "k[1]" that of one.
+        """
+        if values is None and "values" in more and "values" not in self.params:
+            values = more.pop("values")
+        if not isinstance(values, Mapping | None):
             raise ModelError(f"with_params takes a mapping such as {{'R': 3}}, not {values!r}.")
-        for name, value in values.items():
-            check_choice("parameter", name, params, ModelError)
-            changes = (
-                vars(value) if isinstance(value, Param) else value if isinstance(value, Mapping) else {"value": value}
-            )
-            params |= as_params({name: {**vars(params[name]), **changes}})
-        return Model.of(replace(self.dynamics, params=params))
+        return Model.of(self.dynamics.with_params(changed_params(self.params, {**(values or {}), **more})))
+
+    def for_record(self, index: int) -> Model:
+        """The model whose per-record parameters have the values of that record of the fit, counting from 0."""
+        return Model.of(self.dynamics.with_params(params_of_record(self.params, index)))
+
+    def array(self, name: str) -> Array:
+        """The values of a vector or matrix of parameters, of a fitted table, or of a parameter in each record."""
+        arrays = arrays_of(self.params)
+        check_choice("array of parameters", name, arrays, ModelError)
+        shape, entries = arrays[name]
+        return np.reshape([entry.value for entry in entries], shape)
 
     def simulate(
         self,
@@ -131,7 +154,7 @@ class Model:
         `x0` is a mapping by name, a sequence in the order of `states`, or one number for all. A state that it leaves
         out is as declared, or else estimated from the outputs in the first `warmup` samples.
         """
-        record, *others = as_records(data)
+        record, *others = to_records(data)
         if others:
             raise DataError(f"simulate takes one record, not {1 + len(others)}. Call it for each.")
         dynamics = simulation.with_solver(self.dynamics, solver, substeps)
@@ -150,7 +173,48 @@ class Model:
         """
         if x0 is not None and horizon is not None:
             raise OptionError("With `horizon`, every start is estimated from the data. Leave `x0` out.")
-        return scores.score(self.dynamics, as_records(data), x0, warmup, horizon)
+        return scores.score(self.dynamics, to_records(data), x0, warmup, horizon)
+
+    def plot(
+        self,
+        data: Any,
+        x0: Any = None,
+        *,
+        warmup: int | None = None,
+        horizon: int | None = None,
+        records: Sequence[int] | None = None,
+        figure: Any = None,
+    ) -> Any:
+        """A matplotlib figure of what `score` scores, with the residuals and the inputs. `records` picks by index."""
+        from physid.plots.fit import plot_runs, simulated_runs
+
+        runs = simulated_runs(self.dynamics, to_records(data), x0, warmup, horizon)
+        return plot_runs(self.dynamics.system, runs, records, figure)
+
+    def plot_step(
+        self, *, x: Values | None = None, u: Values | None = None, duration: float | None = None, figure: Any = None
+    ) -> Any:
+        """A figure of the response to a step of 1 in each input. A nonlinear model is linearized at `x` and `u`."""
+        from physid.plots.responses import plot_step
+
+        return plot_step(self.dynamics, x, u, duration, figure)
+
+    def plot_bode(
+        self,
+        data: Any = None,
+        *,
+        x: Values | None = None,
+        u: Values | None = None,
+        frequencies: Any = None,
+        figure: Any = None,
+    ) -> Any:
+        """A figure of the frequency response, with the spectral estimate of `data`. `x` and `u` are as in `plot_step`.
+
+        frequencies: the lowest and the highest, or all of them, in radians per unit of time.
+        """
+        from physid.plots.responses import plot_bode
+
+        return plot_bode(self.dynamics, [] if data is None else to_records(data), x, u, frequencies, figure)
 
     def equilibrium(
         self,
@@ -228,18 +292,21 @@ class Model:
         """An `nn.Module`: y = module(x0, u, t), (batch, nx), (batch, time, nu), (time,) -> (batch, time, ny)."""
         from physid.engines.torch.module import TorchModel
 
+        refuse(self.dynamics.system, "the torch module", FEATURES)
         return TorchModel(self.dynamics)
 
     def to_control(self) -> Any:
         """A python-control `NonlinearIOSystem` with the model's signal names."""
         from physid.export.control import to_control
 
+        refuse(self.dynamics.system, "python-control", FEATURES)
         return to_control(self.dynamics)
 
     def to_casadi(self) -> Any:
         """CasADi functions `rates` and `observe`, and `discretize(dt)` for a step."""
         from physid.export.casadi import to_casadi
 
+        refuse(self.dynamics.system, "CasADi", FEATURES)
         return to_casadi(self.dynamics)
 
     def to_c(
@@ -248,7 +315,28 @@ class Model:
         """C99 headers and sources: file name -> text. By default the Kalman `filter` comes with fitted disturbances."""
         from physid.export.c_filter import with_filter
 
+        refuse(self.dynamics.system, "C", FEATURES)
         return with_filter(self.dynamics, name, solver, substeps, filter)
+
+    def to_fmu(
+        self,
+        path: str | os.PathLike[str] = ".",
+        *,
+        name: str | None = None,
+        x0: Any = None,
+        units: Mapping[str, str] | None = None,
+        solver: str | None = None,
+        substeps: int | None = None,
+    ) -> Path:
+        """Write an FMI 2.0 unit for co-simulation to a .fmu file, or as `name`.fmu into a folder, and return its path.
+
+        x0: the default initial state. What it leaves out is as declared, or else 0.
+        units: by signal, and "t" for time, in place of those of the training data.
+        """
+        from physid.export.fmu import to_fmu
+
+        refuse(self.dynamics.system, "an FMU", FEATURES)
+        return to_fmu(self.dynamics, path, name, x0, units, solver, substeps)
 
     def __str__(self) -> str:
         return self.equations
@@ -263,7 +351,9 @@ class Model:
     def _repr_latex_(self) -> str:
         from physid.symbolic.typeset import latex_lines
 
-        return "$$\\begin{gathered}" + r" \\ ".join(latex_lines(self.dynamics.system)) + "\\end{gathered}$$"
+        return (
+            "$$\\begin{gathered}" + r" \\ ".join(latex_lines(self.dynamics.system, self.params)) + "\\end{gathered}$$"
+        )
 
 
 def load(path: str | os.PathLike[str], modules: Mapping[str, Any] | None = None) -> Model:

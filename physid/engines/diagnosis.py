@@ -19,7 +19,7 @@ def divergence(dynamics: Dynamics, grid: Grid, windows: Windows, run: Trajectory
     first = int(broken.argmax())
     last = max(first - int(lost[first]), 0)
     row, state = rows[last], run.states[last]
-    point = Points(state[None], grid.u[[row]], grid.time[[row]])
+    point = grid.points(state[None], np.array([row]))
     rates = evaluate(dynamics, system.rates, point)[0]
     with np.errstate(all="ignore"):
         change = rates - state if system.discrete else grid.step[row] * rates

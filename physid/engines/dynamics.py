@@ -11,8 +11,11 @@ from physid.arrays import Array, Mask
 from physid.data.record import Data
 from physid.engines.network import Network
 from physid.engines.noise_model import NoiseModel
+from physid.errors import ModelError
 from physid.symbolic.declarations import Net, Param
 from physid.symbolic.system import System
+from physid.symbolic.tables import with_entries
+from physid.symbolic.timing import plain_dead_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,13 @@ class Dynamics:
         rng = np.random.default_rng(0)
         networks = {name: Network.start(nets[name], signature, rng) for name, signature in system.nets.items()}
         unknown = np.zeros(len(system.states))
-        return cls(system, {name: params[name] for name in system.params}, networks, unknown, unknown)
+        return cls(system, {}, networks, unknown, unknown).with_params(with_entries(params, system.tables))
+
+    def with_params(self, params: Mapping[str, Param]) -> Dynamics:
+        """With these declarations. A parameter that is a dead time gets zero as its lowest value."""
+        delays = plain_dead_times(self.system)
+        ordered = {name: params[name] for name in self.system.params}
+        return replace(self, params=ordered | {name: _not_negative(name, params[name]) for name in delays})
 
     @property
     def theta(self) -> Array:
@@ -99,3 +108,9 @@ class Dynamics:
             name: replace(self.networks[name], weights=theta[at].copy()) for name, at in self.weight_slices.items()
         }
         return replace(self, params=params, networks=networks)
+
+
+def _not_negative(name: str, param: Param) -> Param:
+    if param.value < 0:
+        raise ModelError(f"The dead time {name!r} is {param.value:g}, but it cannot be negative.")
+    return replace(param, min=max(param.min, 0), records=tuple(_not_negative(name, each) for each in param.records))

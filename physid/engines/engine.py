@@ -60,6 +60,10 @@ class Engine(ABC):
         # 0 in the last row of each record.
         self.substeps: Indices = (grid.step > 0).astype(np.int64)
 
+    def trouble(self) -> tuple[str, bool] | None:
+        """What went wrong with switches in the last run, and whether that ended it."""
+        return None
+
     def prepare(self, reverse: bool) -> None:  # noqa: B027
         """Do now any compiling that a fit would do on the way, with or without reverse sweeps."""
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from physid.arrays import Array, Indices, Mask
-from physid.data.hold import hold_polynomials
+from physid.data.hold import HOLDS, IMPULSE, hold_polynomials
 from physid.data.record import Data
+from physid.engines.points import Past, Points, RecordedPoints
+from physid.errors import DataError
 from physid.symbolic.system import System
 
 
@@ -38,16 +41,19 @@ class Grid:
     inputs: Array  # (N, degree + 1, nu): u(time + s · step) = Σ_d inputs[:, d] s^d
     records: Windows
     samples: tuple[slice, ...]  # the rows that hold each record's samples
+    areas: Array | None = None  # (N, nu): the impulses that arrive just after each row, if there are any
 
     @classmethod
     def of(cls, system: System, records: Sequence[Data]) -> Grid:
-        times, polynomials = [], []
+        times, polynomials, impulses = [], [], []
         for record in records:
             if system.discrete:
                 record.require_uniform()
             time = record.time
             samples = record.input_matrix(system.inputs, beside=system.outputs)
             holds = record.holds(system.inputs, beside=system.outputs)
+            _check_derivatives(system, record, holds)
+            impulses.append(samples * [hold == IMPULSE and not system.discrete for hold in holds])
             held = hold_polynomials(time, samples, "zero" if system.discrete else holds)
             if record.t0 is not None and record.t0 < time[0]:
                 lead = round((time[0] - record.t0) / record.dt) if system.discrete else 1
@@ -64,7 +70,11 @@ class Grid:
             inputs[end - len(held) : end, : held.shape[1]] = held
         step = np.concatenate([np.diff(time, append=time[-1]) for time in times])
         rows = tuple(slice(int(end) - len(record), int(end)) for end, record in zip(stop, records, strict=True))
-        return cls(np.concatenate(times), step, inputs, Windows(stop - count, count), rows)
+        areas = np.zeros((stop[-1], len(system.inputs))) if any(map(np.any, impulses)) else None
+        for at, delivered in zip(rows, impulses, strict=True):
+            if areas is not None:
+                areas[at] = delivered
+        return cls(np.concatenate(times), step, inputs, Windows(stop - count, count), rows, areas)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -80,3 +90,25 @@ class Grid:
     def u(self) -> Array:
         """(N, nu): the input samples."""
         return self.inputs[:, 0]
+
+    @cached_property
+    def past(self) -> Past:
+        """The inputs at any time."""
+        return Past.of(self.time, self.step, self.inputs, self.records.first)
+
+    def points(self, states: Array, rows: Indices | slice = slice(None)) -> Points:
+        """The states (n, nx) at these rows, with the inputs there and before."""
+        points = RecordedPoints(states, self.u[rows], self.time[rows])
+        return points.at(np.arange(len(self))[rows], partial(getattr, self, "past"))
+
+
+def _check_derivatives(system: System, record: Data, holds: Sequence[str]) -> None:
+    for index, order in system.input_derivatives:
+        if order > HOLDS.get(holds[index], 0):
+            name, wanted = system.inputs[index], "linear" if order == 1 else "cubic"
+            raise DataError(
+                f"The model uses {name + chr(39) * order}, but under the {holds[index]} hold of "
+                f"{record.name or 'the record'} the input {name!r} has no such derivative. Give the record "
+                f'hold = "{wanted}", or {{"{name}": "{wanted}"}} for that input alone. If {name!r} is a state, remove '
+                "it from inputs."
+            )

@@ -17,7 +17,22 @@ SINGULAR: Mapping[str, Callable[..., Any]] = {
     "acos": lambda a: a * a == 1,
     "acosh": lambda a: a == 1,
 }
-_CAN_FAIL = {"div", "log", "exp", "sinh", "cosh", "atanh", "sqrt", "pow", "asin", "acos", "acosh"}
+_CAN_FAIL = {
+    "div",
+    "mod",
+    "log",
+    "log10",
+    "log2",
+    "exp",
+    "sinh",
+    "cosh",
+    "atanh",
+    "sqrt",
+    "pow",
+    "asin",
+    "acos",
+    "acosh",
+}
 # These pass a gradient on, or not, whatever their values.
 _HARMLESS = {"add", "sub", "neg", "where", "min", "max", "result", "lt", "le", "eq", "and", "or", "not"}
 

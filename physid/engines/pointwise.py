@@ -3,24 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.arrays import Array
+from physid.arrays import Array, Indices
 from physid.engines.dynamics import Dynamics
+from physid.engines.points import Points
 from physid.errors import ModelError
 from physid.symbolic.derivatives import Sum, Variable, linearise
 from physid.symbolic.graph import UNARY, Program
-
-
-class Points(NamedTuple):
-    states: Array  # (N, nx)
-    inputs: Array  # (N, nu)
-    time: Array  # (N,)
-
-    def part(self, which: Any) -> Points:
-        return Points(self.states[which], self.inputs[which], self.time[which])
 
 
 class Jacobians(NamedTuple):
@@ -33,19 +26,25 @@ class Jacobians(NamedTuple):
     nets: dict[str, Array]  # with respect to a shift of each of the net's outputs, in all its calls
 
 
-def _erf(x: Array) -> Array:
-    from scipy.special import erf
+def _special(name: str, x: Array) -> Array:
+    from scipy import special
 
-    return erf(x)
+    return getattr(special, name)(x)
+
+
+def _indices(numbers: Array) -> Indices:
+    return np.asarray(numbers).astype(np.int64)
 
 
 _NUMPY_NAMES = {"neg": "negative", "sub": "subtract", "mul": "multiply", "div": "divide", "min": "minimum"}
 _NUMPY_NAMES |= {"max": "maximum", "lt": "less", "le": "less_equal", "eq": "equal", "and": "logical_and"}
 _NUMPY_NAMES |= {"or": "logical_or", "not": "logical_not"}
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    op: _erf if op == "erf" else getattr(np, _NUMPY_NAMES.get(op, op))
-    for op in (*UNARY, *_NUMPY_NAMES, "add", "pow", "atan2", "where")
+    op: partial(_special, op) if op in ("erf", "erfc") else getattr(np, _NUMPY_NAMES.get(op, op))
+    for op in (*UNARY, *_NUMPY_NAMES, "add", "pow", "atan2", "mod", "where")
 }
+_OPERATIONS["cell"] = lambda knots, x: np.searchsorted(knots[1:-1], x, "right").astype(float)
+_OPERATIONS["entry"] = lambda numbers, i: np.asarray(numbers)[_indices(i)]
 
 
 def run_program(
@@ -62,6 +61,8 @@ def run_program(
         "state": lambda i: points.states[:, i],
         "input": lambda i: points.inputs[:, i],
         "param": lambda i: params[i],
+        "param_at": lambda place, i: params[place[0] + _indices(i)],
+        "delayed": lambda signal, delay: points.delayed(signal[0], signal[1], delay),
         "time": lambda: points.time,
         "net": net,
         "result": lambda j, called: called[0][:, j],
@@ -97,7 +98,7 @@ def net_arguments(dynamics: Dynamics, points: Points) -> dict[str, Array]:
     for program in (system.rates, system.observations):
         if program.uses("net"):
             run_program(program, points, dynamics.theta, call)
-    for program in system.quantities.values():
+    for program in system.programs[2:]:
         if program.uses("net") - set(seen):
             run_program(program, points, dynamics.theta, call)
     if unused := [name for name in system.nets if name not in seen]:
@@ -121,6 +122,8 @@ def jacobians(dynamics: Dynamics, program: Program, points: Points, params: Arra
     def tangent(variable: Variable | None) -> Array:
         if variable is None or variable in tangents:
             return tangents[variable]
+        if variable[0] == "param_at":
+            return 1.0 * (np.arange(width) == starts["param"] + variable[1] + np.reshape(values[variable[2]], (-1, 1)))
         return np.eye(1, width, starts[variable[0]] + variable[1])
 
     for index, step in enumerate(linear.steps):

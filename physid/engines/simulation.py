@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -12,15 +12,20 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.data.record import Data
+from physid.engines.choice import ENGINES as ENGINES
+from physid.engines.choice import make_engine
 from physid.engines.diagnosis import divergence
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Engine, Trajectory
 from physid.engines.grid import Grid, Windows
-from physid.engines.pointwise import Points, evaluate
+from physid.engines.pointwise import evaluate
 from physid.engines.schemes import SCHEMES
+from physid.engines.starts import declared_starts, follows_free_states
 from physid.errors import DataError, OptionError, PhysidWarning, SimulationError, check_choice
+from physid.symbolic.graph import Graph
+from physid.symbolic.signals import as_inputs
+from physid.symbolic.timing import JUMPS
 
-ENGINES = ("auto", "compiled", "torch")
 SOLVERS = ("auto", *SCHEMES)
 # An implicit substep costs about as much as this many explicit ones.
 _IMPLICIT_COST = 8
@@ -46,22 +51,6 @@ def with_solver(dynamics: Dynamics, solver: str | None, substeps: int | None) ->
     return replace(dynamics, solver=solver, substeps=substeps and int(substeps))
 
 
-def make_engine(dynamics: Dynamics, grid: Grid, solver: str, engine: str = "auto") -> Engine:
-    check_choice("engine", engine, ENGINES)
-    if engine == "compiled" and not dynamics.compilable:
-        raise OptionError(
-            "A torch module cannot be compiled unless it is a plain stack of linear layers and activations. Leave "
-            '`engine` out, or set it to "torch".'
-        )
-    if engine == "torch" or not dynamics.compilable:
-        from physid.engines.torch.engine import TorchEngine
-
-        return TorchEngine(dynamics, grid, solver)
-    from physid.engines.compiled.engine import CompiledEngine
-
-    return CompiledEngine(dynamics, grid, solver)
-
-
 def choose_stepping(
     dynamics: Dynamics, grid: Grid, windows: Windows, starts: Array, accuracy: Accuracy, engine: str = "auto"
 ) -> tuple[Engine, Trajectory]:
@@ -83,7 +72,7 @@ def choose_stepping(
 
     budget = 32 * int(windows.count.sum()) + 4 * accuracy.most
     run, done = attempt(first, budget)
-    if done:
+    if done or ((trouble := first.trouble()) and trouble[1]):
         return first, run
     spent = int(first.substeps.sum())
     implicit = make_engine(dynamics, grid, "implicit", engine)
@@ -130,24 +119,30 @@ def given_state(dynamics: Dynamics, x0: Any) -> dict[str, float]:
 
 
 def declared_state(dynamics: Dynamics, grid: Grid) -> Array:
-    """(records, nx): the declared initial states, and NaN for the others."""
+    """(records, nx): the declared initial states, and NaN for the others and for those that depend on them."""
     system, first = dynamics.system, grid.records.first
-    starts = np.full((len(first), len(system.states)), np.nan)
-    for name, program in system.initial.items():
-        values = evaluate(dynamics, program, Points(starts, grid.u[first], grid.time[first]))[:, 0]
-        if not np.isfinite(values).all():
-            raise SimulationError(f"The initial value of {name} is not finite. Change the values that it depends on.")
-        starts[:, system.states.index(name)] = values
+    unknown = np.full((len(first), len(system.states)), np.nan)
+    starts = declared_starts(dynamics, dynamics.theta, grid.points(unknown, first), slopes=False).values
+    for name in system.initial:
+        if not np.isfinite(starts[:, system.states.index(name)]).all() and not follows_free_states(system, name):
+            raise SimulationError(
+                f"No single equilibrium was found for {name} at the first inputs. Declare the states that have none, "
+                'such as one part of a conserved total, as in initial = {"A": 1, "B": "steady"}; or leave them free.'
+                if name in system.steady
+                else f"The initial value of {name} is not finite. Change the values that it depends on."
+            )
     return starts
 
 
 def simulate(dynamics: Dynamics, record: Data, x0: Array, engine: str = "auto") -> Data:
     """The outputs, states and named quantities at the record's times, from the full initial state (nx,)."""
     grid = grid_for(dynamics, [record])
+    _check_dead_times(dynamics, grid)
     accuracy = simulation_accuracy(dynamics)
     stepper, run = choose_stepping(dynamics, grid, grid.records, x0[None], accuracy, engine)
+    trouble = stepper.trouble()
     if not (np.isfinite(run.states).all() and np.isfinite(run.outputs).all()):
-        raise SimulationError(divergence(dynamics, grid, grid.records, run))
+        raise SimulationError(trouble[0] if trouble and trouble[1] else divergence(dynamics, grid, grid.records, run))
     if not dynamics.substeps and stepper.substeps.max() >= accuracy.most:
         warnings.warn(
             f"From t = {grid.time[stepper.substeps.argmax()]:g}, {accuracy.most} substeps a sample did not reach full "
@@ -155,7 +150,44 @@ def simulate(dynamics: Dynamics, record: Data, x0: Array, engine: str = "auto") 
             PhysidWarning,
             stacklevel=3,
         )
-    return as_record(dynamics, record, run.states[grid.samples[0]], run.outputs[grid.samples[0]])
+    if trouble:
+        warnings.warn(trouble[0], PhysidWarning, stacklevel=3)
+    states, outputs, system = run.states[grid.samples[0]], run.outputs[grid.samples[0]], dynamics.system
+    simulated = as_record(dynamics, record, states, outputs)
+    if hasattr(stepper, "hybrid") and any(switch.slides for switch in stepper.hybrid.switches):
+        simulated = simulated.with_signals(_while_sliding(stepper, x0, set(simulated.names) - set(system.outputs)))
+    return simulated
+
+
+def _check_dead_times(dynamics: Dynamics, grid: Grid) -> None:
+    """A fit may pass through a negative one, for which the engines look ahead, but no plant has one."""
+    system = dynamics.system
+    for signal in as_inputs(system)[1] if "dead times" in system.features else ():
+        delay = evaluate(dynamics, signal.delay, grid.points(np.zeros((1, len(system.states))), slice(1)))[0, 0]
+        if not 0 <= delay < np.inf:
+            raise SimulationError(
+                f"The dead time of {system.inputs[signal.input]!r} is {delay:g}, but it must be zero or more. "
+                "Change the parameters in it, or bound them."
+            )
+
+
+def _while_sliding(stepper: Engine, x0: Array, wanted: Collection[str]) -> dict[str, Array]:
+    """Named quantities by the engine. The states alone do not tell the force of friction that sticks."""
+    system, grid, graph = stepper.dynamics.system, stepper.grid, Graph()
+    names = [
+        name
+        for name, program in system.quantities.items()
+        if name in wanted and any(n.op in JUMPS for n in program.nodes)
+    ]
+    if not names:
+        return {}
+    observations = graph.program([graph.include(system.quantities[name])[0] for name in names])
+    watched = replace(stepper.dynamics, system=replace(system, outputs=tuple(names), observations=observations))
+    engine = make_engine(watched, grid, stepper.solver)
+    engine.substeps[:] = stepper.substeps
+    return dict(
+        zip(names, engine.simulate(watched.theta, grid.records, x0[None]).outputs[grid.samples[0]].T, strict=True)
+    )
 
 
 def as_record(dynamics: Dynamics, record: Data, states: Array, outputs: Array) -> Data:
@@ -163,8 +195,9 @@ def as_record(dynamics: Dynamics, record: Data, states: Array, outputs: Array) -
     system = dynamics.system
     signals = dict(zip(system.states, states.T, strict=True)) | dict(zip(system.outputs, outputs.T, strict=True))
     signals = {name: signals[name] for name in (*system.outputs, *system.states)}
-    points = Points(states, record.input_matrix(system.inputs, beside=system.outputs), record.time)
+    grid = Grid.of(system, [record]) if system.quantities.keys() - signals.keys() else None
     for name, program in system.quantities.items():
-        if name not in signals and np.isfinite(values := evaluate(dynamics, program, points)[:, 0]).all():
-            signals[name] = values
+        if grid and name not in signals:
+            values = evaluate(dynamics, program, grid.points(states, grid.samples[0]))[:, 0]
+            signals |= {name: values} if np.isfinite(values).all() else {}
     return Data(signals, time=record.time, name=record.name)

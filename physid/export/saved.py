@@ -29,7 +29,14 @@ from physid.symbolic.system import Signature, System
 
 FORMAT = 2
 # The keys that format 1 lacks, with the values that it implies.
-_SINCE_FORMAT_2: dict[str, Any] = {"disturbances": {}, "weight_decay": None, "units": {}, "noise_model": None}
+_SINCE_FORMAT_2: dict[str, Any] = {
+    "disturbances": {},
+    "tables": {},
+    "vectors": {},
+    "weight_decay": None,
+    "units": {},
+    "noise_model": None,
+}
 _KIND = "physid model"
 _MOST_BYTES = 2**29
 _NET_KEYS = ("outputs", "hidden", "activation", "positive", "scale", "normalise")
@@ -106,7 +113,8 @@ def _describe_noise_model(noise: NoiseModel) -> dict[str, Any]:
 
 
 def _describe_param(param: Param) -> dict[str, Any]:
-    return vars(param) | {bound: None for bound in ("min", "max") if math.isinf(getattr(param, bound))}
+    unbounded = {bound: None for bound in ("min", "max") if math.isinf(getattr(param, bound))}
+    return vars(param) | unbounded | {"records": list(map(_describe_param, param.records))}
 
 
 def _describe_network(network: Network) -> dict[str, Any]:
@@ -178,7 +186,11 @@ def _rebuild(model: Any) -> Dynamics:
         constants=_get(model, "constants", dict),
         initial=_get(model, "initial", dict),
         disturbances=_get(model, "disturbances", dict),
+        tables=_get(model, "tables", dict),
+        vectors=_get(model, "vectors", dict),
     )
+    if list(system.params) != list(params):
+        raise FormatError("Its parameters are not those of its equations and tables.")
     if list(system.states) != _get(model, "states", list):
         raise FormatError(f"Its states are not those of its equations, which are {', '.join(system.states)}.")
     dt, horizon, solver = (_get(model, key, object) for key in ("dt", "horizon", "solver"))

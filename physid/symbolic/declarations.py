@@ -2,47 +2,46 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 import sys
-from collections.abc import Callable, Iterable, Mapping, Set
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping, Set
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from physid.errors import ModelError, check_choice
 from physid.symbolic import limits
+from physid.symbolic.checks import (
+    Shape,
+    as_count,
+    as_flag,
+    as_number,
+    check_keys,
+    entry_names,
+    flattened,
+    is_sympy,
+    several_of,
+    store,
+)
+from physid.symbolic.parameters import Param, as_param, scalar_params
 from physid.symbolic.tokens import plain_characters
+
+__all__ = [
+    "ACTIVATIONS",
+    "Net",
+    "Param",
+    "as_constants",
+    "as_disturbances",
+    "as_initial",
+    "as_names",
+    "as_nets",
+    "as_params",
+    "as_vectors",
+    "each_declared",
+]
 
 T = TypeVar("T")
 
 DISTURBANCE_KINDS = ("white", "drift")
 ACTIVATIONS = ("tanh", "relu", "sigmoid", "softplus", "silu", "gelu", "elu")
-
-
-@dataclass(frozen=True)
-class Param:
-    """A physical parameter: its start or fitted value, and its bounds. A `fixed` one keeps its value in a fit."""
-
-    value: float
-    min: float = -math.inf
-    max: float = math.inf
-    unit: str = ""
-    fixed: bool = False
-
-    def __post_init__(self) -> None:
-        value = _number("value", self.value)
-        low = -math.inf if self.min is None else _number("min", self.min, finite=False)
-        high = math.inf if self.max is None else _number("max", self.max, finite=False)
-        if not isinstance(self.unit, str):
-            raise ModelError(f'unit must be text, such as "kg", not {self.unit!r}.')
-        fixed = _flag("fixed", self.fixed)
-        if low > high or (low == high and not fixed):
-            raise ModelError(f"min ({low:g}) must be below max ({high:g}). To hold a value, set fixed to true.")
-        if not low <= value <= high:
-            raise ModelError(
-                f"The start value {value!r} is outside its bounds [{low!r}, {high!r}]. Move it, or widen the bounds."
-            )
-        _store(self, {"value": value, "min": low, "max": high, "fixed": fixed})
 
 
 @dataclass(frozen=True)
@@ -65,53 +64,64 @@ class Net:
     normalise: bool = True
 
     def __post_init__(self) -> None:
-        outputs = None if self.outputs is None else _count("outputs", self.outputs)
+        outputs = None if self.outputs is None else as_count("outputs", self.outputs)
         limits.check_limit("outputs of a net", outputs or 0, limits.NET_OUTPUTS)
-        widths = _several(self.hidden)
-        hidden = tuple(_count("A width in hidden", width) for width in ([self.hidden] if widths is None else widths))
+        widths = several_of(self.hidden)
+        hidden = tuple(as_count("A width in hidden", width) for width in ([self.hidden] if widths is None else widths))
         limits.check_limit("hidden layers in a net", len(hidden), limits.NET_LAYERS)
         limits.check_limit("units in a layer of a net", max(hidden, default=0), limits.NET_WEIGHTS)
         check_choice("activation", self.activation, ACTIVATIONS, ModelError)
         if self.module is not None and not _is_module(self.module):
             raise ModelError(f"module must be a torch.nn.Module, not {self.module!r}.")
-        flags = {"positive": _flag("positive", self.positive), "normalise": _flag("normalise", self.normalise)}
-        _store(self, {"outputs": outputs, "hidden": hidden, "scale": _scale(self.scale), **flags})
+        flags = {"positive": as_flag("positive", self.positive), "normalise": as_flag("normalise", self.normalise)}
+        store(self, {"outputs": outputs, "hidden": hidden, "scale": _scale(self.scale), **flags})
 
 
 def as_params(declared: Mapping[Any, Any] | None) -> dict[str, Param]:
-    """Parameters from start values, mappings of `Param`'s fields, or `Param`s."""
-    params = _each("params", "Parameter", declared, _as_param)
+    """Parameters from start values, mappings of `Param`'s fields, or `Param`s. Arrays become their entries."""
+    params = _by_entry(
+        "params", each_declared("params", "Parameter", declared, lambda item: scalar_params(as_param(item)))
+    )
     limits.check_limit("parameters", len(params), limits.PARAMETERS)
     return params
 
 
 def as_nets(declared: Mapping[Any, Any] | None) -> dict[str, Net]:
     """Nets from mappings of `Net`'s fields, `Net`s, or torch modules."""
-    return _each("nets", "Net", declared, _as_net)
+    return each_declared("nets", "Net", declared, _as_net)
 
 
 def as_constants(declared: Mapping[Any, Any] | None) -> dict[str, float]:
-    """Constants as plain floats."""
-    return _each("constants", "Constant", declared, lambda value: _number("Its value", value))
+    """Constants as plain floats. Arrays become their entries."""
+    return _by_entry("constants", each_declared("constants", "Constant", declared, _as_constant))
 
 
-def as_initial(declared: Mapping[Any, Any] | None) -> dict[str, float | str]:
-    """Known initial states, each a float or the text of an expression."""
-    return _each("initial", "Initial state", declared, _as_start)
+def as_vectors(declared: Mapping[Any, Any] | None) -> dict[str, tuple[str, ...]]:
+    """The names of each vector's members."""
+    vectors = each_declared("vectors", "Vector", declared, lambda members: as_names(members, "a vector"))
+    for name, members in vectors.items():
+        if not members or set(members) & set(vectors):
+            raise ModelError(f'The vector {name!r} must list the names of scalars, as in {{{name!r}: ["p", "q"]}}.')
+    return vectors
+
+
+def as_initial(declared: Mapping[Any, Any] | None) -> dict[str, Any]:
+    """Known initial states, each a float or the text of an expression, or for a vector a list of these."""
+    return each_declared("initial", "Initial state", declared, _as_start)
 
 
 def as_disturbances(declared: Any) -> dict[str, str]:
     """Name -> kind, from a list of names or from a mapping such as {"d": {"kind": "drift"}}."""
     if not isinstance(declared, Mapping):
         return dict.fromkeys(as_names(declared, "disturbances"), "white")
-    return _each("disturbances", "Disturbance", declared, _as_kind)
+    return each_declared("disturbances", "Disturbance", declared, _as_kind)
 
 
 def as_names(declared: Any, what: str = "names") -> tuple[str, ...]:
     """Signal names from a list of them, or a single one. `what` is the list's name in messages."""
     if isinstance(declared, Set):
         raise ModelError(f"{what} must be a list, since their order matters and a set has none.")
-    several = () if declared is None else _several(declared)
+    several = () if declared is None else several_of(declared)
     names: dict[str, None] = {}
     for item in [declared] if several is None else several:
         name = _name(item, what)
@@ -119,12 +129,6 @@ def as_names(declared: Any, what: str = "names") -> tuple[str, ...]:
             raise ModelError(f"{name!r} is in {what} twice. Remove one.")
         names[name] = None
     return tuple(names)
-
-
-def is_sympy(item: object) -> bool:
-    """Whether `item` is a sympy expression, function or matrix. None can exist before sympy is imported."""
-    sympy = sys.modules.get("sympy")
-    return sympy is not None and isinstance(item, sympy.Basic | sympy.FunctionClass | sympy.MatrixBase)
 
 
 def _is_module(item: object) -> bool:
@@ -142,7 +146,9 @@ def _name(item: object, what: str) -> str:
     raise ModelError(f'The names in {what} must be text, such as "x", or sympy symbols, not {item!r}.')
 
 
-def _each(what: str, kind: str, declared: Mapping[Any, Any] | None, convert: Callable[[Any], T]) -> dict[str, T]:
+def each_declared(
+    what: str, kind: str, declared: Mapping[Any, Any] | None, convert: Callable[[Any], T]
+) -> dict[str, T]:
     if declared is None:
         return {}
     if not isinstance(declared, Mapping):
@@ -156,17 +162,6 @@ def _each(what: str, kind: str, declared: Mapping[Any, Any] | None, convert: Cal
     return converted
 
 
-def _as_param(item: Any) -> Param:
-    if isinstance(item, Param):
-        return item
-    if not isinstance(item, Mapping):
-        return Param(item)
-    _check_keys(item, Param)
-    if "value" not in item:
-        raise ModelError("It has no start value. Add value = ..., of the right order of magnitude.")
-    return Param(**item)
-
-
 def _as_net(item: Any) -> Net:
     if isinstance(item, Net):
         return item
@@ -176,7 +171,7 @@ def _as_net(item: Any) -> Net:
         raise ModelError(
             f"Expected a Net, a mapping of its keys ({{}} for the defaults) or a torch module, not {item!r}."
         )
-    _check_keys(item, Net)
+    check_keys(item, Net)
     return Net(**item)
 
 
@@ -189,67 +184,38 @@ def _as_kind(item: Any) -> str:
     return str(item)
 
 
-def _as_start(item: Any) -> float | str:
+def _as_constant(item: Any) -> tuple[Shape, list[float]]:
+    shape, entries = flattened("its value", item)
+    return shape, [as_number("Its value", entry) for entry in entries]
+
+
+def _by_entry(what: str, arrays: Mapping[str, tuple[Shape, list[T]]]) -> dict[str, T]:
+    found: dict[str, T] = {}
+    for array, (shape, entries) in arrays.items():
+        for name, entry in zip(entry_names(array, shape), entries, strict=True):
+            if name in found:
+                raise ModelError(f"{name!r} is in {what} twice. Remove one.")
+            found[name] = entry
+    return found
+
+
+def _as_start(item: Any, inside: bool = False) -> Any:
+    if not inside and (members := several_of(item)) is not None:
+        return [_as_start(member, inside=True) for member in members]
     if isinstance(item, str):
         return str(item)
     if is_sympy(item) and getattr(item, "is_number", None) is not True:
         from physid.symbolic.from_sympy import expression_text
 
         return expression_text(item)
-    return _number("Its value", item)
-
-
-def _check_keys(item: Mapping[Any, Any], kind: type[Param | Net]) -> None:
-    for key in item:
-        check_choice("key", key, [field.name for field in fields(kind)], ModelError)
-
-
-def _store(frozen: object, values: Mapping[str, object]) -> None:
-    for name, value in values.items():
-        object.__setattr__(frozen, name, value)
-
-
-def _scalar(item: Any) -> Any:
-    """A numpy or torch scalar as the Python value that it holds."""
-    return item.item() if getattr(item, "ndim", None) == 0 else item
-
-
-def _several(item: Any) -> list[Any] | None:
-    """The members of a list or an array, or None for anything else."""
-    if is_sympy(item) and hasattr(item, "flat"):
-        return list(item.flat())
-    return list(item) if isinstance(_scalar(item), Iterable) and not isinstance(item, str | bytes) else None
-
-
-def _number(what: str, item: Any, *, finite: bool = True) -> float:
-    item = _scalar(item)
-    try:
-        number = math.nan if isinstance(item, bool | str | bytes | complex) else float(item)
-    except (TypeError, ValueError, OverflowError, RuntimeError):
-        number = math.nan
-    if math.isnan(number) or (finite and math.isinf(number)):
-        raise ModelError(f"{what} must be a {'finite ' * finite}number, not {item!r}.")
-    return number
-
-
-def _count(what: str, item: Any) -> int:
-    item = _scalar(item)
-    if isinstance(item, bool) or not isinstance(item, numbers.Integral) or int(item) < 1:
-        raise ModelError(f"{what} must be a whole number of at least 1, not {item!r}.")
-    return int(item)
-
-
-def _flag(what: str, item: Any) -> bool:
-    if not isinstance(_scalar(item), bool):
-        raise ModelError(f"{what} must be true or false, not {item!r}.")
-    return bool(item)
+    return as_number("Its value", item)
 
 
 def _scale(item: Any) -> float | tuple[float, ...] | None:
     if item is None:
         return None
-    several = _several(item)
-    sizes = tuple(_number("scale", size) for size in ([item] if several is None else several))
+    several = several_of(item)
+    sizes = tuple(as_number("scale", size) for size in ([item] if several is None else several))
     if not sizes or min(sizes) <= 0:
         raise ModelError(f"scale is the typical size of the outputs, so it must be positive, not {item!r}.")
     return sizes[0] if several is None else sizes

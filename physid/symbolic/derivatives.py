@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from physid.symbolic.graph import Graph, Program
+from physid.symbolic.graph import Graph, Program, Term
 
 # A shared node that depends on more variables than this gets a step of its own, which keeps the size of the
 # derivative proportional to that of the program, even through a dense mass matrix.
 _MOST_TERMS = 4
 
-# ("state" | "input" | "param", index), ("sum", step), or ("call", step, output).
+# ("state" | "input" | "param", index), ("sum", step), ("call", step, output), or ("param_at", first, position): the
+# parameter `first` + i, where i is the result at that position.
 Variable = tuple[Any, ...]
 
 
@@ -67,6 +68,11 @@ def linearise(program: Program, leaves: Collection[str]) -> Linearisation:
             terms.append({})
         elif op == "result":
             terms.append({("call", calls[args[0]], value): graph.one})
+        elif op == "param_at":
+            terms.append({(op, value[0], export(args[0])): graph.one} if "param" in leaves else {})
+        elif op == "delayed":
+            own = {("input", value[0]): graph.one} if "input" in leaves and not value[1] else {}
+            terms.append(own | _chain_rule(graph, index, [terms[args[0]]]))
         elif op in leaves:
             terms.append({(op, value): graph.one})
         else:
@@ -75,6 +81,34 @@ def linearise(program: Program, leaves: Collection[str]) -> Linearisation:
                 as_variable(index)
     derivatives = tuple(as_variable(result) for result in results)
     return Linearisation(graph.program(exported), tuple(steps), derivatives)
+
+
+def along(graph: Graph, nodes: Sequence[int], rates: Mapping[int, int], nudge: int | None = None) -> list[int]:
+    """The nodes of d(nodes)/ds, where each leaf in `rates` changes at the rate of its node and the others stand still.
+
+    A net's slope is no operation, so it is a difference over a step of `nudge` in s. Without that it is an error.
+    """
+    moving: Variable = ("along",)
+    terms: dict[int, dict[Variable, int]] = {}
+    for index in graph.needed(nodes):
+        op, args, value = graph.nodes[index]
+        if index in rates or op == "net":
+            rate = rates.get(index, graph.zero)
+        elif op == "result":
+            _, arguments, net = graph.nodes[args[0]]
+            rate = graph.zero
+            if any(terms[arg] for arg in arguments):
+                if nudge is None:
+                    raise NotImplementedError(net)
+                moved = [
+                    graph.add("add", a, graph.add("mul", nudge, terms[a].get(moving, graph.zero))) for a in arguments
+                ]
+                ahead = graph.add("result", graph.add("net", *moved, value=net), value=value)
+                rate = graph.add("div", graph.add("sub", ahead, index), nudge)
+        else:
+            rate = _chain_rule(graph, index, [terms[arg] for arg in args]).get(moving, graph.zero)
+        terms[index] = {} if rate == graph.zero else {moving: rate}
+    return [terms[node].get(moving, graph.zero) for node in nodes]
 
 
 def _chain_rule(graph: Graph, index: int, incoming: list[dict[Variable, int]]) -> dict[Variable, int]:
@@ -90,47 +124,19 @@ def _chain_rule(graph: Graph, index: int, incoming: list[dict[Variable, int]]) -
     total: dict[Variable, int] = {}
     for rule, of_argument in zip(_PARTIALS.get(op, ()), incoming, strict=False):
         if of_argument:
-            partial = _Term(graph, index).lift(rule(_Term(graph, index), *(_Term(graph, arg) for arg in args)))
+            partial = Term(graph, index).lift(rule(Term(graph, index), *(Term(graph, arg) for arg in args)))
             for variable, factor in of_argument.items():
                 total[variable] = graph.add("add", total.get(variable, graph.zero), graph.add("mul", partial, factor))
     return {variable: factor for variable, factor in total.items() if factor != graph.zero}
 
 
-@dataclass(frozen=True)
-class _Term:
-    """A node with operators, so that the rules below read as mathematics. `a("sin")` is sin(a)."""
-
-    graph: Graph
-    node: int
-
-    def lift(self, other: _Term | float) -> int:
-        return other.node if isinstance(other, _Term) else self.graph.const(other)
-
-    def __call__(self, op: str, *others: _Term | float) -> _Term:
-        return _Term(self.graph, self.graph.add(op, self.node, *map(self.lift, others)))
-
-    def __add__(self, other: _Term | float) -> _Term:
-        return self("add", other)
-
-    def __sub__(self, other: _Term | float) -> _Term:
-        return self("sub", other)
-
-    def __mul__(self, other: _Term | float) -> _Term:
-        return self("mul", other)
-
-    def __truediv__(self, other: _Term | float) -> _Term:
-        return self("div", other)
-
-    def __rtruediv__(self, other: float) -> _Term:
-        return _Term(self.graph, self.lift(other)) / self
-
-    def __neg__(self) -> _Term:
-        return self("neg")
+def _next_order(signal: int, order: int) -> tuple[int, int]:
+    return signal, order + 1
 
 
 # One rule per argument, of the result r and the arguments. Operations that are left out have derivative zero.
 # Infinite slopes at zero count as zero, so that an empty tank does not stop a fit.
-_PARTIALS: Mapping[str, tuple[Callable[..., _Term | float], ...]] = {
+_PARTIALS: Mapping[str, tuple[Callable[..., Term | float], ...]] = {
     "add": (lambda r, a, b: 1, lambda r, a, b: 1),
     "sub": (lambda r, a, b: 1, lambda r, a, b: -1),
     "mul": (lambda r, a, b: b, lambda r, a, b: a),
@@ -143,11 +149,16 @@ _PARTIALS: Mapping[str, tuple[Callable[..., _Term | float], ...]] = {
         lambda r, a, b: (a * a + b * b)("eq", 0)("where", 0, b / (a * a + b * b)),
         lambda r, a, b: (a * a + b * b)("eq", 0)("where", 0, -a / (a * a + b * b)),
     ),
+    "mod": (lambda r, a, b: 1, lambda r, a, b: -((a - r) / b + 0.5)("floor")),
+    "delayed": (lambda r, lag: -lag("delayed", value=_next_order(*r.graph.nodes[r.node].value)),),
     "neg": (lambda r, a: -1,),
     "abs": (lambda r, a: a("sign"),),
     "sqrt": (lambda r, a: a("eq", 0)("where", 0, 0.5 / r),),
     "exp": (lambda r, a: r,),
     "log": (lambda r, a: 1 / a,),
+    "log10": (lambda r, a: 1 / (a * math.log(10)),),
+    "log2": (lambda r, a: 1 / (a * math.log(2)),),
+    "erfc": (lambda r, a: (-a * a)("exp") * (-2 / math.sqrt(math.pi)),),
     "erf": (lambda r, a: (-a * a)("exp") * (2 / math.sqrt(math.pi)),),
     "sin": (lambda r, a: a("cos"),),
     "cos": (lambda r, a: -a("sin"),),

@@ -6,11 +6,12 @@ import re
 from collections.abc import Mapping, Sequence
 
 from physid.errors import ModelError, check_choice
+from physid.symbolic.arrays import Arrays
 from physid.symbolic.functions import NUMBERS
 from physid.symbolic.graph import Graph, Program
-from physid.symbolic.lowering import Lowering
+from physid.symbolic.lowering import Callables, Lowering
 from physid.symbolic.parser import parse_equations, parse_expression
-from physid.symbolic.syntax import Expr, Reference, references, rewrite, unparse
+from physid.symbolic.syntax import Expr, Reference, references, rewrite
 from physid.symbolic.system import System
 
 _PLACE = "the formula"
@@ -27,7 +28,9 @@ def compile_expression(text: str, variables: Sequence[str], params: Sequence[str
     leaves = [graph.add("state", value=index) for index in range(len(variables))]
     leaves += [graph.add("param", value=index) for index in range(len(params))]
     values = dict(zip(_placeholders([*variables, *params]), leaves, strict=True))
-    return graph.program([Lowering(graph, values, (), f"{_PLACE}: {text}").number(parse_expression(text, _PLACE))])
+    return graph.program(
+        [Lowering(graph, values, Callables(), f"{_PLACE}: {text}").number(parse_expression(text, _PLACE))]
+    )
 
 
 def replace_net(system: System, net: str, formulas: Sequence[str], arguments: Sequence[str]) -> str:
@@ -47,15 +50,19 @@ def replace_net(system: System, net: str, formulas: Sequence[str], arguments: Se
     def expanded(expr: Expr) -> Expr:
         if expr.kind != "call" or expr.value[0] != net:
             return expr
-        return _substituted(trees[expr.value[1] or 0], dict(zip(placeholders, expr.args, strict=True)))
+        values = dict(zip(placeholders, arrays.scalars(expr.args), strict=True))
+        outputs = tuple(_substituted(tree, values) for tree in trees)
+        return Expr("list", args=outputs) if expr.value[1] is None and outputs[1:] else outputs[expr.value[1] or 0]
 
     text = system.text
-    for equation in reversed(parse_equations(text)):
+    equations = parse_equations(text)
+    arrays = Arrays.of(system, equations)
+    for equation in reversed(equations):
         left, right = rewrite(equation.left, expanded), rewrite(equation.right, expanded)
         if (left, right) != (equation.left, equation.right):
             start, end = equation.span
             # Comments inside an equation of several lines move above it.
-            lines = [*re.findall(r"#[^\r\n]*", text[start:end]), f"{unparse(left)} = {unparse(right)}"]
+            lines = [*re.findall(r"#[^\r\n]*", text[start:end]), str(equation._replace(left=left, right=right))]
             text = text[:start] + "\n".join(lines) + text[end:]
     return text
 

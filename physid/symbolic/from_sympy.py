@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy
 from sympy.core.function import AppliedUndef, UndefinedFunction
+from sympy.matrices.expressions.matexpr import MatrixElement
 
 from physid.errors import ModelError
 from physid.symbolic import limits
@@ -20,13 +21,16 @@ _RENAMED = {"Abs": "abs", "Min": "min", "Max": "max", "Mod": "mod", "Heaviside":
 _ONE = Expr("number", 1.0)
 
 
-def equations_text(equations: Any, nets: Collection[str]) -> str:
-    """One line for each sympy equation, or expression that equals zero. Lines of text among them are kept."""
+def equations_text(equations: Any, nets: Collection[str], inputs: Collection[str]) -> str:
+    """One line for each sympy equation, or expression that equals zero. Lines of text among them are kept.
+
+    `nets` names the functions that are called with any arguments: nets and tables.
+    """
     items = list(_flattened(equations))
     limits.check_limit("equations", len(items), limits.EQUATIONS)
     try:
         sides = {n: _sides(item, n + 1) for n, item in enumerate(items) if not isinstance(item, str)}
-        converter = _Converter([side for pair in sides.values() for side in pair], nets)
+        converter = _Converter([side for pair in sides.values() for side in pair], nets, inputs)
         lines = {n: " = ".join(converter.text(side, f"equation {n + 1}") for side in sides[n]) for n in sides}
     except RecursionError:
         raise ModelError(
@@ -37,12 +41,14 @@ def equations_text(equations: Any, nets: Collection[str]) -> str:
 
 def expression_text(expression: Any) -> str:
     """The text of one sympy expression."""
-    return _Converter([expression], ()).text(expression, "the expression")
+    return _Converter([expression], (), ()).text(expression, "the expression")
 
 
 def name_of(item: Any) -> str:
     """The name that a symbol, a function of time or its derivative has in the text."""
-    if isinstance(item, UndefinedFunction | sympy.IndexedBase | sympy.Symbol | AppliedUndef | sympy.Indexed):
+    if isinstance(
+        item, UndefinedFunction | sympy.IndexedBase | sympy.Symbol | sympy.MatrixSymbol | AppliedUndef | sympy.Indexed
+    ):
         shift = _sample(item)[1] if isinstance(item, AppliedUndef | sympy.Indexed) else None
         return str(Reference(_plain_name(item), shift=shift or None))
     if isinstance(item, sympy.Derivative) and isinstance(item.expr, AppliedUndef) and item.derivative_count.is_Integer:
@@ -104,13 +110,14 @@ def _differentiated(expression: Any) -> Any:
 class _Converter:
     """Turns sympy expressions that share one independent variable into syntax trees."""
 
-    def __init__(self, expressions: Sequence[Any], nets: Collection[str]) -> None:
-        self.nets = nets
+    def __init__(self, expressions: Sequence[Any], nets: Collection[str], inputs: Collection[str]) -> None:
+        self.nets, self.inputs = nets, inputs
         self.place = ""
         whole = sympy.Tuple(*expressions)
         signals = [item for item in whole.atoms(AppliedUndef, sympy.Indexed) if self._net(item) is None]
         shifted = {_sample(item)[0] for item in signals if _sample(item)[1]}
-        varied = {v for item in whole.atoms(sympy.Derivative) if item.expr in signals for v, _ in item.variable_count}
+        own = [item for item in signals if not any(item in part.expr.args for part in whole.atoms(sympy.Subs))]
+        varied = {v for item in whole.atoms(sympy.Derivative) if item.expr in own for v, _ in item.variable_count}
         clocks = {v for v in varied if v.is_Symbol} or shifted or {_sample(item)[0] for item in signals} - {None}
         if len(clocks) > 1:
             listed = " and ".join(sorted(map(str, clocks)))
@@ -134,8 +141,20 @@ class _Converter:
             return Expr("name", Reference("t"))
         if isinstance(item, sympy.Symbol):
             return Expr("name", Reference(_plain_name(item)))
+        if isinstance(item, MatrixElement) and isinstance(item.parent, sympy.MatrixSymbol):
+            indices = (int(item.i),) if item.parent.shape[1] == 1 else (int(item.i), int(item.j))
+            return Expr("entry", indices, (Expr("name", Reference(_plain_name(item.parent))),))
         if isinstance(item, AppliedUndef | sympy.Indexed):
             return self._applied(item)
+        if isinstance(item, sympy.Subs) and isinstance(item.expr, sympy.Derivative):
+            # How sympy writes the derivative of u(t - L).
+            signal = item.expr.expr
+            if (
+                isinstance(signal, AppliedUndef)
+                and _plain_name(signal) in self.inputs
+                and signal.args == item.variables
+            ):
+                return self._call(name_of(item.expr), *item.point)
         if isinstance(item, sympy.Derivative):
             return self._derivative(item)
         if item.is_Atom and item.is_number:
@@ -170,11 +189,14 @@ class _Converter:
         if net := self._net(item):
             return self._call(net[0], *item.args, index=net[1])
         symbol, shift = _sample(item)
+        is_input = isinstance(item, AppliedUndef) and _plain_name(item) in self.inputs
+        if is_input and not self.discrete and item.args != (self.clock,) and item.has(self.clock):
+            return self._call(_plain_name(item), *item.args)
         if symbol is None or symbol != self.clock or (shift and not self.discrete):
             raise self._error(
                 item,
                 "is neither a signal nor a net. Write a signal as x(t), or in discrete time as x(k - 1), without "
-                "mixing the two. Declare an unknown function in nets.",
+                "mixing the two. Only an input may be delayed. Declare an unknown function in nets.",
             )
         return Expr("name", Reference(_plain_name(item), shift=shift if self.discrete else None))
 

@@ -14,6 +14,7 @@ _LARGEST_PRODUCT = 16  # whole powers up to this become multiplications
 _ON_NUMBERS: dict[str, Callable[..., float]] = {
     **{op: getattr(math, op) for op in (*UNARY, "pow", "atan2") if hasattr(math, op)},
     "div": operator.truediv,
+    "mod": operator.mod,
     "abs": abs,
     "min": min,
     "max": max,
@@ -39,7 +40,7 @@ def apply(graph: Graph, op: str, *args: int) -> int:
         node = graph.add(op, *args)
     if graph.nodes[node].op == "const" and not math.isfinite(graph.nodes[node].value):
         raise OverflowError
-    if op == "div" and args[1] == graph.zero:
+    if op in ("div", "mod") and args[1] == graph.zero:
         raise ZeroDivisionError
     return node
 
@@ -75,6 +76,9 @@ def _reciprocal(op: str) -> Function:
 
 
 def _log(graph: Graph, x: int, base: int | None = None) -> int:
+    for op, number in (("log10", 10), ("log2", 2)):
+        if base == graph.const(number):
+            return apply(graph, op, x)
     natural = apply(graph, "log", x)
     return natural if base is None else apply(graph, "div", natural, apply(graph, "log", base))
 
@@ -101,25 +105,18 @@ def _hypot(graph: Graph, x: int, y: int) -> int:
     return apply(graph, "sqrt", apply(graph, "add", apply(graph, "mul", x, x), apply(graph, "mul", y, y)))
 
 
-def _mod(graph: Graph, x: int, period: int) -> int:
-    return apply(graph, "sub", x, apply(graph, "mul", period, apply(graph, "floor", apply(graph, "div", x, period))))
-
-
 FUNCTIONS: dict[str, Function] = {
     **{op: Function(_operation(op)) for op in UNARY if op != "neg"},
     "log": Function(_log, 1, 2),
-    "log10": Function(lambda graph, x: _log(graph, x, graph.const(10))),
-    "log2": Function(lambda graph, x: _log(graph, x, graph.const(2))),
     "pow": Function(power, 2, 2),
     "atan2": Function(_operation("atan2"), 2, 2),
     "hypot": Function(_hypot, 2, 2),
-    "mod": Function(_mod, 2, 2),
+    "mod": Function(_operation("mod"), 2, 2),
     "cot": _reciprocal("tan"),
     "sec": _reciprocal("cos"),
     "csc": _reciprocal("sin"),
     "coth": _reciprocal("tanh"),
     "sech": _reciprocal("cosh"),
-    "erfc": Function(lambda graph, x: graph.add("sub", graph.one, apply(graph, "erf", x))),
     "min": _over_all("min"),
     "max": _over_all("max"),
     "clip": Function(lambda graph, x, low, high: apply(graph, "min", apply(graph, "max", x, low), high), 3, 3),

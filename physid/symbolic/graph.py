@@ -13,13 +13,15 @@ from typing import Any, NamedTuple
 # Leaves. "state", "input" and "param" carry an index; "const" a number; "step" is the length of the current substep.
 LEAVES = ("const", "state", "input", "param", "time", "step")
 UNARY = (
-    *("neg", "abs", "sign", "floor", "ceil", "sqrt", "exp", "log", "erf"),
+    *("neg", "abs", "sign", "floor", "ceil", "sqrt", "exp", "log", "log10", "log2", "erf", "erfc"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
 # min and max return NaN if either side is NaN. At a tie, the derivative is the first argument's.
-BINARY = ("add", "sub", "mul", "div", "pow", "atan2", "min", "max")
+BINARY = ("add", "sub", "mul", "div", "pow", "atan2", "min", "max", "mod")
 # "lt", "le", "eq", "and", "or" and "not" give truth values, which only feed each other and the first argument of
-# "where"(condition, then, otherwise).
+# "where"(condition, then, otherwise). "mod" has the sign of its period, as Python's % has.
+# Tables need three more, which `tables` describes, and `signals` describes "delayed".
+LOOKUPS = ("cell", "entry", "param_at")
 
 _FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
 
@@ -66,11 +68,20 @@ class Program:
         """The same program, reading other leaves."""
         return Program(tuple(replacements.get(node, node) for node in self.nodes), self.results, self.labels)
 
+    def rewritten(self, change: Change) -> Program:
+        """The program with other nodes in place of some. See `Graph.include`."""
+        graph = Graph()
+        return graph.program(graph.include(self, change))
+
     def select(self, positions: Iterable[int]) -> Program:
         """The program that computes only some of the results."""
         graph = Graph()
         results = graph.include(self)
         return graph.program([results[position] for position in positions])
+
+
+# From a graph and a node that is about to be added to it, the node to use instead, or None.
+Change = Callable[["Graph", Node], int | None]
 
 
 class Graph:
@@ -112,21 +123,72 @@ class Graph:
             return args[1]
         return None
 
-    def include(self, program: Program) -> list[int]:
-        """Copy a program in, and return the indices of its results."""
+    def where(self, condition: int, then: int, otherwise: int) -> int:
+        return self.add("where", condition, then, otherwise)
+
+    def include(self, program: Program, change: Change | None = None) -> list[int]:
+        """Copy a program in, through `change` if there is one, and return the indices of its results."""
         moved: list[int] = []
         for op, args, value in program.nodes:
-            moved.append(self.add(op, *(moved[arg] for arg in args), value=value))
+            node = Node(op, tuple(moved[arg] for arg in args), value)
+            other = change(self, node) if change else None
+            moved.append(self.add(op, *node.args, value=value) if other is None else other)
         self.labels.update({moved[index]: label for index, label in program.labels.items()})
         return [moved[result] for result in program.results]
 
+    def substitute(self, nodes: Sequence[int], replacements: Mapping[int, int]) -> list[int]:
+        """The same expressions with other nodes in place of some."""
+        moved = dict(replacements)
+        for index in self.needed(nodes):
+            op, args, value = self.nodes[index]
+            if index not in moved and any(arg in moved for arg in args):
+                moved[index] = self.add(op, *(moved.get(arg, arg) for arg in args), value=value)
+        return [moved.get(node, node) for node in nodes]
+
+    def needed(self, results: Iterable[int]) -> list[int]:
+        """The results and all nodes that they are computed from, in order."""
+        needed, waiting = set(), list(results)
+        while waiting:
+            if (index := waiting.pop()) not in needed:
+                needed.add(index)
+                waiting.extend(self.nodes[index].args)
+        return sorted(needed)
+
     def program(self, results: Sequence[int]) -> Program:
         """The program of `results`, without the nodes that they do not need."""
-        needed = set(results)
-        for index in range(max(needed, default=-1), -1, -1):
-            if index in needed:
-                needed.update(self.nodes[index].args)
-        moved = {old: new for new, old in enumerate(sorted(needed))}
+        moved = {old: new for new, old in enumerate(self.needed(results))}
         nodes = tuple(self.nodes[old]._replace(args=tuple(moved[a] for a in self.nodes[old].args)) for old in moved)
         labels = {moved[old]: label for old, label in self.labels.items() if old in moved}
         return Program(nodes, tuple(moved[result] for result in results), labels)
+
+
+@dataclass(frozen=True)
+class Term:
+    """A node with operators, so that formulas read as mathematics. `a("sin")` is sin(a)."""
+
+    graph: Graph
+    node: int
+
+    def lift(self, other: Term | float) -> int:
+        return other.node if isinstance(other, Term) else self.graph.const(other)
+
+    def __call__(self, op: str, *others: Term | float, value: Any = None) -> Term:
+        return Term(self.graph, self.graph.add(op, self.node, *map(self.lift, others), value=value))
+
+    def __add__(self, other: Term | float) -> Term:
+        return self("add", other)
+
+    def __sub__(self, other: Term | float) -> Term:
+        return self("sub", other)
+
+    def __mul__(self, other: Term | float) -> Term:
+        return self("mul", other)
+
+    def __truediv__(self, other: Term | float) -> Term:
+        return self("div", other)
+
+    def __rtruediv__(self, other: float) -> Term:
+        return Term(self.graph, self.lift(other)) / self
+
+    def __neg__(self) -> Term:
+        return self("neg")

@@ -146,7 +146,9 @@ def _eliminate(graph: Graph, rows: list[list[int]]) -> list[int]:
         pivot, *others = [row for row in rows if row[column] != graph.zero]
         rows = [row for row in rows if row is not pivot]
         for row in others:
-            swap = graph.add("lt", graph.add("abs", pivot[column]), graph.add("abs", row[column]))
+            # Written without `<`, which would be located in time as a switch.
+            largest = graph.add("abs", pivot[column])
+            swap = graph.add("not", graph.add("eq", largest, graph.add("max", largest, graph.add("abs", row[column]))))
             for n in range(column, size + 1):
                 pivot[n], row[n] = (
                     graph.add("where", swap, row[n], pivot[n]),

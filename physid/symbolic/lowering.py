@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from functools import reduce
+from types import MappingProxyType
+from typing import NamedTuple
 
-from physid.errors import suggest
-from physid.symbolic.functions import FUNCTIONS, NUMBERS, apply, power
+from physid.errors import ModelError, suggest
+from physid.symbolic.functions import FUNCTIONS, NUMBERS, Function, apply, power
 from physid.symbolic.graph import Graph
 from physid.symbolic.syntax import Expr, Reference, error_at, shorten, unparse
 
@@ -14,11 +16,23 @@ _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _CONDITIONS = ("compare", "and", "or", "not")
 
 
+class Callables(NamedTuple):
+    """What an expression may call."""
+
+    nets: Collection[str] = ()
+    functions: Mapping[str, Function] = MappingProxyType(FUNCTIONS)  # with a model's tables and delayed inputs
+
+
 class Lowering:
     """Adds expressions to a graph. `values` holds the node of each name; `origin` is quoted in errors."""
 
-    def __init__(self, graph: Graph, values: Mapping[Reference, int], nets: Collection[str], origin: str) -> None:
-        self.graph, self.values, self.nets, self.origin = graph, values, nets, origin
+    def __init__(self, graph: Graph, values: Mapping[Reference, int], callables: Callables, origin: str) -> None:
+        self.graph, self.values, self.origin = graph, values, origin
+        self.nets, self.functions = callables
+
+    def at(self, origin: str) -> Lowering:
+        """The same, for expressions from another place."""
+        return Lowering(self.graph, self.values, Callables(self.nets, self.functions), origin)
 
     def number(self, expr: Expr) -> int:
         """The node of an expression. A condition counts as 1 where it holds, and 0 elsewhere."""
@@ -38,6 +52,8 @@ class Lowering:
             return self._call(expr)
         if expr.kind in _CONDITIONS:
             return graph.add("where", self._condition(expr), graph.one, graph.zero)
+        if expr.kind in ("list", "entry", "transpose") or (expr.kind == "product" and "@" in expr.value):
+            raise error_at(self.origin, f"{shorten(unparse(expr), 60)} needs vectors, which cannot be used here.")
         node, *others = [self.number(arg) for arg in expr.args]
         if expr.kind == "neg":
             return graph.add("neg", node)
@@ -59,16 +75,24 @@ class Lowering:
         if name in self.nets:
             call = self.graph.add("net", *[self.number(arg) for arg in expr.args], value=name)
             return self.graph.add("result", call, value=index or 0)
-        if name not in FUNCTIONS:
-            raise error_at(self.origin, f"Unknown function {name!r}. {suggest(name, FUNCTIONS)}")
-        build, fewest, most = FUNCTIONS[name]
+        if name not in self.functions:
+            raise error_at(self.origin, f"Unknown function {name!r}. {suggest(name, self.functions)}")
+        build, fewest, most = self.functions[name]
         if not fewest <= len(expr.args) <= most:
             wanted = f"{fewest}" if most == fewest else f"{fewest} or {most if most == fewest + 1 else 'more'}"
             raise error_at(self.origin, f"{name}() takes {wanted} argument{'s' * (most > 1)}, not {len(expr.args)}.")
         if index is not None:
             raise error_at(self.origin, f"{name}() has a single value. Remove the [{index}].")
-        first = self._condition(expr.args[0]) if name == "where" else self.number(expr.args[0])
-        return build(self.graph, first, *[self.number(arg) for arg in expr.args[1:]])
+        first = self._condition(expr.args[0]) if build is FUNCTIONS["where"].build else self.number(expr.args[0])
+        others = [self.number(arg) for arg in expr.args[1:]]
+        try:
+            return build(self.graph, first, *others)
+        except ModelError as error:
+            raise error_at(self.origin, f"{shorten(unparse(expr), 60)}: {error}") from None
+
+    def truth(self, expr: Expr) -> int:
+        """The node of a condition, as 1 or 0."""
+        return self.number(expr) if expr.kind in _CONDITIONS else self._condition(expr)
 
     def _condition(self, expr: Expr) -> int:
         if expr.kind not in _CONDITIONS:

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 from physid.errors import ModelError, did_you_mean
 from physid.symbolic import limits
+from physid.symbolic.checks import split_entry
 from physid.symbolic.declarations import Net
 from physid.symbolic.functions import FUNCTIONS, NUMBERS
+from physid.symbolic.hints import FUNCTION_HABITS, listed, name_hint
 from physid.symbolic.parser import PRIMES_HINT
+from physid.symbolic.signals import HIGHEST_ORDER
 from physid.symbolic.syntax import Equation, Expr, Reference, error_at, references, rewrite, unparse, walk
 from physid.symbolic.system import Signature
 from physid.symbolic.tokens import KEYWORDS, NAME
 
 INPUT, PARAMETER, CONSTANT, NET = "an input", "a parameter", "a constant", "a net"
-DISTURBANCE = "a disturbance"
+DISTURBANCE, TABLE, VECTOR = "a disturbance", "a table", "a vector"
 SIGNALS = (INPUT, DISTURBANCE)
+_MOST_HINTS = 5
 TIME = Reference("t")
 
 
@@ -43,29 +47,25 @@ class Names:
             return Reference(state.name, shift=state.order + 1).plain()
         return Reference(state.name, state.primes + 1)
 
-    def undeclared(self, name: str, equation: Equation) -> ModelError:
-        """The error for a name that is neither declared nor determined by an equation."""
-        if name == "e":
-            hint = "Write a power of e as exp(x)."
-        elif name == "k" and self.discrete:
-            hint = "The sample number is only an index: the time of the sample is t."
-        elif name in FUNCTIONS:
-            hint = f"Call the function as {name}(x)."
-        else:
-            hint = did_you_mean(name, [other for other in (*self.roles, *self.unknowns) if other != name])
-        state = self.successor(Reference(name))
-        return error_at(
-            equation.origin,
-            f"{name!r} is not declared, and has no equation. {hint}".rstrip()
-            + f" Declare it in params, inputs or constants, or add an equation: {state} = ... or {name} = ...",
-        )
+    def undeclared(self, found: Mapping[str, Equation]) -> ModelError:
+        """The error for names that are neither declared nor determined, each with the first equation that uses it."""
+        others = [name for name in (*self.roles, *self.unknowns) if name not in found]
+        hints = dict.fromkeys(name_hint(name, equation, others, self.discrete) for name, equation in found.items())
+        first, several = next(iter(found)), len(found) > 1
+        sentences = [
+            f"{listed(found)} {'are not declared, and have' if several else 'is not declared, and has'} no equation.",
+            *[hint for hint in hints if hint][:_MOST_HINTS],
+            f"Declare {'each' if several else 'it'} in params, inputs or constants, or add an equation: "
+            f"{self.successor(Reference(first))} = ... or {first} = ...",
+        ]
+        return error_at(list_origins(found.values()), " ".join(sentences))
 
 
-def declared_roles(groups: Mapping[str, Iterable[str]]) -> dict[str, str]:
+def declared_roles(groups: Mapping[str, Collection[str]]) -> dict[str, str]:
     """Name -> role, from role -> names."""
     roles: dict[str, str] = {}
     for role, names in groups.items():
-        for name in names:
+        for name in dict.fromkeys(split_entry(name)[0] if role in (PARAMETER, CONSTANT) else name for name in names):
             if name in KEYWORDS:
                 raise ModelError(f"{name!r} cannot name {role}: it joins conditions. Choose another name.")
             if not NAME.fullmatch(name):
@@ -76,6 +76,7 @@ def declared_roles(groups: Mapping[str, Iterable[str]]) -> dict[str, str]:
             if name in roles:
                 raise ModelError(f"{name!r} is declared twice, as {roles[name]} and as {role}. Rename or remove one.")
             roles[name] = role
+        roles |= dict.fromkeys(names, role)
     return roles
 
 
@@ -143,18 +144,16 @@ def list_origins(equations: Iterable[Equation]) -> str:
 
 def _check_use(reference: Reference, role: str, equation: Equation) -> None:
     name = reference.name
-    if role == NET:
-        problem = f"{name!r} is a net. Call it with its arguments, as in {name}(x)."
+    if role in (NET, TABLE):
+        problem = f"{name!r} is {role}. Call it with its arguments, as in {name}(x)."
     elif role not in SIGNALS and reference != Reference(name):
         problem = f"{name!r} is {role}, so there is no {reference}. Write plain {name}, or give the state another name."
     elif reference.primes and role == DISTURBANCE:
         problem = f"{name!r} is a disturbance, which has no derivative. For a random walk, declare its kind as 'drift'."
+    elif reference.primes > HIGHEST_ORDER:
+        problem = f"{reference} is zero under every hold. If {name!r} is a state, remove it from inputs."
     elif reference.primes:
-        problem = (
-            f"{reference} is the derivative of an input, which a record does not hold. Add it to the data as an input "
-            f"of its own, or choose a state that absorbs it: x' = b*{name}' + f becomes z' = f and x = z + b*{name}. "
-            f"If {name!r} is a state, remove it from inputs."
-        )
+        return
     elif reference.order > 0:
         problem = (
             f"The input {name!r} is used before it is known. Shift the equation so that its latest input is "
@@ -172,24 +171,46 @@ def net_signatures(equations: Sequence[Equation], nets: Mapping[str, Net], names
         for expr in walk(equation.left, equation.right):
             if expr.kind == "call" and expr.value[0] in nets:
                 calls[expr.value[0]].append((expr, equation))
-            elif expr.kind == "call" and expr.value[0] not in FUNCTIONS:
+            elif expr.kind == "call" and not _is_callable(expr, names):
                 raise error_at(equation.origin, _not_a_function(expr, names))
     return {name: _signature(name, nets[name], calls[name]) for name in nets}
+
+
+def _is_callable(call: Expr, names: Names) -> bool:
+    name = call.value[0]
+    if name in FUNCTIONS or names.roles.get(name) == TABLE:
+        return True
+    shifted = len(call.args) == 1 and call.args[0].kind != "name" and TIME in references(*call.args)
+    return shifted and not names.discrete and names.roles.get(name.rstrip("'")) == INPUT
 
 
 def _not_a_function(call: Expr, names: Names) -> str:
     name, arguments = call.value[0], ", ".join(map(unparse, call.args))
     role = names.roles.get(name)
+    if name.endswith("'"):
+        return f"Write {name} without an argument. If it multiplies the bracket, add a '*'."
+    if arguments.startswith("t - ") and (role or name in names.unknowns):
+        if names.discrete:
+            return f"A discrete-time model has no dead times. Delay {name!r} by whole samples, as in {name}[k-3]."
+        return (
+            f"Only an input can have a dead time, and {name!r} is {role or 'a variable'}. Delay the input that drives "
+            f"it, or pass it through a few lags such as L/2*a' = {name} - a; L/2*b' = a - b."
+        )
     if role in (None, INPUT) and re.fullmatch(r"k( [-+] \d+)?", arguments):
         return f"{name!r} is not a function. Write a sample with square brackets: {name}[{arguments.replace(' ', '')}]."
     if role is not None or name in names.unknowns:
         fixes = {"t": f"Write plain {name}, without (t).", "0": "A known start belongs in `initial`."}
-        fix = fixes.get(arguments, f"For a product, write {name} * (...).")
+        dead_time = f" For a dead time, write {name}(t - L)." * (role == INPUT and not names.discrete)
+        fix = fixes.get(arguments, f"For a product, write {name} * (...).{dead_time}")
         return f"{name!r} is {role or 'a variable'}, not a function. {fix} An unknown function belongs in nets."
     if name in ("diff", "der", "d", "D", "Derivative"):
         return f"Unknown function {name!r}. {PRIMES_HINT}"
-    hint = did_you_mean(name, [*(net for net, role in names.roles.items() if role == NET), *FUNCTIONS])
-    return f"Unknown function {name!r}. {hint}".rstrip() + " If it is to be learned, declare it in nets."
+    own = [other for other, role in names.roles.items() if role in (NET, TABLE)]
+    hint = did_you_mean(name, own) or FUNCTION_HABITS.get(name.lower()) or did_you_mean(name, FUNCTIONS)
+    return (
+        f"Unknown function {name!r}. {hint}".rstrip()
+        + " If it is to be learned, declare it in nets; if it is known at some points, in tables."
+    )
 
 
 def _signature(name: str, net: Net, calls: list[tuple[Expr, Equation]]) -> Signature:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import networkx as nx
 
 from physid.errors import ModelError
-from physid.symbolic.names import Names, list_origins
+from physid.symbolic.functions import NUMBERS
+from physid.symbolic.names import TIME, Names, list_origins
 from physid.symbolic.syntax import Equation, Reference, error_at, references
 
 
@@ -23,6 +24,21 @@ class Block(NamedTuple):
 class Plan(NamedTuple):
     blocks: list[Block]  # in an order of solution
     sources: dict[str, Equation]  # variable -> its equation, in the order of the text
+
+
+def check_declared(equations: Sequence[Equation], events: Sequence[Equation], names: Names) -> None:
+    """A plain name that is never on a left side is a slip, even where the equations could be solved for it."""
+    on_left = {ref for equation in equations for ref in references(equation.left)}
+    known = {*names.roles, TIME.name, *NUMBERS}
+    found: dict[str, Equation] = {}
+    for equation in (*equations, *events):
+        for ref in references(equation.left, equation.right):
+            unknown = names.unknowns.get(ref.name)
+            foreign = unknown is None and ref.name not in known
+            if foreign or (unknown is not None and unknown.order == 0 and unknown not in on_left):
+                found.setdefault(ref.name, equation)
+    if found:
+        raise names.undeclared(found)
 
 
 def plan(equations: Sequence[Equation], names: Names) -> Plan:
@@ -46,13 +62,6 @@ def plan(equations: Sequence[Equation], names: Names) -> Plan:
 
 def _match(equations: Sequence[Equation], needs: list[list[Reference]], names: Names) -> dict[Reference, int]:
     """Unknown -> the position of its equation."""
-    # A plain name that is never on a left side is a slip, even where the equations could be solved for it.
-    on_left = {ref for equation in equations for ref in references(equation.left)}
-    for equation in equations:
-        for ref in references(equation.left, equation.right):
-            unknown = names.unknowns.get(ref.name)
-            if unknown is not None and unknown.order == 0 and unknown not in on_left:
-                raise names.undeclared(ref.name, equation)
     # With these weights, what is left unmatched in a faulty model is what its author would call the fault.
     pairs = nx.Graph()
     for n, equation in enumerate(equations):
@@ -74,9 +83,8 @@ def _match(equations: Sequence[Equation], needs: list[list[Reference]], names: N
 def _mismatch(equations: Sequence[Equation], needs: list[list[Reference]], names: Names, matching: dict) -> ModelError:
     spare = [n for n in range(len(equations)) if n not in matching]
     missing = [(ref, equations[n]) for n, refs in enumerate(needs) for ref in refs if ref not in matching]
-    for ref, equation in missing:
-        if ref.order == 0:
-            return names.undeclared(ref.name, equation)
+    if plain := {ref.name: equation for ref, equation in missing if ref.order == 0}:
+        return names.undeclared(plain)
     if not spare:
         ref, equation = missing[0]
         return error_at(equation.origin, f"The state {ref.name!r} has no equation of its own. Add one for {ref}.")

@@ -11,16 +11,18 @@ from physid.symbolic import limits
 from physid.symbolic.syntax import PRECEDENCE, Equation, Expr, Reference, error_at, shorten
 from physid.symbolic.tokens import Token, statements
 
-_INFIX = {"or": "or", "and": "and", "+": "sum", "-": "sum", "*": "product", "/": "product"}
+_INFIX = {"or": "or", "and": "and", "+": "sum", "-": "sum", "*": "product", "/": "product", "@": "product"}
 _INFIX |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), "compare")
 _MOST_DIGITS = 9  # of an index
 
 PRIMES_HINT = "Write a derivative with primes: x' for dx/dt, x'' for d²x/dt²."
 _CHOICE = "Write a choice as where(a > b, x, y)."
+_EVENT = "Write an event as when h < 0: h' := -e*h', with commas between its resets."
+_MATRIX = "Write a matrix row by row with commas, as in [[0, 1], [-a, -b]] @ x, and declare x in vectors."
 _HINTS = {
     "=": "An equation has one '='. Start each on a new line, and check that the line before is complete.",
     "'": "A prime goes straight after the name of a state, as in x'.",
-    "[": "Square brackets hold a time index, x[k-1], or a net's output, f(x)[0]. Group terms with ( ).",
+    "[": "Square brackets hold an index, as in x[k-1], A[0,1] or f(x)[0]. Group terms with ( ).",
     "{": "Group terms with ( ).",
     ",": "Write decimals with a point, and separate equations with ';' or a new line.",
     ".": "Write functions without a module, as in sin(x), and products with a plain '*'.",
@@ -30,14 +32,16 @@ _HINTS = {
     "&": "Join conditions with 'and'.",
     "\\": "Write plain text, not LaTeX: theta, sin(x), a / b.",
     "√": "Write sqrt(x).",
-    ":": "Write an equation as left = right.",
+    ":": f"Write an equation as left = right. {_EVENT}",
+    ":=": f"Write an equation as left = right. {_EVENT}",
+    "...": "To go on in the next line, end this line with an operator or a backslash.",
     "?": _CHOICE,
     "if": _CHOICE,
 }
 
 
 def parse_equations(text: str) -> list[Equation]:
-    """The equations of a model."""
+    """The equations and events of a model."""
     limits.check_limit("characters of equations", len(text), limits.CHARACTERS)
     groups = list(statements(text))
     limits.check_limit("equations", len(groups), limits.EQUATIONS)
@@ -72,6 +76,9 @@ class _Parser:
 
     def equation(self) -> Equation:
         words = [token.text for token in self.tokens]
+        # `when` is no keyword: a statement that begins with it but has no colon is an equation about a name.
+        if words[0] == "when" and (":" in words or ":=" in words):
+            return self._event()
         if "=" not in words and "==" in words:
             raise self._error("Write an equation with a single '='. '==' compares, inside where(...).")
         left = self._checked(self._expression())
@@ -82,6 +89,21 @@ class _Parser:
             )
         self._expect("=")
         return Equation(left, self.last_expression(), self.origin, (self.tokens[0].start, self.tokens[-1].end))
+
+    def _event(self) -> Equation:
+        self._take()
+        condition, resets = self._checked(self._expression()), list[Expr]()
+        if not self._accept(":"):
+            raise self._error(f"A ':' must follow the condition. {_EVENT}")
+        while not resets or self._accept(","):
+            state = self._operand()
+            if state.kind not in ("name", "entry") or not self._accept(":="):
+                raise self._error(f"Each reset is a state, ':=' and its new value. {_EVENT}")
+            resets += [state, self._checked(self._expression())]
+        if self._next.kind != "end":
+            raise self._unexpected()
+        span = self.tokens[0].start, self.tokens[-1].end
+        return Equation(Expr("when", args=(condition,)), Expr("resets", args=tuple(resets)), self.origin, span)
 
     def last_expression(self) -> Expr:
         expr = self._checked(self._expression())
@@ -111,6 +133,9 @@ class _Parser:
             if self._accept(word):
                 return Expr(kind, args=(self._expression(PRECEDENCE[kind]),))
         base = self._atom()
+        if self._next.text == "." and self.tokens[self.position + 1].text == "T":
+            self.position += 2
+            base = Expr("transpose", args=(base,))
         if self._next.kind == "superscript":
             digits = self._take().text
             exponent = self._number(digits.removeprefix("-"))
@@ -126,10 +151,20 @@ class _Parser:
             expr = self._expression()
             self._expect(")")
             return expr
+        if self._accept("["):
+            return self._list()
         if self._next.kind != "name":
             raise self._unexpected()
         name = self._take().text
         return self._call(name) if self._accept("(") else self._reference(name)
+
+    def _list(self) -> Expr:
+        entries = [self._expression()]
+        while self._accept(",") and self._next.text != "]":
+            entries.append(self._expression())
+        if not self._accept("]"):
+            raise self._error(f"Expected ',' or ']' after {self.tokens[self.position - 1].text!r}. {_MATRIX}")
+        return Expr("list", args=tuple(entries))
 
     def _number(self, digits: str) -> Expr:
         if math.isinf(float(digits)):
@@ -149,23 +184,30 @@ class _Parser:
         return Expr("call", (name, index), tuple(arguments))
 
     def _reference(self, name: str) -> Expr:
-        primes = 0
-        while self._next.text.startswith("'"):
-            primes += len(self._take().text)
-        if primes and self._next.text == "(":
-            written = Reference(name, primes)
-            raise self._error(f"Write {written} without an argument. If it multiplies the bracket, add a '*'.")
-        if not self._accept("["):
-            return Expr("name", Reference(name, primes))
-        if primes:
+        """A name with its primes, its time index and the indices of an entry, in any order."""
+        primes, shift, indices = 0, None, list[int | None]()
+        while self._next.text.startswith("'") or self._next.text == "[":
+            if not self._accept("["):
+                primes += len(self._take().text)
+                continue
+            if self._next.kind == "number" or shift is not None:
+                indices.append(self._whole_number())
+                while self._accept(","):
+                    indices.append(self._whole_number())
+                valid = None not in indices
+            else:
+                valid = (shift := self._shift()) is not None
+            if not valid or not self._accept("]"):
+                raise self._error(
+                    f"The index of {name!r} must be k, or k plus or minus a whole number, as in {name}[k-1]. "
+                    f"An entry of a vector or a matrix has whole numbers from 0, as in {name}[0,1]."
+                )
+        if primes and shift is not None:
             raise self._error(f"{name!r} has both a prime and a time index. Continuous and discrete time do not mix.")
-        shift = self._shift()
-        if shift is None or not self._accept("]"):
-            raise self._error(
-                f"The index of {name!r} must be k, or k plus or minus a whole number, as in {name}[k-1]. "
-                f"Names are scalars: call the parts of a vector {name}1, {name}2, and give known starts in `initial`."
-            )
-        return Expr("name", Reference(name, shift=shift))
+        if primes and not indices and self._accept("("):
+            return self._call(str(Reference(name, primes)))
+        expr = Expr("name", Reference(name, primes, shift))
+        return Expr("entry", tuple(indices), (expr,)) if indices else expr
 
     def _shift(self) -> int | None:
         if not self._accept("k"):
@@ -216,6 +258,8 @@ class _Parser:
         token, before = self._next, self.tokens[self.position - 1]
         if token.kind == "end":
             return self._error(f"Something is missing after the last {before.text!r}.")
+        if self.tokens[0].text == "when" and self.position >= 1 and "=" not in (other.text for other in self.tokens):
+            return self._error(f"Unexpected {token.text!r} after {before.text!r}. {_EVENT}")
         if token.text not in _HINTS and (token.kind in ("name", "number") or token.text == "("):
             if re.search(r"\bd(²|\^2|\s*/\s*dt\b)", self.origin) and "dt" in self.origin:
                 return self._error(f"An operator is missing before {token.text!r}. {PRIMES_HINT}")

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 from physid.symbolic.graph import LEAVES, Graph
 from physid.symbolic.linear import NonlinearError, Splitter, is_singular, solve
-from physid.symbolic.lowering import Lowering
+from physid.symbolic.lowering import Callables, Lowering
 from physid.symbolic.names import list_origins
 from physid.symbolic.ordering import Block
 from physid.symbolic.syntax import Equation, Expr, Reference, error_at
 
 _CAUSES = {"mul": "a product or a power", "div": "a denominator", "pow": "a power", "net": "the argument of a net"}
 _CAUSES |= dict.fromkeys(("lt", "le", "eq"), "a condition")
+_CAUSES |= {"cell": "the argument of a table"}
 
 
-def solve_block(graph: Graph, block: Block, values: dict[Reference, int], nets: Collection[str]) -> None:
+def solve_block(graph: Graph, block: Block, values: dict[Reference, int], callables: Callables) -> None:
     """Add the nodes of a block's unknowns and definitions to `values`, which holds everything else that it uses."""
     if block.unknowns:
-        rows = _linear_rows(graph, block, values, nets)
+        rows = _linear_rows(graph, block, values, callables)
         if is_singular(graph, rows):
             raise error_at(
                 list_origins(block.equations),
@@ -28,13 +29,13 @@ def solve_block(graph: Graph, block: Block, values: dict[Reference, int], nets: 
             )
         values.update(zip(block.unknowns, solve(graph, rows), strict=True))
     for name, equation in block.definitions.items():
-        values[name] = Lowering(graph, values, nets, equation.origin).number(equation.right)
+        values[name] = Lowering(graph, values, callables, equation.origin).number(equation.right)
     for name in (*block.unknowns, *block.definitions):
         if name.order == 0 and graph.nodes[values[name]].op not in LEAVES:
             graph.labels.setdefault(values[name], name.name)
 
 
-def _linear_rows(graph: Graph, block: Block, known: dict[Reference, int], nets: Collection[str]) -> list[list[int]]:
+def _linear_rows(graph: Graph, block: Block, known: dict[Reference, int], callables: Callables) -> list[list[int]]:
     """[A | b] such that the block's equations say A · unknowns = b."""
     # No result depends on these stand-ins, so they never reach a program.
     stand_ins = {unknown: graph.add("unknown", value=unknown) for unknown in block.unknowns}
@@ -42,7 +43,7 @@ def _linear_rows(graph: Graph, block: Block, known: dict[Reference, int], nets: 
     values: Mapping[Reference, int] = ChainMap(stand_ins, known)
 
     def lowered(equation: Equation, *sides: Expr) -> list[int]:
-        lowering = Lowering(graph, values, nets, equation.origin)
+        lowering = Lowering(graph, values, callables, equation.origin)
         nodes = [lowering.number(side) for side in sides]
         try:
             splitter.advance()

@@ -42,7 +42,11 @@ class Expr(NamedTuple):
     | name | a `Reference` | |
     | call | (function or net, output index or None) | the arguments |
     | or, and, compare, sum, product | the operators between the operands | two or more, so long sums stay flat |
-    | not, neg, power | | the operands |
+    | not, neg, power, transpose | | the operands |
+    | list | | the entries of a vector, or the rows of a matrix |
+    | entry | the indices | a name |
+    | when | | the condition of an event |
+    | resets | | each state that the event sets, followed by its new value |
     """
 
     kind: str
@@ -51,12 +55,19 @@ class Expr(NamedTuple):
 
 
 class Equation(NamedTuple):
-    """One equation, and where it stands in the text."""
+    """One equation, and where it stands in the text. An event has a "when" on the left and "resets" on the right."""
 
     left: Expr
     right: Expr
     origin: str  # "line 2: x' = -a * x"
     span: tuple[int, int]
+
+    def __str__(self) -> str:
+        return f"{unparse(self.left)}{':' if self.is_event else ' ='} {unparse(self.right)}"
+
+    @property
+    def is_event(self) -> bool:
+        return self.left.kind == "when"
 
     @property
     def subject(self) -> Reference | None:
@@ -95,6 +106,8 @@ def rewrite(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 def needs_brackets(parent: Expr, position: int) -> bool:
     """Whether an operand must be bracketed to be read back as that operand."""
+    if parent.kind == "transpose":
+        return parent.args[0].kind in PRECEDENCE or parent.args[0].kind == "number"
     if parent.kind not in PRECEDENCE:
         return False
     return PRECEDENCE.get(parent.args[position].kind, ATOM) <= PRECEDENCE[parent.kind]
@@ -110,6 +123,16 @@ def unparse(expr: Expr) -> str:
     if expr.kind == "call":
         name, index = expr.value
         return f"{name}({', '.join(parts)})" + ("" if index is None else f"[{index}]")
+    if expr.kind == "list":
+        return f"[{', '.join(parts)}]"
+    if expr.kind == "entry":
+        return f"{parts[0]}[{','.join(map(str, expr.value))}]"
+    if expr.kind == "transpose":
+        return f"{parts[0]}.T"
+    if expr.kind == "when":
+        return f"when {parts[0]}"
+    if expr.kind == "resets":
+        return ", ".join(f"{state} := {value}" for state, value in zip(parts[::2], parts[1::2], strict=True))
     if expr.kind == "power":
         return "^".join(parts)
     if expr.kind in ("neg", "not"):

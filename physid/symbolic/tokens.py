@@ -12,7 +12,7 @@ NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*")
 
 # What documents put in place of the plain characters.
 _LOOKALIKES = {"'": "′’‘´ʹʼ", "''": '″”"', "'''": "‴", "-": "−–—‐‑", "*": "×·⋅∙∗", "/": "÷∕⁄"}
-_LOOKALIKES |= {"<=": "≤", ">=": "≥", "!=": "≠", "^": "ˆ"}
+_LOOKALIKES |= {"<=": "≤", ">=": "≥", "!=": "≠", "^": "ˆ", ":=": "≔"}
 _PLAIN = {odd: plain for plain, odds in _LOOKALIKES.items() for odd in odds}
 # One character for one, so that positions in the text hold.
 _SAME_LENGTH = str.maketrans({odd: plain for odd, plain in _PLAIN.items() if len(plain) == 1})
@@ -25,9 +25,9 @@ _TOKEN = re.compile(
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<name>{NAME.pattern})"
     rf"|(?P<superscript>⁻?[{_SUPERSCRIPTS}]+)"
-    r"|(?P<symbol>\*\*|[<>=!]=|.)"
+    r"|(?P<symbol>\*\*|[<>=!:]=|\.\.\.|.)"
 )
-_UNFINISHED = {"+", "-", "*", "/", "^", "=", ",", "<", ">", "<=", ">=", "==", "!=", *KEYWORDS}
+_UNFINISHED = {"+", "-", "*", "/", "^", "=", ",", "<", ">", "<=", ">=", "==", "!=", "@", ":", ":=", *KEYWORDS}
 
 
 class Token(NamedTuple):

@@ -110,7 +110,7 @@ def test_a_net_in_an_unused_branch_leaves_derivatives_finite():
 
 @pytest.mark.parametrize("solver", ["rk4", "implicit"])
 def test_the_engines_choose_the_same_substeps(solver):
-    dynamics = declare("x'' = 300*(u - x) - 3*sign(x')", ["x"], ["u"])
+    dynamics = declare("x'' = 300*(u - x) - 3*abs(x')", ["x"], ["u"])
     accuracy = Accuracy(1e-5, np.array([0.1, 0.0]), relative=1, most=16, rough_tolerance=1e-3)
     steppers = [set_up(dynamics, solver, engine) for engine in ENGINES]
     compiled, eager = (

@@ -7,7 +7,7 @@ from physid.symbolic.graph import UNARY
 
 OPERATIONS = {
     **{op: getattr(math, op) for op in (*UNARY, "pow", "atan2") if hasattr(math, op)},
-    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "lt", "le", "eq")},
+    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "mod", "lt", "le", "eq")},
     "div": operator.truediv,
     "abs": abs,
     "sign": lambda x: (x > 0) - (x < 0),

@@ -43,7 +43,10 @@ def test_names():
         (as_params, {"R": {"value": 1, "unit": 3}}, "unit must be text"),
         (as_params, {"R": {"value": 1, "fixed": "no"}}, "true or false"),
         (as_params, {"R": {"min": 0}}, "no start value"),
-        *[(as_params, {"R": bad}, "finite number") for bad in (math.nan, math.inf, "1", True, 1j, 10**400, [1], None)],
+        *[
+            (as_params, {"R": bad}, "finite number")
+            for bad in (math.nan, math.inf, "1", True, 1j, 10**400, ["1"], None)
+        ],
         (as_params, ["R"], "must map each name"),
         (as_params, {f"p{n}": 1 for n in range(3000)}, "limit"),
         (as_nets, {"f": {"hiden": [3]}}, "'f': Unknown key 'hiden'. Did you mean 'hidden'"),

@@ -1,4 +1,5 @@
 import os
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -6,6 +7,7 @@ from hypothesis import strategies as st
 
 from physid.errors import ModelError
 from physid.symbolic.build import build_system
+from physid.symbolic.hybrid import hybrid
 from physid.symbolic.typeset import latex_lines
 
 
@@ -38,7 +40,7 @@ def refusal(equations, **changes):
         ("(mass - 1) * x' = u", ["cannot be solved", "constant that is zero"]),
         ("x' = y\ny' = u\nx + y = 1", ["nothing to solve for", "line 3"]),
         ("x' = u\nmass = 2", ["'mass' is declared as a constant"]),
-        ("x' = u'", ["derivative of an input", "z' = f"]),
+        ("x' = u" + "'" * 4, ["zero under every hold"]),
         ("x[k+1] = u[k+1]", ["'u' is used before it is known"]),
         ("x[k+2] = t", ["uses t"]),
         ("x = 2 * u", ["no state"]),
@@ -66,6 +68,32 @@ def refusal(equations, **changes):
         ("x' = u / (mass - 1)", ["no finite real value"]),
         ("x' = sqrt(-1)", ["no finite real value"]),
         ("x' = 1e999", ["too large"]),
+        ("x' = -a*x + b*u\ny' = c", ["'a', 'b' and 'c' are not declared", "line 1", "line 2"]),
+        ("xdot = u - x", ["x' in place of xdot"]),
+        ("ddx = u - x", ["x'' in place of ddx"]),
+        ("ẋ = u - x", ["x' in place of ẋ"]),
+        ("x_next = u - x", ["x[k+1]"]),
+        ("x = u/(mass*s + 1)", ["transfer function"]),
+        ("x' = sat(u)", ["clip(x, low, high)"]),
+        ("x' = u + ...\n 1", ["end this line with an operator"]),
+        ("x' = [0 1; 1 0]*x", ["[[0, 1], [-a, -b]] @ x"]),
+        ("x' = x(t - 1)", ["Only an input can have a dead time"]),
+        ("x' = u(t - x)", ["u(t - x)", "no state", "line 1"]),
+        ("x' = u(2*t)", ["does not depend on t"]),
+        ("x' = u(t - floor(t))", ["does not depend on t"]),
+        ("x' = u(t + 1)", ["negative"]),
+        ("x[k+1] = u(t - 1)", ["u[k-3]"]),
+        ("x' = u\nwhen x > 1: x = 0", ["':='", "line 2"]),
+        ("x' = u\nwhen x > 1 x := 0", ["':' must follow"]),
+        ("x' = u\nwhen x > 1", ["Write an event as"]),
+        ("x' = u; x := 0", ["Write an event as"]),
+        ("x' = u\nwhen x: x := 0", ["not a condition"]),
+        ("x' = u\nwhen x > top: x := 0", ["'top' is not declared", "line 2"]),
+        ("x' = u\nwhen x > 1: mass := 0", ["mass is a constant"]),
+        ("x' = u\nwhen x > 1: x' := 0", ["x' is computed from the states"]),
+        ("x' = u\nwhen x > 1: x := 0, x := 1", ["twice"]),
+        ("x' = u\nwhen mass > 0: x := 0", ["never changes"]),
+        ("x[k+1] = u\nwhen x > 1: x := 0", ["no events", "where("]),
         ("# nothing", ["no equations"]),
         (None, ["must be text"]),
     ],
@@ -94,7 +122,7 @@ def test_bad_equations(text, parts):
         ("x' = u", {"outputs": ["u"]}, "as an input and as an output"),
         ("x' = u", {"outputs": []}, "no outputs"),
         ("x' = u", {"initial": {"X": 0}}, "Did you mean 'x'?"),
-        ("x' = u; y' = x", {"initial": {"x": "y"}}, "may use parameters, constants and inputs"),
+        ("x' = u; y' = x", {"initial": {"x": "y", "y": "2*x"}}, "go in a circle"),
     ],
 )
 def test_bad_declarations(text, changes, part):
@@ -111,6 +139,7 @@ BEYOND_LIMITS = {
     "lags": "x[k] = u[k-999999999]",
     "leads": "x[k+999999999] = x",
     "primes": "x" + "'" * 5000 + " = u",
+    "events": "x' = u" + "\nwhen x > 1: x := 0" * 200,
     "net outputs": "x' = f(x)[999999999]",
     "net weights": "x' = wide(x)",
 }
@@ -133,21 +162,45 @@ def test_text_never_runs(tmp_path):
 
 WORDS = (
     "x y u k t pi f sin where min mass 0 1 2.5 1e308 ' '' [k] [k+1] [k-1] [k+2] [0] ( ) ( ) [ ] , + - * / ^ = = ; \n"
+    " when : := @ .T [0,1] v A tab u(t-1)"
 )
 TOKENS = st.sampled_from([*WORDS.split(" "), " ", "<", "==", " and ", " not ", "#", "²", "′", "\\"])
 TERMS = st.recursive(
-    st.sampled_from(["x", "y", "z", "u", "t", "0", "1", "1e308", "x@", "y@", "x@@", "z@", "u@"]),
+    st.sampled_from(
+        ["x", "y", "z", "u", "t", "0", "1", "1e308", "x@", "y@", "x@@", "z@", "u@", "v", "v@", "A", "v[1]"]
+    ),
     lambda inner: st.builds(
         str.format,
-        st.sampled_from(["{}+{}", "{}-{}", "{}*{}", "{}/{}", "({})^{}", "where({}>0,{},x)", "log({})*{}", "f({})*{}"]),
+        st.sampled_from(
+            [
+                "{}+{}",
+                "{}-{}",
+                "{}*{}",
+                "{}/{}",
+                "({})^{}",
+                "where({}>0,{},x)",
+                "log({})*{}",
+                "f({})*{}",
+                "[{},{}]",
+                "A @ [{},{}]",
+                "({}) @ ({})",
+                "u(t-({}))*{}",
+                "tab({})*sign({})",
+            ]
+        ),
         inner,
         inner,
     ),
     max_leaves=4,
 )
 MODELS = st.builds(
-    lambda lines, marks: "\n".join(map("=".join, lines)).replace("@@", marks[1]).replace("@", marks[0]),
+    lambda lines, events, marks: re.sub(
+        r"(?<! )@+", lambda found: marks[len(found[0]) > 1], "\n".join([*map("=".join, lines), *events])
+    ),
     st.lists(st.tuples(TERMS, TERMS), min_size=1, max_size=3),
+    st.lists(
+        st.builds("when {} > 0: {} := {}".format, TERMS, st.sampled_from(["x", "x@", "v", "y"]), TERMS), max_size=1
+    ),
     st.sampled_from([("'", "''"), ("[k+1]", "[k+2]"), ("[k-1]", "[k+1]")]),
 )
 
@@ -156,6 +209,8 @@ MODELS = st.builds(
 @given(st.text() | st.lists(TOKENS, max_size=25).map(lambda tokens: "x' =" + "".join(tokens)) | MODELS)
 def test_any_text_builds_or_is_refused(text):
     declared = {"inputs": "u", "outputs": "x", "nets": {"f": {}} if "f(" in text else {}}
+    declared |= {"vectors": {"v": ["x", "y"]}, "constants": {"A": [[1, 2], [3, 4]]}}
+    declared["tables"] = {"tab": {"x": [0, 1], "y": [1, 3]}} if "tab(" in text else {}
     try:
         system = build_system(text, **declared)
     except ModelError:
@@ -164,3 +219,10 @@ def test_any_text_builds_or_is_refused(text):
     assert len(system.rates.results) == len(system.states)
     assert not system.rates.uses("unknown")
     assert latex_lines(system)
+    if not system.discrete and (lowered := hybrid(system, degree=1)):
+        assert not any(program.uses("delayed") for program in (lowered.rates, lowered.guards, *lowered.maps))
+
+
+def test_a_name_when_keeps_its_meaning():
+    system = build_system("when' = -when\nwhen * x' = 1\nwhen when < 1: when := 2", outputs="x")
+    assert (system.states, len(system.events)) == (("when", "x"), 1)

@@ -49,3 +49,15 @@ def test_every_construct_renders():
     calls = [f"{name}({', '.join(['x > 1'] + ['x'] * (function.fewest - 1))})" for name, function in FUNCTIONS.items()]
     lines = ["x' = " + " + ".join(calls), "y = where(not x <= 1 and (x != 2 or x >= 3), net_a(x/2)[1], 2.5e30)"]
     assert len(typeset(lines, nets=["net_a"])) == 2
+
+
+def test_matrices_events_and_dead_times():
+    text = "x' = A.T @ x + [1, u'(t - 2)] * A[0,1]\nwhen p > 0: p := 0, q := -q"
+    system = build_system(
+        text, inputs="u", outputs="x", vectors={"x": ["p", "q"]}, constants={"A": [[1, 2e-9], [-3, 4]]}
+    )
+    lines = latex_lines(system)
+    assert all(MathTextParser("path").parse(f"${line}$").width > 0 for line in lines)
+    assert lines[1] == r"\mathrm{when}\;\; p > 0:\quad p \leftarrow 0,\quad q \leftarrow -q"
+    assert r"\substack{p \\ q}" in lines[2]
+    assert r"\substack{1 \\ -3}\quad \substack{2 \cdot 10^{-9} \\ 4}" in lines[3]

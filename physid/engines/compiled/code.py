@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
+from array import array
+from bisect import bisect_left
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -19,6 +23,7 @@ _INTRINSICS |= {"sin": "sin", "cos": "cos", "pow": "pow"}
 # Fusing a product into a sum is the only liberty taken, so NaN and infinity keep their meaning.
 _FUSE = ("contract",)
 _LONGEST_UNROLLED = 8
+_BUCKETS_PER_KNOT = 2  # so that evenly spaced knots never share one
 
 
 class Code:
@@ -134,6 +139,44 @@ class Code:
         module = self.builder.module
         return module.globals.get(name) or ir.Function(module, ir.FunctionType(returns, takes), name)
 
+    def mod(self, a: Value, b: Value) -> Value:
+        """With the sign of b. The C library's remainder is exact, and has the sign of a."""
+        rest = self.call("fmod", a, b)
+        opposed = self.compare("<", self.where(self.compare("<", b, 0), self.builder.fneg(rest), rest), 0)
+        return self.where(opposed, self.add(rest, b), rest)
+
+    def index(self, number: Value) -> Value:
+        return self.builder.fptosi(number, INTEGER)
+
+    def entry(self, numbers: Sequence[float], index: Value) -> Value:
+        """numbers[index], from a constant array."""
+        module, content = self.builder.module, array("d", numbers).tobytes()
+        name = f"table.{hashlib.sha256(content).hexdigest()[:32]}"
+        if name not in module.globals:
+            kind = ir.ArrayType(ir.IntType(8), len(content))
+            table = ir.GlobalVariable(module, kind, name)
+            table.initializer = ir.Constant(kind, bytearray(content))
+            table.global_constant, table.linkage, table.align = True, "private", 8
+        return self.load(self.builder.bitcast(module.globals[name], DOUBLE.as_pointer()), index)
+
+    def cell(self, knots: Sequence[float], x: Value) -> Value:
+        """The cell of x. Equal buckets tell the first that it can be in, and bisection does what little is left."""
+        count, inner = _BUCKETS_PER_KNOT * len(knots), knots[1:-1]
+        scale = count / (knots[-1] - knots[0])
+        edges = [min(int((knot - knots[0]) * scale), count - 1) for knot in inner]
+        guide = [bisect_left(edges, bucket) for bucket in range(count)]
+        depth = max(Counter(edges).values(), default=0).bit_length()
+        position = self.mul(self.sub(x, knots[0]), scale)
+        position = self.where(self.compare(">", position, 0), position, 0)
+        position = self.where(self.compare("<", position, count - 1), position, count - 1)
+        found = self.index(self.entry(guide, self.index(position)))
+        # No x is at or above NaN.
+        bounds = [knots[0], *inner, *[math.nan] * 2**depth]
+        for power in reversed(range(depth)):
+            further = self.builder.add(found, INTEGER(2**power))
+            found = self.builder.select(self.compare(">=", x, self.entry(bounds, further)), further, found)
+        return self.builder.sitofp(found, DOUBLE)
+
     def tanh(self, x: Value) -> Value:
         """tanh to rounding error, without a branch or a call, so that it stays in vector registers.
 
@@ -174,6 +217,9 @@ class Code:
             "sub": self.sub,
             "mul": self.mul,
             "div": self.div,
+            "mod": self.mod,
+            "cell": self.cell,
+            "entry": lambda numbers, i: self.entry(numbers, self.index(i)),
             "neg": self.builder.fneg,
             "tanh": self.tanh,
             "sign": lambda a: self.where(self.compare(">", a, 0), 1, self.where(self.compare("<", a, 0), -1, a)),

@@ -19,7 +19,7 @@ from physid.symbolic.graph import Program
 
 _NOTHING = np.empty((0, 0))
 # Two threads that each loaded a copy would free one of them while it runs.
-_LOADING = threading.Lock()
+LOADING = threading.Lock()
 
 
 @lru_cache(maxsize=256)
@@ -27,11 +27,24 @@ def _machine_code(rates: Program, observations: Program, layout: Layout, kind: K
     return MachineCode(print_module({"rates": rates, "observations": observations}, layout, kind))
 
 
-def _aligned(rows: int, columns: int) -> Array:
+def aligned(rows: int, columns: int) -> Array:
     """Room that starts on a cache line, so that no vector straddles two."""
     room = np.empty(rows * columns + 8)
     start = -room.ctypes.data % 64 // 8
     return room[start : start + rows * columns].reshape(rows, columns)
+
+
+def as_doubling(accuracy: Accuracy | None, nx: int) -> loops.Doubling:
+    tolerance, scale, relative, most, rough, budget = accuracy or Accuracy(0, np.zeros(nx), 0, 0)
+    return loops.Doubling(
+        float(tolerance),
+        np.array(scale, float),
+        float(relative),
+        most,
+        float(rough),
+        float(budget),
+        *np.empty((2, nx)),
+    )
 
 
 class CompiledEngine(Engine):
@@ -66,7 +79,7 @@ class CompiledEngine(Engine):
     def _load(self, kinds: tuple[Kind, ...]) -> None:
         for kind in kinds:
             if kind not in self._loaded:
-                with _LOADING:
+                with LOADING:
                     code = _machine_code(*self._programs, self._layout, kind)
                 work = [self._layout.work(program, kind) for program in self._programs]
                 self._loaded[kind] = code, [code.address("rates"), code.address("observations")], work
@@ -90,17 +103,8 @@ class CompiledEngine(Engine):
         nx, rows, width = self._layout.states, int(windows.count.sum()), self._layout.width(kind)
         states = np.empty((rows, nx)) if kind == "value" else _NOTHING
         outputs = np.empty((rows, len(self.dynamics.system.outputs) * width))
-        tolerance, scale, relative, most, rough, budget = accuracy or Accuracy(0, np.zeros(nx), 0, 0)
-        doubling = loops.Doubling(
-            float(tolerance),
-            np.array(scale, float),
-            float(relative),
-            most,
-            float(rough),
-            float(budget),
-            *np.empty((2, nx)),
-        )
-        room = _aligned(2 + len(self.scheme.b), nx * width)
+        doubling = as_doubling(accuracy, nx)
+        room = aligned(2 + len(self.scheme.b), nx * width)
         first, count = map(np.ascontiguousarray, windows)
         loops.forward(*self._arguments(theta, kind), doubling, first, count, carried, states, outputs, room, tape)
         return Trajectory(states, outputs, carried)

@@ -1,11 +1,13 @@
 """The loops over windows, rows, substeps and stages. They are compiled once, and call each model through pointers.
 
-Everything that they call is in this file, because numba's disk cache only notices changes to it.
+Everything that they call is in this file, because the disk cache only notices changes to the files that it is told of.
 """
 
 from __future__ import annotations
 
+import inspect
 import math
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -17,12 +19,16 @@ from physid.engines.compiled.cache import cached
 from physid.engines.schemes import NEWTON_ITERATIONS, NEWTON_TOLERANCE
 
 # No reference counting, and so no allocation: the caller brings all the room.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
-_inner = njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_inner = njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
 
 
-def kernel(function: Any) -> Any:
-    return cached(njit(nogil=True, **_OPTIONS)(function))
+def kernel(function: Any, *sources: Any) -> Any:
+    """`sources` are things in the other files whose code or constants it compiles in."""
+    dispatcher = cached(njit(nogil=True, **OPTIONS)(function))
+    if hasattr(getattr(dispatcher, "_cache", None), "_stamp"):
+        dispatcher._cache._stamp += b"".join(Path(inspect.getfile(source)).read_bytes() for source in sources)
+    return dispatcher
 
 
 class Functions(NamedTuple):
@@ -75,7 +81,7 @@ class Doubling(NamedTuple):
 
 
 @intrinsic
-def _call(typing: Any, address: Any, state: Any, point: Any, numbers: Any, out: Any, row: Any, work: Any) -> Any:
+def call(typing: Any, address: Any, state: Any, point: Any, numbers: Any, out: Any, row: Any, work: Any) -> Any:
     """Call the function at `address`, with its `out` moved on by `row` doubles."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -142,7 +148,7 @@ def _implicit_stage(
     n = len(newton.change)
     width, settled = len(stage) // n, False
     for _ in range(newton.iterations):
-        _call(newton.tangent, newton.seed, functions.point, functions.numbers, newton.slope, 0, functions.rates_work)
+        call(newton.tangent, newton.seed, functions.point, functions.numbers, newton.slope, 0, functions.rates_work)
         largest = 0.0
         for i in range(n):
             newton.change[i] = stage[i * width] + shift * newton.slope[i, 0] - newton.seed[i, 0]
@@ -160,14 +166,14 @@ def _implicit_stage(
         newton.change[i] = (newton.seed[i, 0] - stage[i * width]) / shift if settled else math.nan
         stage[i * width] = newton.seed[i, 0]
     if width > 1:
-        _call(functions.rates, stage, functions.point, functions.numbers, slopes, start, functions.rates_work)
+        call(functions.rates, stage, functions.point, functions.numbers, slopes, start, functions.rates_work)
         _solve_shifted(newton, shift, False, slopes, start, width)
     for i in range(n):
         slopes[start + i * width] = newton.change[i]
 
 
 @_inner
-def _advance(
+def advance(
     functions: Functions,
     stepping: Stepping,
     newton: Any,
@@ -200,7 +206,7 @@ def _advance(
                         stage[i] += factor * room[2 + r, i]
             if newton is None:
                 argument = stage if s else state
-                _call(
+                call(
                     functions.rates,
                     argument,
                     functions.point,
@@ -237,7 +243,7 @@ def _advance(
 
 
 @_inner
-def _doubling_error(doubling: Doubling, fine: Array) -> float:
+def doubling_error(doubling: Doubling, fine: Array) -> float:
     largest, worst = 0.0, 0.0
     for i in range(len(fine)):
         largest = max(largest, abs(fine[i]))
@@ -278,7 +284,7 @@ def forward(
                 states[packed, i] = state[i]
             _move_point(functions.point, stepping, row, 0.0)
             start = packed * outputs.shape[1]
-            _call(
+            call(
                 functions.observations,
                 state,
                 functions.point,
@@ -298,11 +304,11 @@ def forward(
                     doubling.before[i] = state[i]
                     searching = searching and abs(state[i]) < math.inf
             while True:
-                taped = _advance(functions, stepping, newton, row, substeps, searching, room, tape, taped)
+                taped = advance(functions, stepping, newton, row, substeps, searching, room, tape, taped)
                 if not searching:
                     break
                 if substeps > 1:
-                    error = _doubling_error(doubling, state)
+                    error = doubling_error(doubling, state)
                     rough = previous_error < 3 * error and error <= doubling.rough_tolerance
                     if error <= doubling.tolerance or rough or substeps > doubling.most:
                         for i in range(size):
@@ -358,9 +364,9 @@ def backward(
                     if newton is not None:
                         for i in range(nx):
                             newton.seed[i, 0] = tape[taped, i]
-                        _call(newton.tangent, newton.seed, point, numbers, newton.slope, 0, gradient)
+                        call(newton.tangent, newton.seed, point, numbers, newton.slope, 0, gradient)
                         _solve_shifted(newton, h * stepping.a[s, s], True, room[s], 0, 1)
-                    _call(functions.rates, tape[taped], point, numbers, room, s * room.shape[1], gradient)
+                    call(functions.rates, tape[taped], point, numbers, room, s * room.shape[1], gradient)
                     _pull_inputs(inputs_bar, row, (substep + stepping.c[s]) * share, room[s], nx)
                 for i in range(nx):
                     total = stepping.keep * carried[window, i]
@@ -371,7 +377,7 @@ def backward(
             _move_point(point, stepping, row, 0.0)
             for j in range(outputs_bar.shape[1]):
                 room[0, j] = outputs_bar[packed, j]
-            _call(functions.observations, states[packed], point, numbers, room, 0, gradient)
+            call(functions.observations, states[packed], point, numbers, room, 0, gradient)
             _pull_inputs(inputs_bar, row, 0.0, room[0], nx)
             for i in range(nx):
                 carried[window, i] += room[0, i] + states_bar[packed, i]

@@ -79,6 +79,7 @@ def _values(code: Code, program: Program, layout: Layout, width: int) -> list[Va
             "time": lambda: code.load(point, layout.inputs),
             "step": lambda: code.load(point, layout.inputs + 1),
             "param": lambda i: code.load(numbers, i),
+            "param_at": lambda place, i: code.load(code.at(numbers, place[0]), code.index(i)),
             "net": lambda name, *arguments: NetCall(code, dict(layout.nets)[name], numbers, arguments),
             "result": lambda j, call: call.outputs[j],
         }
@@ -111,6 +112,9 @@ def _tangent(
                 return code.load(code.at(state, variable[1] * width), column, lanes)
             if variable is not None and variable[0] == "param" and head:
                 return code.where(code.compare("==", position, first_theta + variable[1]), 1, 0)
+            if variable is not None and variable[0] == "param_at" and head:
+                place = code.add(values[variable[2]], first_theta + variable[1])
+                return code.where(code.compare("==", position, place), 1, 0)
             return tangents.get(variable)
 
         def combine(terms: list[tuple[Variable | None, Value]], extra: list[Value]) -> Value | None:
@@ -162,3 +166,6 @@ def _pullback(
     for i in range(layout.params):
         if cotangents["param", i]:
             code.accumulate(code.sum(cotangents["param", i]), gradient, i)
+    for variable, parts in cotangents.items():
+        if variable is not None and variable[0] == "param_at":
+            code.accumulate(code.sum(parts), code.at(gradient, variable[1]), code.index(values[variable[2]]))
