@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from physid.estimation import fit
     from physid.model import Model, load
     from physid.result import Result
+    from physid.scenario.examples import example_file
     from physid.symbolic.declarations import Net, Param
 
 __version__ = "0.1.0"
@@ -47,6 +48,7 @@ __all__ = [
     "SimulationError",
     "compare",
     "distill",
+    "example_file",
     "excitation",
     "fit",
     "load",
@@ -66,6 +68,7 @@ _MODULES = {
     "Result": "result",
     "compare": "comparison",
     "distill": "distillation",
+    "example_file": "scenario.examples",
     "excitation": "data.signals",
     "fit": "estimation",
     "load": "model",
