@@ -46,8 +46,8 @@ def declared_starts(dynamics: Dynamics, theta: Array, points: Points, slopes: bo
     values = points.states.copy()
     count, nx = values.shape
     of_theta, of_states = np.zeros((count, nx, len(theta) * slopes)), np.tile(np.eye(nx, nx * slopes), (count, 1, 1))
-    for name, program in system.initial.items():
-        i, at = system.states.index(name), points._replace(states=values)
+    for i, program in _in_order(system):
+        at = points._replace(states=values)
         if slopes and any(node.op in ("param", "param_at", "state") for node in program.nodes):
             found = jacobians(dynamics, program, at, theta)
             of_theta[:, i], of_states[:, i] = (found.states @ of_theta)[:, 0], (found.states @ of_states)[:, 0]
@@ -56,6 +56,12 @@ def declared_starts(dynamics: Dynamics, theta: Array, points: Points, slopes: bo
         else:
             values[:, i], of_states[:, i] = evaluate(dynamics, program, at, theta)[:, 0], 0
     return Starts(values, of_theta, of_states)
+
+
+def _in_order(system: System) -> tuple[tuple[int, Program], ...]:
+    """Those that read no state go first, so that a caller may add a given start at the end of `initial`."""
+    found = [(system.states.index(name), program) for name, program in system.initial.items()]
+    return tuple(sorted(found, key=lambda item: bool(item[1].uses("state"))))
 
 
 def follows_free_states(system: System, name: str) -> bool:
@@ -95,8 +101,7 @@ def _balance(rates: Program, initial: tuple[tuple[int, Program], ...], discrete:
 def _with_equilibria(dynamics: Dynamics, theta: Array, points: Points) -> Starts:
     """By the implicit function theorem. An engine does the evaluations, since it has the slopes in a net's weights."""
     system, (count, nx) = dynamics.system, points.states.shape
-    initial = tuple((system.states.index(name), program) for name, program in system.initial.items())
-    balance = _balance(system.rates, initial, system.discrete)
+    balance = _balance(system.rates, _in_order(system), system.discrete)
     steady = sorted(map(system.states.index, system.steady))
     outputs = tuple(map(str, range(len(balance.results))))
     probe = replace(system, discrete=True, rates=balance.select(range(nx)), observations=balance, outputs=outputs)
@@ -169,6 +174,5 @@ def _is_regular(matrix: Array) -> bool:
 
 def balance(system: System) -> tuple[Program, Program]:
     """Every start, and what must vanish for each steady one, as programs of the free and the steady states."""
-    initial = tuple((system.states.index(name), program) for name, program in system.initial.items())
-    both, nx = _balance(system.rates, initial, system.discrete), len(system.states)
+    both, nx = _balance(system.rates, _in_order(system), system.discrete), len(system.states)
     return both.select(range(nx)), both.select(range(nx, len(both.results)))

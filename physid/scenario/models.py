@@ -13,6 +13,7 @@ from physid.errors import OptionError, check_choice
 from physid.fitting.options import Options
 from physid.model import Model
 from physid.scenario.model_files import model_from
+from physid.scenario.table_files import with_columns
 from physid.scenario.tables import Table, as_table, check_keys
 from physid.structures import STRUCTURES
 from physid.symbolic.declarations import as_names
@@ -68,8 +69,11 @@ def _label(value: object) -> str:
     return str(value)
 
 
-def build_model(table: Table, base: Path) -> Model:
-    """The model of a table without alternatives. `base` is the folder that `from` is relative to."""
+def build_model(table: Table, base: Path, data_dir: Path | None = None) -> Model:
+    """The model of a table without alternatives. `base` is the folder that `from` is relative to.
+
+    The file of a lookup table is looked for in `data_dir`, and then there.
+    """
     kinds = [kind for kind in _KINDS if kind in table]
     if not kinds:
         check_keys(table, [*_KINDS, "fit", *_keywords(Model), *(k for s in STRUCTURES.values() for k in _keywords(s))])
@@ -81,6 +85,8 @@ def build_model(table: Table, base: Path) -> Model:
         return model_from(table["from"], base).with_params(as_table("params", keys.get("params", {})))
     if "equations" in table:
         check_keys(table, [*_keywords(Model), "fit"])
+        if "tables" in keys:
+            keys["tables"] = with_columns(keys["tables"], [base] if data_dir is None else [data_dir, base])
         return Model(**{"outputs": (), **keys})
     check_choice("structure", table["structure"], STRUCTURES)
     structure = STRUCTURES[table["structure"]]

@@ -27,8 +27,8 @@ from physid.symbolic.graph import Graph, Node, Program, Term
 from physid.symbolic.parameters import Param
 
 INTERPOLATIONS, OUTSIDES = ("linear", "cubic"), ("extend", "hold")
-_KEYS = ("x", "y", "z", "interpolation", "outside", "fit", "min", "max", "unit", "fixed", "prior")
-_OF_PARAMS = _KEYS[-5:]
+KEYS = ("x", "y", "z", "interpolation", "outside", "fit", "min", "max", "unit", "fixed", "prior")
+_OF_PARAMS = KEYS[-5:]
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def _as_table(item: Any) -> Table:
     if "file" in item:
         raise ModelError("Only a scenario reads a table from a file. In Python, give the columns as x and y.")
     for key in item:
-        check_choice("key", key, _KEYS, ModelError)
+        check_choice("key", key, KEYS, ModelError)
     if "x" not in item or "y" not in item:
         raise ModelError("It needs the knots x, and the values y at them.")
     axes, values = ([item["x"], item["y"]], "z") if "z" in item else (several_of(item["x"]) or [], "y")

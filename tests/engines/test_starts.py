@@ -30,6 +30,12 @@ def test_declared_starts(text, initial, expected):
     assert_allclose(states[:, 0], states[:, -1] if expected is None else expected, rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.parametrize("start", ["T", "steady"])
+def test_a_start_follows_a_given_one(start):
+    model = Model("H' = T - H; T' = u", inputs="u", outputs="T", initial={"H": start})
+    assert model.simulate(RECORD, {"T": 20})["H"][0] == pytest.approx(20)
+
+
 def test_steady_leaves_out_what_no_equilibrium_decides():
     text = "p'' = u - 4*p' + on\nwhen p > 9: on := 0"
     model = Model(text, inputs="u", outputs="p", initial="steady")
