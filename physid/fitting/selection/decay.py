@@ -37,8 +37,9 @@ _CLEARLY_WORSE = 1.25
 # Physics or a linear part that leaves more than this share of the outputs' spread is no model by itself.
 _EXPLAINS_NOTHING = 0.9
 _STEPS, _SPROUTING_STEPS, _SPROUTING_DECAY, _FURTHER_ORIGINS = 40, 10, 0.1, 2
-# In seconds of `Monitor.effort`: for the first nets, for the search without any, and until which others are tried.
-_FIRST_EFFORT, _BASE_EFFORT, _MOST_EFFORT = 30.0, 2.0, 50.0
+# In seconds of `Monitor.effort`: for the first nets, for the search without any, until which others are tried, and
+# until which the chosen ones may go on learning.
+_FIRST_EFFORT, _BASE_EFFORT, _MOST_EFFORT, _LAST_EFFORT = 20.0, 1.5, 35.0, 75.0
 
 
 class _Rung(NamedTuple):
@@ -71,7 +72,7 @@ def fit_with_nets(problem: Problem, dynamics: Dynamics) -> tuple[Proposal, Decay
         if first and (problem.options.iterations is not None or evidence.may_hold(problem, first)):
             first = converge(problem, first)
             if problem.out_of_iterations or evidence.holds(problem, first):
-                return evidence.without_idle_nets(problem, first)
+                return evidence.without_idle_nets(problem, first, dynamics)
         if chosen := _on_held_out_data(problem, dynamics, first):
             return chosen
     return search(problem, dynamics, dynamics.trainable).proposal, DecayChoice("evidence")
@@ -100,7 +101,8 @@ def _on_held_out_data(
         best = _best_decay(problem, min(rungs, key=lambda rung: (not rung.beats(plain), rung.error)), plain)
         if plain is None or best.beats(plain):
             choice = DecayChoice(method, best.proposal.decay.fixed, best.error, plain.error if plain else None)
-            return converge(problem, replace(best.proposal, iterations=0)), choice
+            deadline = max(_LAST_EFFORT, problem.monitor.effort + _FIRST_EFFORT)
+            return converge(replace(problem, deadline=deadline), replace(best.proposal, iterations=0)), choice
     if not (plain and idle):
         return None
     names = tuple(curved_nets(dynamics))

@@ -7,12 +7,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from physid.arrays import Array
+from physid.engines.dynamics import Dynamics
+from physid.errors import FitError
 from physid.fitting import stopping
 from physid.fitting.minimise import converge, error_of, on_windows
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection.decay_choice import DecayChoice
 from physid.fitting.selection.judge import POOR, judge
 from physid.fitting.starts.base import curved_nets, level_weights
+from physid.fitting.starts.first import free_parameters
+from physid.fitting.starts.routes import FROM_DATA
 from physid.fitting.starts.scaling import with_network
 from physid.observers.subspace import radian_rows
 
@@ -53,18 +57,23 @@ def _radians_per_weight(problem: Problem, proposal: Proposal) -> float:
     return float(radians / max(_determined(proposal).sum(), 1))
 
 
-def without_idle_nets(problem: Problem, proposal: Proposal) -> tuple[Proposal, DecayChoice]:
-    """Each net that does little is tried at zero, and stays there unless Schwarz's criterion prefers it as it was."""
-    idle, count = [], int(proposal.run.objective.count.sum())
-    for name in curved_nets(proposal.dynamics):
-        network, at = proposal.dynamics.networks[name], proposal.dynamics.weight_slices[name]
-        weights = _determined(proposal)[at].sum()
-        if weights > _FEW_WEIGHTS or network.net.module is not None or problem.out_of_iterations:
-            continue
-        allowed = judge(problem, proposal).deviance + (weights + 1) * math.log(count)
-        for level in (False, True):
-            trial = silenced(problem, _flattened(proposal, name, level), [] if level else [name], allowed)
-            if judge(problem, trial).deviance < allowed:
+def without_idle_nets(problem: Problem, proposal: Proposal, declared: Dynamics) -> tuple[Proposal, DecayChoice]:
+    """Nets that may be doing nothing are tried at zero, and stay there unless Schwarz's criterion prefers them."""
+    count, names = int(proposal.run.objective.count.sum()), curved_nets(proposal.dynamics)
+    names = [name for name in names if declared.networks[name].net.module is None and not problem.out_of_iterations]
+
+    def allowed(weights: float) -> float:
+        return judge(problem, proposal).deviance + (weights + 1) * math.log(count)
+
+    idle = []
+    rival = allowed(_determined(proposal).sum())
+    if names and (physics := _physics_alone(problem, declared, names, rival)):
+        proposal, idle, names = physics, names, []
+    for name in names:
+        weights = _determined(proposal)[proposal.dynamics.weight_slices[name]].sum()
+        for level in (False, True) if weights <= _FEW_WEIGHTS else ():
+            trial = silenced(problem, _flattened(proposal, name, level), [] if level else [name], allowed(weights))
+            if judge(problem, trial).deviance < allowed(weights):
                 proposal = trial
                 idle.append(name)
                 break
@@ -72,6 +81,23 @@ def without_idle_nets(problem: Problem, proposal: Proposal) -> tuple[Proposal, D
     unknowns = proposal.decay.determined[proposal.movable].sum()
     error = error_of(problem, proposal) / max(1 - unknowns / count, 1 / count)
     return proposal, DecayChoice("evidence", error=error, idle=tuple(idle))
+
+
+def _physics_alone(problem: Problem, declared: Dynamics, names: list[str], rival: float) -> Proposal | None:
+    """The parameters fitted with these nets at zero, if that beats the `rival`. Nets may have taken their place."""
+    movable = declared.trainable
+    for name in names:
+        movable[declared.weight_slices[name]] = False
+    if not free_parameters(declared).any() or any(declared.networks[name].net.positive for name in names):
+        return None
+    try:
+        found = FROM_DATA.follow(problem, declared, movable)
+    except FitError:
+        return None
+    if error_of(problem, found) > POOR or not judge(problem, found).sound:
+        return None
+    found = converge(problem, found, rival)
+    return found if judge(problem, found).deviance < rival and found.status == "converged" else None
 
 
 def _flattened(proposal: Proposal, name: str, level: bool) -> Proposal:
