@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from physid.comparison.candidates import Candidate, as_candidates
@@ -16,6 +17,7 @@ from physid.data.read import to_records
 from physid.data.record import Data
 from physid.engines.simulation import given_state, make_engine
 from physid.errors import DataError, OptionError, PhysidError
+from physid.estimation import started
 from physid.fitting.fit import prepare
 from physid.fitting.options import Options
 from physid.model import Model
@@ -56,20 +58,26 @@ def compare(
     records = with_every_output(outputs, records)
     given = {"validation": (validation, validation_x0), "test": (test, test_x0)}
     splits = {kind: split for kind, pair in given.items() if (split := Split.of(kind, *pair, declared)).records}
+    notes = []
     for name, candidate in candidates.items():
         try:
             check_candidate(candidate, records, splits)
+            # Once and from all the training data, so that a trial and its final fit are of the same structure.
+            model, chosen = started(candidate.model, records, candidate.settings)
         except PhysidError as error:
             raise type(error)(f"Model {name!r}: {error}") from None
+        candidates[name] = Candidate(model, candidate.settings)
+        notes += [f"{name}: {chosen}"] * bool(chosen)
 
     contest = Contest(candidates, records, splits)
     with open_executor(executor, scheduler) as pool:
         runner = Runner(pool, resume, progress)
         try:
-            return contest.decide(runner)
+            comparison = contest.decide(runner)
         except KeyboardInterrupt:
             runner.interrupted = True
-            return contest.decide(runner)
+            comparison = contest.decide(runner)
+    return replace(comparison, notes=notes + comparison.notes)
 
 
 def check_candidate(candidate: Candidate, train: list[Data], splits: Mapping[str, Split]) -> None:
