@@ -99,7 +99,9 @@ def test_rows_without_a_measurement_change_nothing(seed, with_net):
     data = record(rng, more="- x^3")
     time = np.union1d(data.time, rng.uniform(0, data.time[-1] + 5, 300))
     latest = np.searchsorted(data.time, time, "right") - 1
-    padded = Data({"u": data["u"][latest], "x": np.where(np.isin(time, data.time), data["x"][latest], np.nan)}, time=time)
+    padded = Data(
+        {"u": data["u"][latest], "x": np.where(np.isin(time, data.time), data["x"][latest], np.nan)}, time=time
+    )
     model = spring(guess(rng, 3), **({"more": "- f(x)", "nets": {"f": {"hidden": [3]}}} if with_net else {}))
     plain, with_rows = physid.fit(model, data), physid.fit(model, padded)
     assert values(with_rows) == pytest.approx(values(plain), rel=1e-9)
