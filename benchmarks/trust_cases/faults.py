@@ -43,7 +43,7 @@ def offset(rng):
 
 
 def second_mode(rng):
-    equations = "x'' = u - 0.4*x' - 2*x; z'' = u - 0.5*z' - 20*z; y = x + 0.5*z"
+    equations = "x'' = u - 0.4*x' - 2*x; z'' = u - 0.2*z' - 0.3*z; y = x + 0.05*z"
     data = measured(rng, physid.Model(equations, inputs=["u"], outputs=["y"]))
     return physid.fit(spring(), data.with_signals({"x": data["y"]}))
 

@@ -24,6 +24,8 @@ from physid.engines.dynamics import Dynamics
 _MUCH, _LEAST_GAIN = 0.1, 15.1
 # The longest delay that is tried, as a share of the longest record, and how often the best one is refined.
 _LONGEST_DELAY, _REFINEMENTS = 0.25, 3
+# An offset is at least so many times the scatter of those that so many parts of the records would get on their own.
+_STEADY, _PARTS = 4, 8
 # The share of a signal's range by which it is moved to take a slope.
 _NUDGE = 1e-4
 
@@ -125,7 +127,9 @@ class _Trials:
         change = self.linearised.errors - self._problem.errors_on(records)
         share, multiple = _explained(self._plain, change)
         errors = self.linearised.errors
-        if share >= _MUCH and self._aic(errors) - self._aic(errors - multiple * change) > _LEAST_GAIN:
+        if share < _MUCH or (kind == "offset" and not _steady(self._plain, change, multiple)):
+            return
+        if self._aic(errors) - self._aic(errors - multiple * change) > _LEAST_GAIN:
             yield Trial(Alternative(kind, multiple * size, share, u, y), errors - multiple * change)
 
     def _trial(self, kind: str, value: float | str, u: str | None, refit: Refit) -> Trial:
@@ -163,6 +167,15 @@ def _explained(regression: Regression, change: Array) -> tuple[float, float]:
         return 0.0, 0.0
     multiple = float(term @ errors / (term @ term))
     return multiple * float(term @ errors / (errors @ errors)), multiple
+
+
+def _steady(regression: Regression, change: Array, multiple: float) -> bool:
+    """Whether all parts of the records ask for about this multiple. Noise that wanders has a mean in any record."""
+    term = regression.cleared(regression.stacked(change))
+    part = np.concatenate([np.flatnonzero(seen) for seen in regression.seen.T]) * _PARTS // len(change)
+    squares, products = np.bincount(part, term**2), np.bincount(part, term * regression.errors)
+    variance = np.sum((products - multiple * squares)[squares > 0] ** 2 / squares[squares > 0]) / squares.sum()
+    return bool(multiple**2 > _STEADY**2 * variance)
 
 
 def _least(cost: Callable[[float], float], hints: list[float], longest: float, whole: bool) -> float:

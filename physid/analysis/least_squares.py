@@ -81,7 +81,7 @@ class LeastSquares:
         if self.predicts:
             # Windows of one step have no unknown start, and each overlaps the next.
             window = np.searchsorted(objective.engine.grid.records.first, rows, "right")
-        return Linearised(rows, window, _errors(objective, at), slopes, start_slopes, at.run.states)
+        return Linearised(rows, window, _errors(objective, at), slopes, start_slopes, at.run.states, objective.weights)
 
     def errors_on(self, records: list[Data]) -> Array:
         objective = self._on(records)

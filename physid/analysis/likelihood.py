@@ -38,7 +38,8 @@ class Likelihood:
         record = np.repeat(np.arange(len(data.grid.samples)), data.grid.records.count)
         slopes = innovation_slopes(fit, data)
         # The filter has allowed for the unknown starts.
-        return Linearised(np.arange(rows), record, standardised(fit), slopes, slopes[:, :, :0], fit.predicted)
+        of_starts, weights = slopes[:, :, :0], 1 / np.sqrt(fit.variances)
+        return Linearised(np.arange(rows), record, standardised(fit), slopes, of_starts, fit.predicted, weights)
 
     def errors_on(self, records: list[Data]) -> Array:
         held = np.zeros(len(self.fit.theta), bool)

@@ -22,6 +22,7 @@ class Linearised(NamedTuple):
     slopes: Array  # (n, ny, p) in the p unknowns that all runs share
     start_slopes: Array  # (n, ny, k) in the k unknowns that each run has to itself
     states: Array  # (n, nx) from which the outputs were modelled
+    weights: Array  # (n, ny) by which a term that is added to an output would be multiplied
 
 
 class Refit(NamedTuple):

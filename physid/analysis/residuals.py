@@ -135,8 +135,9 @@ def _with_inputs(
     varying = {name: u for name, u in signals.inputs.items() if np.ptp(u) > 0}
     band, found = _band(chance / max(len(varying), 1) / (lags + 1), freedom), {}
     earlier = _earlier(regression.linearised.rows, signals.record, np.arange(lags + 1))
+    weights = regression.linearised.weights[:, [j]]
     for name, u in varying.items():
-        values = regression.correlations(j, regression.whitened(j, _standardised(u)[earlier]))
+        values = regression.correlations(j, regression.whitened(j, weights * _standardised(u)[earlier]))
         values[0] *= name not in signals.fed_back
         found[name] = Correlation(values, band, bool(np.abs(values).max() > band))
     return found
@@ -147,7 +148,7 @@ def _with_states(regression: Regression, j: int, signals: Signals, freedom: floa
     terms = dict(_terms(regression.linearised, signals))
     if not terms:
         return None
-    table = np.column_stack([_standardised(term) for term in terms.values()])
+    table = regression.linearised.weights[:, [j]] * np.column_stack([_standardised(term) for term in terms.values()])
     forms = regression.whitened(j, table), table[regression.seen[:, j]]
     values = np.concatenate([regression.correlations(j, form) for form in forms])
     best = int(np.abs(values).argmax())

@@ -16,7 +16,9 @@ def diagnosed(residual, u=None, record=None, slopes=None, start_slopes=None, fed
     count = len(residual)
     record = np.zeros(count, int) if record is None else record
     tables = [np.empty((count, 1, 0)) if table is None else table[:, None] for table in (slopes, start_slopes)]
-    linearised = Linearised(np.arange(count), record, residual[:, None], *tables, np.empty((count, 0)))
+    linearised = Linearised(
+        np.arange(count), record, residual[:, None], *tables, np.empty((count, 0)), np.ones((count, 1))
+    )
     signals = Signals(["y"], [], {} if u is None else {"u": u}, record, fed_back)
     return diagnose(linearised, signals).residuals.get("y")
 
