@@ -101,9 +101,9 @@ def test_an_unfinished_or_poor_fit_says_so():
 
 
 def test_a_constant_output_prints_no_nan():
+    result = fit(spring(), experiment().with_signals({"u": np.zeros(400), "x": np.zeros(400)}))
     with pytest.warns(PhysidWarning, match="constant"):
-        result = fit(spring(), experiment().with_signals({"u": np.zeros(400), "x": np.zeros(400)}))
-    assert "nan" not in str(result).split()
+        assert "nan" not in str(result).split()
 
 
 def test_states_follow_each_record():

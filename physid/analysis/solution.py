@@ -20,6 +20,7 @@ from physid.analysis.least_squares import KeptStage, LeastSquares
 from physid.analysis.problem import Linearised, Problem
 from physid.analysis.profile import profile_interval
 from physid.analysis.residuals import Diagnosis, Residuals, Signals, diagnose
+from physid.analysis.scores import Score, fitted_scores
 from physid.analysis.shocks import by_equation, smoothed_shocks
 from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.analysis.uncertainty import Covariances, ParameterErrors, Spread, covariance_roots, parameter_errors
@@ -89,6 +90,10 @@ class Solution(ABC):
     @abstractmethod
     def cost_name(self) -> str:
         """What the standard errors belong to."""
+
+    def scores(self) -> dict[str, Score]:
+        starts = self.simulation.at.run.states[self._measurements().grid.records.first]
+        return fitted_scores(self.dynamics, self.records, list(starts))
 
     @cached_property
     def simulations(self) -> list[Data]:

@@ -7,7 +7,7 @@ too, such as that its noise is coloured, is a note.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from physid.analysis.identifiability import Group
@@ -16,6 +16,10 @@ from physid.analysis.solution import Solution
 from physid.result.wording import counted, listed
 
 _POOR_R2 = 0.5
+UNDISTURBED_SCORES = (
+    "The scores are those of a simulation without the disturbances, so even a right model may score low. "
+    "`model.predict` follows the measurements."
+)
 
 
 class Caution(NamedTuple):
@@ -31,12 +35,29 @@ def about_the_course(status: str, reason: str) -> Iterator[Caution]:
         yield Caution("unfinished", "The fit was interrupted before it converged. This is the best model so far.")
 
 
-def about_scores(scores: Mapping[str, Score]) -> Iterator[Caution]:
-    if poor := [f"{name} (R² = {score.r2:.2f})" for name, score in scores.items() if score.r2 < _POOR_R2]:
+def about_scores(scores: Mapping[str, Score], horizon: int | None) -> Iterator[Caution]:
+    if any(math.isinf(score.rmse) for score in scores.values()):
+        yield Caution(
+            "poor",
+            "The model diverges in a simulation of its own training data. Try other start values, several `starts`, "
+            "or bounds that keep it stable.",
+        )
+    elif poor := [f"{name} (R² = {score.r2:.2f})" for name, score in scores.items() if score.r2 < _POOR_R2]:
         yield Caution(
             "poor",
             f"The fit is poor for {listed(poor)}. Unless the data are mostly noise, try other start values, several "
             "`starts`, or another structure.",
+        )
+    if horizon:
+        yield Caution("horizon", f'{horizon_sentence(horizon)} If the plant is unstable, use criterion="prediction".')
+
+
+def about_idle_nets(names: Sequence[str]) -> Iterator[Caution]:
+    if names:
+        yield Caution(
+            "idle net",
+            f"The data show no use for {counted('the net', names)}. Drop what is idle from the equations, or give it "
+            "other arguments.",
         )
 
 

@@ -19,7 +19,7 @@ from physid.analysis.likelihood_solution import LikelihoodSolution
 from physid.analysis.linear.characteristics import Characteristics, characteristics
 from physid.analysis.noise import Weighting
 from physid.analysis.residuals import Residuals
-from physid.analysis.scores import Score, scores_of
+from physid.analysis.scores import Score
 from physid.analysis.solution import Solution
 from physid.analysis.squares_solution import SquaresSolution
 from physid.analysis.unavailable import Unavailable, linear_algebra
@@ -30,18 +30,22 @@ from physid.display.tables import Block, Bullets, as_html, as_text
 from physid.errors import OptionError, PhysidWarning, check_choice
 from physid.fitting.fit import Fit
 from physid.fitting.monitor import Iteration
+from physid.fitting.selection.decay_choice import DecayChoice
 from physid.model import Model
 from physid.result.cautions import (
+    UNDISTURBED_SCORES,
     Caution,
+    about_idle_nets,
     about_parameters,
     about_scores,
     about_the_course,
     about_the_experiment,
+    feedback_sentence,
     horizon_sentence,
     widening_notes,
 )
 from physid.result.misfit import about_misfit
-from physid.result.summary import net_lines, output_table, parameter_table, strong_correlations
+from physid.result.summary import net_lines, noise_table, output_table, parameter_table, strong_correlations
 
 # Residuals this far below an output's spread are the integrator's, and their pattern says nothing about the model.
 _EXACT_R2 = 1 - 1e-8
@@ -53,13 +57,20 @@ class Result:
 
     model: Model
     status: str  # "converged", "max_iterations", "stopped_early" or "interrupted"
-    reason: str
+    reason: str  # why it ended, and then `why`
+    criterion: str  # the one that was minimised
+    why: str  # a sentence on how "auto" chose it; empty if it was named
+    decay: DecayChoice | None  # how the nets' weight decay was chosen
     history: tuple[Iteration, ...]
     records: list[Data]  # the training data
-    scores: dict[str, Score]  # of the fitted outputs along those records
     seconds: float  # without compile_seconds
     compile_seconds: float
     _solution: Solution
+
+    @cached_property
+    def scores(self) -> dict[str, Score]:
+        """Of a simulation of the training records, from their fitted initial states."""
+        return self._solution.scores()
 
     @cached_property
     def params(self) -> dict[str, Estimate]:
@@ -123,11 +134,11 @@ class Result:
     @cached_property
     def cautions(self) -> list[Caution]:
         """The `warnings`, each with its kind."""
-        solution, horizon = self._solution, self.model.dynamics.horizon
+        solution = self._solution
         return [
-            *about_the_course(self.status, self.reason),
-            *about_scores(self.scores),
-            *([Caution("horizon", horizon_sentence(horizon))] if horizon else []),
+            *about_the_course(self.status, self.reason.removesuffix(f". {self.why[:-1]}")),
+            *([] if self._predicts_only else about_scores(self.scores, self.model.dynamics.horizon)),
+            *about_idle_nets(self.decay.idle if self.decay else []),
             *about_parameters(solution),
             *about_the_experiment(solution),
             *about_misfit(solution, self._inexact),
@@ -141,8 +152,23 @@ class Result:
     @cached_property
     def notes(self) -> list[str]:
         """What is worth knowing, and no sign of a fault."""
-        coloured = [name for name, found in self._inexact.items() if not found.white]
-        return [*widening_notes(self._solution, coloured)] if self._inexact else []
+        solution, horizon = self._solution, self.model.dynamics.horizon
+        notes = [str(self.decay)] if self.decay and str(self.decay) else []
+        if self._predicts_only:
+            notes.append(horizon_sentence(horizon) if horizon else UNDISTURBED_SCORES)
+        if self._inexact:
+            if solution.fed_back and all(caution.kind != "feedback" for caution in self.cautions):
+                notes.append(feedback_sentence(solution.fed_back))
+            notes += widening_notes(solution, [name for name, found in self._inexact.items() if not found.white])
+        return notes
+
+    @property
+    def _predicts_only(self) -> bool:
+        """Whether a right model could simulate poorly, for a reason that the prediction criterion has dealt with."""
+        dynamics = self.model.dynamics
+        return self.criterion == "prediction" and bool(
+            dynamics.horizon or dynamics.system.disturbances or self._solution.fed_back
+        )
 
     @property
     def _negligible(self) -> list[str]:
@@ -276,6 +302,7 @@ class Result:
             [params, strong_correlations(self.correlations), *net_lines(self.model.dynamics)],
             self.linear.blocks() if self.linear else [],
             [output_table(self.scores, self.residuals, self._negligible, tested)],
+            [noise_table(self.noise, self.model.dynamics.system)] if self.criterion == "prediction" else [],
             [Bullets("Notes", self.notes)],
             [Bullets("Warnings", self.warnings)],
         ]
@@ -290,7 +317,7 @@ def _profile(solution: Solution, name: str, level: float) -> Interval | None:
 
 
 def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
-    dynamics, outputs = fit.dynamics, fit.stage.at.run.outputs
+    dynamics = fit.dynamics
     solution: Solution
     if fit.likelihood:
         solution = LikelihoodSolution(dynamics, records, KeptStage.of(fit.stage), fit.likelihood)
@@ -301,10 +328,12 @@ def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
     return Result(
         model=Model.of(dynamics),
         status=fit.status,
-        reason=fit.reason,
+        reason=f"{fit.reason}. {fit.why}".rstrip(". "),
+        criterion=fit.criterion,
+        why=fit.why,
+        decay=fit.decay,
         history=fit.history,
         records=records,
-        scores=scores_of(dynamics.system.outputs, fit.data.outputs, outputs, dynamics.horizon),
         seconds=seconds,
         compile_seconds=fit.compile_seconds,
         _solution=solution,

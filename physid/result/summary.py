@@ -12,6 +12,7 @@ from physid.analysis.scores import Score
 from physid.display.numbers import rounded
 from physid.display.tables import Table
 from physid.engines.dynamics import Dynamics
+from physid.symbolic.system import System
 
 _STRONG_CORRELATION, _MOST_CORRELATIONS = 0.9, 5
 
@@ -30,11 +31,11 @@ def parameter_table(params: Mapping[str, Estimate], groups: list[list[str]]) -> 
     return Table(rows)
 
 
-def noise_table(noise: Mapping[str, Estimate], outputs: Collection[str], discrete: bool) -> Table:
-    rows = [["noise", "size", "std. error", ""]]
+def noise_table(noise: Mapping[str, Estimate], system: System) -> Table:
+    rows = [["noise", "size", "std. error", "unit"]]
     for name, size in noise.items():
         error = size.stderr or 0
-        meaning = size.unit if name in outputs else "a sample" if discrete else "per √ of the time unit"
+        meaning = size.unit if name in system.outputs else "per sample" if system.discrete else "per √time"
         rows.append([name, rounded(size.value, error), rounded(error, error) if error else "unknown", meaning])
     return Table(rows)
 

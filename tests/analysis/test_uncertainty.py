@@ -147,7 +147,7 @@ def test_other_criteria_claim_no_more_than_the_best_estimator(options):
     assert (np.abs(values(result) - list(TRUTH.values())) < 3 * stderrs(result)).all()
 
 
-def test_a_one_step_fit_of_an_arx_model_has_the_regressions_values_and_wider_errors():
+def test_a_one_step_fit_of_an_arx_model_is_the_regression():
     rng = np.random.default_rng(0)
     u = rng.normal(size=1000)
     y = lfilter([0, 0.5], [1, -0.8], u) + lfilter([1], [1, -0.8], 0.2 * rng.normal(size=1000))
@@ -155,9 +155,24 @@ def test_a_one_step_fit_of_an_arx_model_has_the_regressions_values_and_wider_err
     result, past = fit(model, Data({"u": u, "y": y}, dt=1), criterion="one_step"), np.column_stack([y, u])[:-1]
     coefficients, squares, *_ = np.linalg.lstsq(past, y[1:])
     assert values(result) == pytest.approx(coefficients)
-    ratios = stderrs(result) / np.sqrt(np.diag(np.linalg.inv(past.T @ past)) * squares / 997)
-    assert (ratios > 1.2).all()
-    assert not result.residuals["y"].white
+    assert stderrs(result) == pytest.approx(np.sqrt(np.diag(np.linalg.inv(past.T @ past)) * squares / 997))
+    assert result.params["a"].interval(method="profile") == pytest.approx(result.params["a"].interval(), abs=1e-4)
+    assert result.noise["y"].value == pytest.approx(np.sqrt(squares[0] / 997))
+    assert result.residuals["y"].white and result.warnings == []
+
+
+def test_a_one_step_fit_to_noisy_measurements_is_called_biased():
+    assert "one step" in kinds(fit(spring("xv"), experiment(), criterion="one_step"))
+
+
+def test_known_error_bars_give_unscaled_errors():
+    model, data, design = regression(40)
+    bars = np.linspace(0.2, 0.6, 40)
+    result = fit(model, data.with_signals({"bar": bars}), sigma={"y": "bar"})
+    assert stderrs(result) == pytest.approx(np.linalg.norm(np.linalg.pinv(design / bars[:, None]), axis=1), rel=1e-4)
+    assert result.params["a"].freedom == np.inf and kinds(result) == ["sigma"]
+    assert result.aic == pytest.approx(-2 * stats.norm.logpdf(data["y"], design @ values(result), bars).sum() + 6)
+    assert kinds(fit(model, data, sigma={"y": 0.1})) == []
 
 
 def test_a_robust_loss_is_not_widened_by_outliers():
