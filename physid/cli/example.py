@@ -9,6 +9,7 @@ import physid
 from physid.errors import OptionError, check_choice
 from physid.files import write_atomically
 from physid.scenario.roles import data_files
+from physid.scenario.table_files import table_files
 from physid.scenario.tables import read_toml
 
 
@@ -54,7 +55,10 @@ def _summary(example: Path) -> str:
 
 
 def _data_files(example: Path) -> list[str]:
-    return data_files(read_toml(example)["data"]) if example.suffix == ".toml" else []
+    if example.suffix != ".toml":
+        return []
+    document = read_toml(example)
+    return [*data_files(document["data"]), *(f for model in document["models"].values() for f in table_files(model))]
 
 
 def _with_needs(example: Path, root: Path) -> list[Path]:

@@ -1,7 +1,7 @@
 """A whole scenario file."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from physid.scenario.models import build_model, expand
 from physid.scenario.records import Record, Sources, read_records
 from physid.scenario.roles import data_files
 from physid.scenario.stems import file_stems
+from physid.scenario.table_files import table_files
 from physid.scenario.tables import Table, as_path, as_table, check_keys, read_toml, within
 
 
@@ -66,13 +67,17 @@ def load_scenario(
         expanded = _expanded(tables, shared, seed)
         for name in only or ():
             check_choice("model", name, tables | expanded)
-        candidates = _built(expanded, only, path.parent)
-
         folder = path.parent if data_dir is None else Path(data_dir).expanduser()
+        build = partial(build_model, base=path.parent, data_dir=folder)
+        candidates = _built(expanded, only, build)
+
         listed = as_table("[data]", document.get("data", {}))
-        sources = Sources(folder, partial(_model_to_simulate, tables, path.parent))
+        sources = Sources(folder, partial(_model_to_simulate, tables, path.parent, build))
         records = read_records(listed, sources, to_fit=bool(candidates))
-        files = [as_path("file", file, folder) for file in data_files(listed)]
+        files = [
+            as_path("file", file, folder)
+            for file in [*data_files(listed), *(f for table in tables.values() for f in table_files(table))]
+        ]
         models, x0 = [candidate.model for candidate in candidates.values()], {}
         for role, each in records.items():
             with within(f"[data] {role}"):
@@ -97,20 +102,22 @@ def _expanded(tables: Table, shared: Table, seed: int | None) -> dict[str, tuple
     return expanded
 
 
-def _built(expanded: dict[str, tuple[str, Table]], only: Sequence[str] | None, base: Path) -> dict[str, Candidate]:
+def _built(
+    expanded: dict[str, tuple[str, Table]], only: Sequence[str] | None, build: Callable[[Table], Model]
+) -> dict[str, Candidate]:
     candidates = {}
     for name, (parent, table) in expanded.items():
         if only is None or name in only or parent in only:
             with within(f"[models.{parent}]"):
                 Options.of(table["fit"])
-                candidates[name] = Candidate(build_model(table, base), table["fit"])
+                candidates[name] = Candidate(build(table), table["fit"])
     return candidates
 
 
-def _model_to_simulate(tables: Table, base: Path, source: Any) -> Model:
+def _model_to_simulate(tables: Table, base: Path, build: Callable[[Table], Model], source: Any) -> Model:
     if isinstance(source, str) and source in tables:
         with within(f"[models.{source}]"):
-            return build_model(tables[source], base)
+            return build(tables[source])
     if ":" not in str(source) and not str(source).lower().endswith(".physid"):
         check_choice("model to simulate", source, [*tables, "file.py:name"])
     return model_from(source, base)
