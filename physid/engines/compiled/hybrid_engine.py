@@ -7,10 +7,13 @@ from functools import lru_cache
 import numpy as np
 
 from physid.arrays import Array, Indices
-from physid.engines.compiled import loops, switching
+from physid.engines.compiled import loops
 from physid.engines.compiled.engine import LOADING, CompiledEngine, aligned, as_doubling
 from physid.engines.compiled.machine import MachineCode
 from physid.engines.compiled.printer import Kind, Layout, print_module
+from physid.engines.compiled.switching.constants import ENDLESS, FORCED_STEP, STATUS
+from physid.engines.compiled.switching.machine import Machine
+from physid.engines.compiled.switching.windows import forward
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Pullback, Trajectory
 from physid.engines.grid import Grid, Windows
@@ -51,7 +54,7 @@ class HybridEngine(CompiledEngine):
         self._scheme = loops.Stepping(*self._table, np.zeros(1), np.ones(1), np.zeros((1, 1, 0)), self.substeps)
 
     def trouble(self) -> tuple[str, bool] | None:
-        endless, chattering = self._forced == switching.ENDLESS, self._forced > _MOST_FORCED_STEPS
+        endless, chattering = self._forced == ENDLESS, self._forced > _MOST_FORCED_STEPS
         if endless.any():
             lines = "".join(f"\n  {event.origin}" for event in self.dynamics.system.events[:10])
             return (
@@ -61,7 +64,7 @@ class HybridEngine(CompiledEngine):
         if chattering.any():
             return (
                 f"From t = {self.grid.time[chattering.argmax()]:g} the equations switch back and forth too fast to "
-                f"follow, so they were looked at only {1 / switching.FORCED_STEP:g} times a sample. Give the switch "
+                f"follow, so they were looked at only {1 / FORCED_STEP:g} times a sample. Give the switch "
                 "some hysteresis, or write it with where or sign in place of events."
             ), False
         return None
@@ -76,14 +79,14 @@ class HybridEngine(CompiledEngine):
                 self._codes[kind] = _machine_code(self.hybrid, self._inner, kind)
         return self._codes[kind]
 
-    def _machine(self, theta: Array, kind: Kind) -> switching.Machine:
+    def _machine(self, theta: Array, kind: Kind) -> Machine:
         hybrid, frame, past, n = self.hybrid, self.hybrid.frame, self.grid.past, self._inner.states
         width, rows = self._inner.width(kind), 2 + len(self.scheme.b)
         _, tangents, work = self._code(kind)
         # The loops scribble on the last slot of a point, as on the first.
         point = np.zeros(frame.size + hybrid.events + 1)
         guards, near, far = np.zeros((3, len(hybrid.guards.results)))
-        return switching.Machine(
+        return Machine(
             self._code("value")[1],
             tangents,
             np.concatenate([theta, self._scaling]),
@@ -113,7 +116,7 @@ class HybridEngine(CompiledEngine):
             aligned(rows, n),
             aligned(rows, n * width),
             np.zeros(max(n, frame.switches, len(hybrid.observations.results)) * width),
-            np.zeros(switching.STATUS),
+            np.zeros(STATUS),
             np.zeros(3, np.int64),
         )
 
@@ -135,7 +138,7 @@ class HybridEngine(CompiledEngine):
         outputs = np.zeros((len(carried), width)) if len(bar) else np.empty((rows, ny * width))
         places = np.stack([*windows, past.first[windows.first], past.stop[windows.first]], axis=1)
         saved = np.empty(len(machine.x) + len(machine.point))
-        switching.forward(
+        forward(
             machine,
             self._newton(),
             as_doubling(accuracy, nx),
