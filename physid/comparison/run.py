@@ -15,6 +15,7 @@ from physid.comparison.table import Comparison
 from physid.comparison.workers import open_executor
 from physid.data.read import to_records
 from physid.data.record import Data
+from physid.engines.records import for_records, merged
 from physid.engines.simulation import given_state, make_engine
 from physid.errors import DataError, OptionError, PhysidError
 from physid.estimation import started
@@ -85,7 +86,8 @@ def check_candidate(candidate: Candidate, train: list[Data], splits: Mapping[str
     model, options = candidate.model, Options.of(candidate.settings)
     if options.patience and "validation" not in splits:
         raise OptionError("patience stops a fit early by its error on validation data. Give some, or leave it out.")
-    problem, dynamics = prepare(model.dynamics, train, options)
+    problem, dynamics = prepare(*for_records(model.dynamics, train), options)
+    dynamics = merged(dynamics)
     if options.engine == "compiled":
         make_engine(dynamics, problem.data.grid, "rk4", options.engine)
     for kind, split in splits.items():

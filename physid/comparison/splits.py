@@ -95,12 +95,12 @@ class HeldBack:
     def outputs(self, result: Result, index: int, horizon: int | None) -> Array:
         """As `Split.outputs`. A free run carries on from the last fitted state, so it needs no warm-up, and declared
         initial states apply only where they hold."""
-        model, record, cut = result.model, self.records[index], self.cuts[index]
+        model, record, cut = result.model.for_record(index), self.records[index], self.cuts[index]
         outputs = np.full((len(record), len(model.outputs)), np.nan)
         if cut < len(record) and horizon:
             outputs[cut:] = predict(replace(model.dynamics, horizon=horizon), record, horizon)[cut:]
         elif cut < len(record):
-            state = np.array([result.trajectories[index][name][-1] for name in model.states])
+            state = np.array([result.simulations[index][name][-1] for name in model.states])
             run = simulate(model.dynamics, record[cut - 1 :], state)
             outputs[cut:] = np.column_stack([run[name] for name in model.outputs])[1:]
         return outputs

@@ -11,6 +11,7 @@ import numpy as np
 from physid.arrays import Array, Mask
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
+from physid.engines.records import for_records
 from physid.engines.simulation import make_engine, with_solver
 from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import DataError, FitError
@@ -42,7 +43,8 @@ _REASONS = {
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    dynamics: Dynamics
+    dynamics: Dynamics  # with a parameter for each record, where the model asks for that; see `engines.records`
+    records: list[Data]  # to go with it
     data: Measurements
     options: Options
     # The last windows, which tile the records, at the fitted θ. Its objective has the final weights and decay.
@@ -65,6 +67,7 @@ def run_fit(
     dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
 ) -> Fit:
     """The best of `options.starts` fits."""
+    dynamics, records = for_records(dynamics, records)
     fits: list[Fit] = []
     failure, interrupted = None, False
     for start, its_options in each_start(dynamics, options):
@@ -108,7 +111,7 @@ def _fit_once(
             outcome = Outcome(options.criterion.replace("auto", "shooting"), simulated(problem, proposal))
         finally:
             monitor.close()
-        return _as_fit(problem, outcome, compile_seconds)
+        return _as_fit(problem, records, outcome, compile_seconds)
 
 
 def prepare(dynamics: Dynamics, records: list[Data], options: Options) -> tuple[Problem, Dynamics]:
@@ -151,7 +154,7 @@ def _compile(problem: Problem, dynamics: Dynamics) -> float:
     return time.perf_counter() - began
 
 
-def _as_fit(problem: Problem, outcome: Outcome, compile_seconds: float) -> Fit:
+def _as_fit(problem: Problem, records: list[Data], outcome: Outcome, compile_seconds: float) -> Fit:
     proposal, monitor, weighting = outcome.proposal, problem.monitor, problem.weighting
     dynamics = _fitted_dynamics(problem, outcome)
     reason = _REASONS[proposal.status].format(monitor.iterations)
@@ -161,6 +164,7 @@ def _as_fit(problem: Problem, outcome: Outcome, compile_seconds: float) -> Fit:
             reason += ", because longer simulations are unstable or chaotic"
     return Fit(
         dynamics,
+        records,
         problem.data,
         problem.options,
         proposal.run,

@@ -112,5 +112,18 @@ def redundancies(residuals: Array, seen: Mask) -> Array:
     return 1 / np.array(factors)
 
 
+def correlation_time(residuals: Array, seen: Mask) -> float:
+    """1 + 2 Σ ρ(lag) up to the first lag without correlation, as the harmonic mean over the outputs (n, ny).
+
+    Unlike the redundancy, it is not hidden by white noise on top of a slow pattern.
+    """
+    times = []
+    for r in (column[present] for column, present in zip(residuals.T, seen.T, strict=True)):
+        if len(r) > 1 and r.any():
+            covariances = np.fft.irfft(np.abs(np.fft.rfft(r, 2 * len(r))) ** 2)[: len(r) + 1]
+            times.append(1 + 2 * covariances[1 : max(np.argmax(covariances <= 0), 1)].sum() / covariances[0])
+    return 1 / float(np.mean(1 / np.array(times))) if times else 1.0
+
+
 def _robust_size(residuals: Array) -> float:
     return max(np.quantile(np.abs(residuals), _QUANTILES) / _QUANTILE_SIZES) if len(residuals) else 0.0

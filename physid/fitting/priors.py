@@ -25,7 +25,7 @@ def parameter_priors(dynamics: Dynamics) -> tuple[Array, Array]:
     """The mean and the precision for each entry of θ; zero where the user gave no prior."""
     mean, precision = np.zeros((2, len(dynamics.theta)))
     for i, param in enumerate(dynamics.params.values()):
-        if (prior := getattr(param, "prior", None)) is not None and not param.fixed:
+        if (prior := param.prior) is not None and not param.fixed:
             mean[i], precision[i] = prior[0], prior[1] ** -2
     return mean, precision
 

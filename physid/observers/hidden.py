@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,10 +11,12 @@ from physid.data.differentiation import derivative
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy
 from physid.engines.pointwise import evaluate, jacobians
-from physid.engines.simulation import choose_stepping, declared_state
+from physid.engines.simulation import choose_stepping
+from physid.engines.starts import declared_starts
+from physid.observers.driven import driven_by_states
 from physid.observers.subspace import subspace_states
 from physid.solvers.measurements import Measurements, spread_of, thin
-from physid.symbolic.graph import Node, Program
+from physid.symbolic.graph import Program
 from physid.symbolic.system import System
 
 # An error of the outputs, as a multiple of their spread, from which no fit finds back.
@@ -23,6 +24,14 @@ ABSURD_ERROR = 100
 # Where shares and charges lie, and how far inside a range a state is put, since the range's ends may be flat.
 _SHARE_RANGE, _MARGIN = (0.0, 1.0), 0.05
 _FEW_POINTS = 200
+# A first estimate needs only rough steps.
+_TOLERANCE, _ROUGH, _MOST_SUBSTEPS = 1e-3, 0.1, 256
+# A run is as calm as another up to this factor in spread, and has run away beyond the other times the outputs' size.
+_AS_CALM, _RUNAWAY = 1.2, 1e12
+# Newton's method has solved a row once it is within this share of the target's spread, and must solve this share.
+_NEWTON_STEPS, _SOLVED, _ENOUGH_SOLVED = 12, 1e-3, 0.8
+# A simulated state is out of scale if it makes a known state move this many times too fast or too slowly.
+_OUT_OF_SCALE = 50
 
 
 def measured_states(system: System) -> dict[int, int]:
@@ -100,68 +109,51 @@ class StateEstimate:
         for start in (target, 1.0, 0.0):
             states = self.states.copy()
             states[:, i] = start
-            for _ in range(12):
+            for _ in range(_NEWTON_STEPS):
                 found = jacobians(self._dynamics, program, self._data.points(states))
                 error, slope = found.values[:, 0] - target, found.states[:, 0, i]
-                solved = np.abs(error) < 1e-3 * size
+                solved = np.abs(error) < _SOLVED * size
                 if solved.all():
                     break
                 states[:, i] -= np.where(slope != 0, error / slope, 0)
             # Noise may put a few samples where the program never goes, as above a saturation.
-            if solved.mean() > 0.8 and (slope[solved] != 0).any() and slope[solved].min() * slope[solved].max() >= 0:
+            if (
+                solved.mean() > _ENOUGH_SOLVED
+                and (slope[solved] != 0).any()
+                and slope[solved].min() * slope[solved].max() >= 0
+            ):
                 rows = np.arange(len(solved))
                 self._set(i, np.interp(rows, rows[solved], states[solved, i]))
                 return
 
     def _simulate_others(self) -> bool:
         """Simulate the unknown states with the known ones as inputs, which holds an unstable system on course."""
-        dynamics, system, grid = self._dynamics, self._system, self._data.grid
-        known, others = np.flatnonzero(self.known), np.flatnonzero(~self.known)
-        leaves = {Node("state", (), int(i)): Node("input", (), len(system.inputs) + n) for n, i in enumerate(known)}
-        leaves |= {Node("state", (), int(i)): Node("state", (), n) for n, i in enumerate(others)}
-        names = tuple(system.states[i] for i in others)
-        driven = replace(
-            system,
-            states=names,
-            inputs=(*system.inputs, *(system.states[i] for i in known)),
-            outputs=names[:1],
-            rates=system.rates.select(others).with_leaves(leaves),
-            observations=Program((Node("state", (), 0),), (0,)),
-            chains=(),
-        )
-        inputs = np.zeros((len(grid), max(grid.inputs.shape[1], 2), len(driven.inputs)))
-        inputs[:, : grid.inputs.shape[1], : len(system.inputs)] = grid.inputs
-        inputs[:, 0, len(system.inputs) :] = self.states[:, known]
-        inputs[:-1, 1, len(system.inputs) :] = np.diff(self.states[:, known], axis=0) * (not system.discrete)
-        spread = dynamics.state_spread[others]
-        part = replace(dynamics, system=driven, state_center=dynamics.state_center[others], state_spread=spread)
-        declared = declared_state(dynamics, grid)[:, others]
-        accuracy = Accuracy(1e-3, spread, relative=1, most=256, rough_tolerance=0.1)
+        dynamics, data, first = self._dynamics, self._data, self._data.grid.records.first
+        others = np.flatnonzero(~self.known)
+        part, grid = driven_by_states(dynamics, data.grid, self.states, self.known)
+        declared = declared_starts(dynamics, dynamics.theta, data.points(self.states, first), False).values[:, others]
+        declared[:, [self._system.states[i] not in self._system.initial for i in others]] = np.nan
+        accuracy = Accuracy(_TOLERANCE, part.state_spread, relative=1, most=_MOST_SUBSTEPS, rough_tolerance=_ROUGH)
 
         def run(start: Array | float) -> Array:
             starts = np.where(np.isnan(declared), start, declared)
-            return choose_stepping(part, replace(grid, inputs=inputs), grid.records, starts, accuracy, self._engine)[
-                1
-            ].states
+            return choose_stepping(part, grid, grid.records, starts, accuracy, self._engine)[1].states
 
-        for start in (part.state_center, *self._data.smoothed.mean(axis=0), 1.0):
+        for start in (part.state_center, *data.smoothed.mean(axis=0), 1.0):
             states = run(start)
-            if np.isfinite(states).all():
+            if not np.isfinite(states).all():
+                continue
+            if not dynamics.fitted and np.isnan(declared).any():
                 # Starting from where the states soon go removes most of the transient of an arbitrary start.
-                settled = np.array(
-                    [
-                        np.median(states[rows][: max((rows.stop - rows.start) // 4, 2)], axis=0)
-                        for rows in self._data.record_rows
-                    ]
-                )
-                again = states if dynamics.fitted or not np.isnan(declared).any() else run(settled)
-                calmer = np.isfinite(again).all() and (again.std(axis=0) <= 1.2 * states.std(axis=0)).all()
-                self.states[:, others] = again if calmer else states
-                if np.abs(self.states[:, others]).max() < 1e12 * max(np.abs(self._data.smoothed).max(), 1):
-                    return True
-        self.states[:, others] = np.repeat(
-            np.where(np.isnan(declared), part.state_center, declared), grid.records.count, axis=0
-        )
+                early = [states[rows][: max((rows.stop - rows.start) // 4, 2)] for rows in data.record_rows]
+                again = run(np.array([np.median(course, axis=0) for course in early]))
+                if np.isfinite(again).all() and (again.std(axis=0) <= _AS_CALM * states.std(axis=0)).all():
+                    states = again
+            if np.abs(states).max() < _RUNAWAY * max(np.abs(data.smoothed).max(), 1):
+                self.states[:, others] = states
+                return True
+        standing = np.where(np.isnan(declared), part.state_center, declared)
+        self.states[:, others] = np.repeat(standing, grid.records.count, axis=0)
         return False
 
     def _bring_into_range(self) -> None:
@@ -173,13 +165,18 @@ class StateEstimate:
             outputs = evaluate(self._dynamics, self._system.observations, points._replace(states=states))
             return float(np.nan_to_num(np.abs((outputs - data.smoothed[rows]) / data.output_spread).mean(), nan=np.inf))
 
+        ranges = _table_ranges(self._system)
+        for i, (low, high) in ranges.items():
+            column, declared = self.states[:, i], self._system.states[i] in self._system.initial
+            if not (self.known[i] or declared or self._dynamics.fitted) and not low < np.median(column) < high:
+                self.states[:, i] = _courses_within(column, low, high)[0 if np.ptp(column) < high - low else 2]
         for i in sorted(i for i in self._system.observations.uses("state") if not self.known[i]):
             states = self.states[rows]
             if (least := error(states)) < 1:
                 return
             if self._system.states[i] in self._system.initial and least < ABSURD_ERROR:
                 continue
-            for course in _courses_within(self.states[:, i].copy(), *_SHARE_RANGE):
+            for course in _courses_within(self.states[:, i].copy(), *ranges.get(i, _SHARE_RANGE)):
                 states[:, i] = course[rows]
                 if (found := error(states)) < least / 2:
                     self.states[:, i], least = course, found
@@ -191,7 +188,7 @@ class StateEstimate:
             program, target = system.rates.select([i]), self._rate(i)
             given = evaluate(self._dynamics, program, self._data.points(self.states))[:, 0]
             base = self.states[:, i] * system.discrete
-            if not (simulated and 0.02 < np.std(given - base) / np.std(target - base) < 50):
+            if not (simulated and 1 / _OUT_OF_SCALE < np.std(given - base) / np.std(target - base) < _OUT_OF_SCALE):
                 self._invert(program, target)
         moving = np.array(
             [
@@ -231,3 +228,13 @@ def _courses_within(course: Array, low: float, high: float) -> list[Array]:
         stretched,
         np.full(len(course), (low + high) / 2),
     ]
+
+
+def _table_ranges(system: System) -> dict[int, tuple[float, float]]:
+    """State -> the first and the last knot of a table whose argument it is."""
+    return {
+        node.value: (knots[0], knots[-1])
+        for name, arguments in system.table_arguments.items()
+        for result, knots in zip(arguments.results, system.tables[name].x, strict=True)
+        if (node := arguments.nodes[result]).op == "state"
+    }

@@ -64,7 +64,7 @@ class Measurements:
 
     def points(self, states: Array, rows: Indices | slice = slice(None)) -> Points:
         """The chosen rows of a trajectory (N, nx), with their inputs and times."""
-        return Points(states[rows], self.grid.u[rows], self.grid.time[rows])
+        return self.grid.points(states[rows], rows)
 
     def excerpt(self, rows: int) -> Windows:
         """Long pieces from all over the records, of about `rows` rows in all, and up to as many again where an output

@@ -149,9 +149,11 @@ class Lineariser:
         objective, state = self.objective, self._state
         origins = np.zeros(ends.shape)
         origins[:, :, state] = np.eye(self._nx)
-        if self._with_theta:
-            slopes = objective.declared_slopes(at.guess)
-            origins[self._first[objective.opening], :, state.stop : state.stop + slopes.shape[2]] = slopes
+        if (slopes := objective.declared_slopes(at.guess)) is not None:
+            opening = self._first[objective.opening]
+            origins[opening, :, state] = slopes.of_states
+            if self._with_theta:
+                origins[opening, :, state.stop : state.stop + len(at.guess.theta)] = slopes.of_theta
         for piece in self._follows:
             origins[piece] = self._substitute(ends[piece - 1], origins[piece - 1])
             origins[piece, :, 0] = 0

@@ -12,7 +12,7 @@ import numpy as np
 from physid.arrays import Array, Indices, Mask
 from physid.engines.engine import Engine, Trajectory
 from physid.engines.grid import Windows
-from physid.engines.pointwise import Points, evaluate, jacobians
+from physid.engines.starts import Starts, declared_starts
 from physid.engines.threads import in_threads
 from physid.solvers.measurements import Measurements
 
@@ -82,31 +82,21 @@ class Objective:
         ends = self.windows.first + self.windows.count
         return np.append(ends[:-1] == self.windows.first[1:], False) & ~self.engine.grid.last[ends - 1]
 
-    def _opening_points(self, starts: Array) -> Points:
-        rows = self.windows.first[self.opening]
-        return Points(starts[self.opening], self.engine.grid.u[rows], self.engine.grid.time[rows])
+    def _declared(self, guess: Guess, slopes: bool) -> Starts:
+        points = self.engine.grid.points(guess.starts[self.opening], self.windows.first[self.opening])
+        return declared_starts(self.engine.dynamics, guess.theta, points, slopes)
 
     def declare(self, guess: Guess) -> Guess:
         """The guess with the declared initial states put in."""
-        system = self.engine.dynamics.system
-        if not system.initial or not len(self.opening):
+        if not self.engine.dynamics.system.initial or not len(self.opening):
             return guess
-        starts, points = guess.starts.copy(), self._opening_points(guess.starts)
-        for name, program in system.initial.items():
-            values = evaluate(self.engine.dynamics, program, points, guess.theta)
-            starts[self.opening, system.states.index(name)] = values[:, 0]
+        starts = guess.starts.copy()
+        starts[self.opening] = self._declared(guess, slopes=False).values
         return Guess(guess.theta, starts)
 
-    def declared_slopes(self, guess: Guess) -> Array:
-        """(opening, nx, params): how the declared initial states depend on the parameters."""
-        dynamics = self.engine.dynamics
-        system = dynamics.system
-        slopes = np.zeros((len(self.opening), len(system.states), len(system.params)))
-        for name, program in system.initial.items():
-            if program.uses("param"):
-                found = jacobians(dynamics, program, self._opening_points(guess.starts), guess.theta)
-                slopes[:, system.states.index(name)] = found.params[:, 0]
-        return slopes
+    def declared_slopes(self, guess: Guess) -> Starts | None:
+        """How the starts of the `opening` windows depend on θ and on their free entries. None if all are free."""
+        return self._declared(guess, slopes=True) if self.engine.dynamics.system.initial and len(self.opening) else None
 
     def evaluate(self, guess: Guess) -> Evaluation:
         guess = self.declare(guess)
@@ -142,8 +132,9 @@ class Objective:
             cost, outputs_bar = cost + own - float(np.vdot(outputs_bar, at.residuals)), slope / 2
         ends_bar = self.gap_weights**2 * at.gaps
         theta_bar, starts_bar = pullback(Trajectory(np.zeros_like(run.states), outputs_bar, ends_bar))
-        slopes = self.declared_slopes(guess)
-        theta_bar[: slopes.shape[2]] += np.einsum("wi,wip->p", starts_bar[self.opening], slopes)
+        if (slopes := self.declared_slopes(guess)) is not None:
+            theta_bar += np.einsum("wi,wip->p", starts_bar[self.opening], slopes.of_theta)
+            starts_bar[self.opening] = np.einsum("wi,wij->wj", starts_bar[self.opening], slopes.of_states)
         starts_bar += np.square(self.prior_weights) * (guess.starts - self.prior)
         if self.end_targets is None:
             starts_bar[1:] -= ends_bar[:-1]

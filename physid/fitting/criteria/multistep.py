@@ -13,6 +13,7 @@ from physid.arrays import Array, Indices
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Engine, Trajectory
 from physid.engines.grid import Windows
+from physid.engines.starts import declared_starts
 from physid.errors import FitError, OptionError
 from physid.fitting import stopping
 from physid.fitting.criteria.one_step import sampled_states
@@ -27,7 +28,7 @@ from physid.fitting.stepping import engine_for
 from physid.observers.hidden import measured_states
 from physid.solvers import descent
 from physid.solvers.measurements import Measurements
-from physid.solvers.objective import Guess, Objective, OutputLoss
+from physid.solvers.objective import OutputLoss
 
 _HORIZON = 64
 _MOST_ROWS_PER_BATCH = 4096
@@ -62,7 +63,6 @@ class Multistep:
         self._reads = [((*self.columns, *system.inputs).index(signal), lag) for signal, lag in sources]
         # Where each column is simulated, among the states and then the outputs.
         self.simulated = [(*system.states, *system.outputs).index(name) for name in self.columns]
-        self._whole = Objective.over(engine, data, data.grid.records, engine.dynamics.trainable)
         self._sureness = data.seen if shape is None else data.seen / shape
         self._filled, self._steps = np.nan_to_num(data.outputs), np.arange(horizon)
         self.output_weights, self.hidden_weights = np.ones(len(system.outputs)), np.ones(len(self.columns))
@@ -89,10 +89,11 @@ class Multistep:
         """J and its gradients for the subsequences that start at the rows `first`."""
         data, nx = self._data, len(self._reads)
         starts, rows = self.starts(hidden, first), (first[:, None] + self._steps).ravel()
-        opening, record = self._openings(first)
+        opening = self._openings(first)
         if len(opening):
-            declared = self._whole.declare(Guess(theta, np.zeros(self._whole.free.shape)))
-            starts[opening] = np.where(self._whole.free[record], starts[opening], declared.starts[record])
+            points = data.grid.points(starts[opening], first[opening])
+            declared = declared_starts(self._engine.dynamics, theta, points)
+            starts[opening] = declared.values
         run, pullback = self._engine.simulate_with_pullback(
             theta, Windows(first, np.full(len(first), self._horizon)), starts
         )
@@ -116,20 +117,17 @@ class Multistep:
 
         theta_bar, starts_bar = pullback(Trajectory(states_bar, outputs_bar, np.zeros_like(starts)))
         if len(opening):
-            slopes = self._whole.declared_slopes(declared)[record]
-            theta_bar[: slopes.shape[2]] += np.einsum("wi,wip->p", starts_bar[opening], slopes)
-            starts_bar[opening] *= self._whole.free[record]
+            theta_bar += np.einsum("wi,wip->p", starts_bar[opening], declared.of_theta)
+            starts_bar[opening] = np.einsum("wi,wij->wj", starts_bar[opening], declared.of_states)
         for i, (column, lag) in enumerate(self._reads):
             if column < len(self.columns):
                 np.add.at(hidden_bar[column], first - lag, starts_bar[:, i])
         return BatchCost(cost, theta_bar, hidden_bar.T, residuals)
 
-    def _openings(self, first: Indices) -> tuple[Indices, Indices]:
-        """The subsequences that start at a declared initial state, and their records."""
-        if not self._engine.dynamics.system.initial:
-            return first[:0], first[:0]
-        opening = np.flatnonzero(np.isin(first, self._data.grid.records.first))
-        return opening, np.searchsorted(self._data.grid.records.first, first[opening])
+    def _openings(self, first: Indices) -> Indices:
+        """The subsequences that start at a declared initial state."""
+        declares = self._engine.dynamics.system.initial
+        return np.flatnonzero(np.isin(first, self._data.grid.records.first)) if declares else first[:0]
 
 
 def batches(

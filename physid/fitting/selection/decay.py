@@ -17,6 +17,7 @@ from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
 from physid.fitting.minimise import converge, minimise
+from physid.fitting.noise import correlation_time
 from physid.fitting.priors import Decay
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection import evidence
@@ -52,11 +53,17 @@ class _Rung(NamedTuple):
     def error(self) -> float:
         return float(np.sqrt(np.mean(self.errors**2)))
 
+    @property
+    def _beyond_chance(self) -> float:
+        """The share to which an error must fall, for the likelihood of the independent samples to rise by a factor e."""
+        objective, at = self.proposal.run
+        return min(_BETTER, math.exp(-correlation_time(at.residuals, objective.seen) / objective.count.sum()))
+
     def beats(self, plain: _Rung | None) -> bool:
         if plain is None:
             return math.isfinite(self.error)
         ratios = np.nan_to_num(self.errors / plain.errors, nan=1)
-        better = self.supported or ratios.prod() ** (1 / len(ratios)) < _BETTER
+        better = self.supported or ratios.prod() ** (1 / len(ratios)) < self._beyond_chance
         return bool(better and ratios.max() < _CLEARLY_WORSE)
 
 

@@ -11,6 +11,7 @@ from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
 from physid.fitting import stopping
 from physid.fitting.minimise import converge, error_of, on_windows
+from physid.fitting.noise import correlation_time
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection.decay_choice import DecayChoice
 from physid.fitting.selection.judge import POOR, judge
@@ -48,8 +49,12 @@ def is_ample(problem: Problem, proposal: Proposal) -> bool:
 
 def prefers(problem: Problem, proposal: Proposal, base: Proposal) -> bool:
     """Whether Akaike's criterion, over as many samples as are independent, prefers the nets to the `base` without."""
-    gain = (judge(problem, base).deviance - judge(problem, proposal).deviance) / proposal.noise.redundancy
-    return bool(gain > 2 * max(_determined(proposal).sum(), 1))
+    objective, at = proposal.run
+    gain = (judge(problem, base).deviance - judge(problem, proposal).deviance) / correlation_time(
+        at.residuals, objective.seen
+    )
+    levels = sum(len(proposal.dynamics.networks[name].scale) for name in curved_nets(proposal.dynamics))
+    return bool(gain > 2 * (_determined(proposal).sum() + levels))
 
 
 def _radians_per_weight(problem: Problem, proposal: Proposal) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
+from physid.engines.records import merged
 from physid.engines.simulation import simulate
 from physid.errors import SimulationError
 from physid.fitting.outcome import Outcome, simulated
@@ -27,6 +28,7 @@ _RECORD_EFFORT, _ROW_EFFORT = 5e-3, 3e-6
 def validation_error(problem: Problem, records: list[Data], dynamics: Dynamics) -> float:
     """The relative error of a free run, or of predictions over the model's or the user's horizon. Infinite if it
     diverges."""
+    dynamics = merged(dynamics)
     options, system = problem.options, dynamics.system
     horizon = dynamics.horizon or (options.horizon if options.criterion != "multistep" else None)
     dynamics, residuals = replace(dynamics, noise=_WARMUP_NOISE * problem.data.output_spread), []

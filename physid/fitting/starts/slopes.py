@@ -31,7 +31,8 @@ class Slopes:
     @classmethod
     def of(cls, dynamics: Dynamics, data: Measurements, states: Array, most: int = 1000) -> Slopes:
         grid = data.grid
-        rows = thin(np.flatnonzero(grid.step > 0), most)
+        # An impulse is no slope.
+        rows = thin(np.flatnonzero((grid.step > 0) & (grid.areas is None or ~grid.areas.any(axis=1))), most)
         change = states[rows + 1] - states[rows]
         if dynamics.system.discrete:
             outputs = np.where(data.seen, data.outputs, data.smoothed)[rows]
@@ -73,7 +74,9 @@ class Slopes:
         discrete = dynamics.system.discrete
         sizes = self.sizes[:nx] if discrete else spread_of(changes) * self.sizes[:nx] / spread_of(self.targets[:, :nx])
         objective = Objective(
-            make_engine(dynamics, grid, "euler", engine),
+            make_engine(
+                replace(dynamics, system=replace(dynamics.system, events=()), substeps=1), grid, "euler", engine
+            ),
             windows,
             self.targets[:, nx:],
             movable,
