@@ -55,7 +55,7 @@ class _Rung(NamedTuple):
 
     @property
     def _beyond_chance(self) -> float:
-        """The share to which an error must fall, for the likelihood of the independent samples to rise by a factor e."""
+        """The share to which an error must fall, for the likelihood of the independent samples to rise e-fold."""
         objective, at = self.proposal.run
         return min(_BETTER, math.exp(-correlation_time(at.residuals, objective.seen) / objective.count.sum()))
 
