@@ -35,7 +35,9 @@ _STIFF, _MOST_IMPLICIT = 256, 32
 # So many numbers of a stretch's tables stay in the cache. A call to the engine costs as much as so many rows.
 _STRETCH_NUMBERS, _ROWS_IN_A_CALL = 2**19, 200
 # A stretch is cut after this many passes, and a row that needs more has no finite estimate.
-_PATIENCE, _SHORTEST_STRETCH = 5, 16
+_PATIENCE = 5
+# In rows. Where a guess is on the wrong side of a kink, the rest of its stretch is filtered in vain.
+_SHORTEST_STRETCH, _LONGEST_STRETCH = 16, 2048
 
 
 class Belief(NamedTuple):
@@ -249,9 +251,10 @@ class Filter:
 
     def _stretch(self, noises: Noises) -> int:
         n, _, width = noises.loading.shape
-        numbers = n * n if width == 1 else (1 + n) * n * self.stepper.width(with_theta=True)
+        numbers = 2 * n * (n if width == 1 else (1 + n) * self.stepper.width(with_theta=True))
+        rows = min(_STRETCH_NUMBERS // numbers, _LONGEST_STRETCH)
         # An engine in Python gains more from few calls than from the cache.
-        return max(_STRETCH_NUMBERS * (1 if self.stepper.threads else 8) // (2 * numbers), _SHORTEST_STRETCH)
+        return max(rows * (1 if self.stepper.threads else 8), _SHORTEST_STRETCH)
 
     def _pieces(self, first: int, stop: int, starts: Belief, ongoing: Belief | None) -> tuple[Indices, Belief]:
         """The rows of each record in a stretch, and the belief with which each begins."""

@@ -23,7 +23,9 @@ from physid.solvers.measurements import spread_of
 
 # Under a robust loss, an innovation of more standard deviations moves the state no further than one of this many.
 _GATE = 3.0
-# Beyond this many, Huber's loss grows as a logarithm.
+# For each sample; it makes the innovations 0.2 % smaller.
+_LEAST_NET_GAIN = 0.004
+# Beyond this many standard deviations, Huber's loss grows as a logarithm.
 _TAIL = 4.0
 
 
@@ -70,6 +72,12 @@ class Likelihood:
         further = np.sqrt(self.layout.source_variances(self.phi)[model.stateful, 0] * factors)
         self.scale = np.append(spread_of(self.states), further)
         self._consistency = self.loss.consistency
+
+    @property
+    def negligible(self) -> float:
+        """A gain that is not worth further steps. No net's weight is read off, so there only the predictions count."""
+        has_weights = (self.entries >= len(self.kalman.model.dynamics.params)).any()
+        return _LEAST_NET_GAIN * self.counted.sum() if has_weights else 0.0
 
     def _setup(self, theta: Array, phi: Array, dual: bool) -> tuple[Noises, Belief]:
         model, first = self.kalman.model, self.kalman.grid.records.first

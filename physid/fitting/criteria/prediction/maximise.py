@@ -259,10 +259,11 @@ def _solve(likelihood: Likelihood, at: Point, scoring: Scoring) -> _Solution:
         outcome = scoring.minimise(likelihood, at, tolerance, _ROUND)
         at = outcome.at
         solution = _Solution(likelihood, outcome, smooth(kalman, at.theta, at.track))
-        settled = (
-            tolerance == _FINE and sum(scoring.gains[began:]) < 1 and (outcome.converged or scoring.steps == began)
-        )
+        settled = tolerance == _FINE and sum(scoring.gains[began:]) < max(1, likelihood.negligible)
         states = solution.smoothed.means[:, : kalman.model.nx]
+        if settled and scoring.steps == began + _ROUND:
+            # A whole round has moved the estimate by less than a standard error.
+            return solution._replace(outcome=outcome._replace(converged=True))
         if settled or scoring.steps >= scoring.most or not np.isfinite(states).all():
             return solution
         likelihood, tolerance = replace(likelihood, states=states, phi=at.phi), _FINE

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -17,6 +18,10 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-10, 1e8
 _MOST_WORK = 10
 # The search has also ended when so many steps together gain no more than this many times the tolerance.
 _LAST_STEPS, _CRAWL = 5, 50
+# After a failure, the next step is expected to gain at most this share as much.
+_RETREAT = 0.6
+# A step's length is corrected by factors within these limits, unless the factor is within the last of 1.
+_SHORTEST, _LONGEST, _WORTH = 0.2, 4.0, 1.5
 
 
 @dataclass(eq=False)
@@ -70,11 +75,12 @@ class Scoring:
         """Take at most `most` steps, until one would gain less than `tolerance`."""
         began, last = self.steps, min(self.steps + most, self.most)
         self.damping = min(self.damping, _FIRST_DAMPING)
+        crawl = max(_CRAWL * tolerance, likelihood.negligible)
         while True:
             slopes = likelihood.slopes(at)
             if not np.isfinite(slopes.information).all():
                 return Outcome(at, slopes, False)
-            if self.steps >= _LAST_STEPS and self.steps > began and sum(self.gains[-_LAST_STEPS:]) < _CRAWL * tolerance:
+            if self.steps >= _LAST_STEPS and self.steps > began and sum(self.gains[-_LAST_STEPS:]) < crawl:
                 return Outcome(at, slopes, True)
             if self.steps > began:
                 self.prior.follow_evidence(at.theta, likelihood.entries, slopes.information)
@@ -92,8 +98,9 @@ class Scoring:
         here, theta = np.append(at.theta[entries], at.phi), at.theta[entries]
         gradient = slopes.gradient + np.pad((prior.precision * (at.theta - prior.mean))[entries], (0, len(at.phi)))
         hessian = slopes.information + np.diag(np.pad(prior.precision[entries], (0, len(at.phi))))
+        hessian[p:, p:] += likelihood.layout.bend(at.phi, gradient[p:])
         curvature = np.diag(hessian)
-        metric = np.append(self.limits.metric(theta, curvature[:p]), np.where(curvature[p:] > 0, curvature[p:], 1))
+        metric = np.append(self.limits.metric(theta, curvature[:p]), likelihood.layout.metric(at.phi, curvature[p:]))
         walls = zip(self.limits.box(theta, curvature[:p]), likelihood.layout.box(at.phi), strict=True)
         low, high = (np.append(*wall) for wall in walls)
 
@@ -101,26 +108,38 @@ class Scoring:
             found = boxed_step(hessian + np.diag(damping * metric), gradient, low - here, high - here)
             return found and (found[0], -float(found[0] @ (2 * gradient + hessian @ found[0])))
 
-        cost, growth = at.cost + prior.cost(at.theta), 4.0
+        def trial(change: Array) -> tuple[Point, float]:
+            """The point after a change, and its gain. Rounding must not leave an entry just short of its wall."""
+            moved = np.where(change <= low - here, low, np.where(change >= high - here, high, here + change))
+            whole = at.theta.copy()
+            whole[entries] = moved[:p]
+            point = likelihood.evaluate(whole, moved[p:], at.track.points, _MOST_WORK * at.track.work)
+            return point, at.cost + prior.cost(at.theta) - point.cost - prior.cost(whole)
+
         if (step := solve(self.damping)) and 0 <= step[1] < tolerance:
             # Damping may be all that keeps the gain small.
             step = solve(_LEAST_DAMPING)
             if not step or 0 <= step[1] < tolerance:
                 return None
             self.damping = max(self.damping / 100, _LEAST_DAMPING)
-        while self.damping < _MOST_DAMPING:
-            if (step := solve(self.damping)) and step[1] > 0:
-                change, expected = step
-                moved = np.where(change == low - here, low, np.where(change == high - here, high, here + change))
-                moved, trial_theta = np.clip(moved, low, high), at.theta.copy()
-                trial_theta[entries] = moved[:p]
-                trial = likelihood.evaluate(trial_theta, moved[p:], at.track.points, _MOST_WORK * at.track.work)
-                if (gain := cost - trial.cost - prior.cost(trial_theta)) > 0:
-                    self.damping = max(self.damping * max(0.1, 1 - (2 * gain / expected - 1) ** 3), _LEAST_DAMPING)
-                    self.limits.note(moved[:p], low[:p], high[:p])
-                    self.gains.append(gain)
-                    return trial
-                if expected < tolerance:
-                    break
-            self.damping, growth = self.damping * growth, growth * 2
+        refused = math.inf
+        while self.damping < _MOST_DAMPING and refused >= tolerance:
+            step = solve(self.damping)
+            # A step much like one that has failed is not worth a run of the filter.
+            if not step or not 0 < step[1] < _RETREAT * refused:
+                self.damping *= 3
+                continue
+            change, expected = step
+            point, gain = trial(change)
+            # The information is only the mean curvature. The parabola through this gain has the actual one.
+            slope = -float(gradient @ change)
+            length = min(slope / max(2 * slope - gain, 1e-300), _LONGEST)
+            if tolerance < expected and _SHORTEST < length and not 1 / _WORTH < length < _WORTH:
+                point, gain = max((point, gain), trial(length * change), key=lambda pair: pair[1])
+            if gain > 0:
+                self.damping = max(self.damping * max(0.1, 1 - (2 * min(gain / expected, 1) - 1) ** 3), _LEAST_DAMPING)
+                self.limits.note(point.theta[entries], low[:p], high[:p])
+                self.gains.append(gain)
+                return point
+            refused = expected
         return None
