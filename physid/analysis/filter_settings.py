@@ -16,8 +16,9 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Grid, Windows
 from physid.engines.noise_model import NoiseModel, is_covariance
 from physid.engines.simulation import declared_state, given_state
+from physid.engines.starts import declared_starts
 from physid.errors import OptionError, check_choice
-from physid.observers.augmented import Augmented, covariance_root, default_sources, is_copy, source_name
+from physid.observers.augmented import Augmented, covariance_root, default_sources, is_exact, source_name
 from physid.observers.kalman import Belief, Filter
 from physid.observers.recursion import Noises
 from physid.observers.starts import START_WIDTH
@@ -50,10 +51,20 @@ class Settings:
     covariance: Array  # (n, n)
     # State -> output, for the measured states that rest on no knowledge until their first sample.
     unseen: dict[int, int]
+    following: list[int]  # the states whose declared start depends on others that were not known
 
     @property
     def belief(self) -> Belief:
         return Belief.plain(self.mean[None], self.covariance[None])
+
+    def with_following(self, mean: Array, grid: Grid) -> Array:
+        """A first mean (n,) in which the states that start at others do so."""
+        if self.following:
+            dynamics, mean = self.model.dynamics, mean.copy()
+            starts = declared_starts(dynamics, dynamics.theta, grid.points(mean[None], np.array([0])), slopes=False)
+            values = starts.values[0, self.following]
+            mean[self.following] = np.where(np.isfinite(values), values, mean[self.following])
+        return mean
 
     @classmethod
     def of(cls, dynamics: Dynamics, choices: Choices, dt: float, time: float, u0: Array) -> Settings:
@@ -63,9 +74,7 @@ class Settings:
         default = fitted.sensors if fitted else dynamics.noise
         sensors = _covariance("measurement_noise", choices.measurement_noise, system.outputs, default)
 
-        probe = held_grid(
-            dynamics, time + dt * np.arange(_PROBE_SAMPLES, dtype=np.float64), np.tile(u0, (_PROBE_SAMPLES, 1))
-        )
+        probe = held_grid(time + dt * np.arange(_PROBE_SAMPLES, dtype=np.float64), np.tile(u0, (_PROBE_SAMPLES, 1)))
         known = by_name("x0", given_state(dynamics, choices.x0), system.states, declared_state(dynamics, probe)[0])
         x = np.where(np.isnan(known), dynamics.state_center, known)
         measured = {i: system.outputs.index(name) for i, name in enumerate(system.states) if name in system.outputs}
@@ -87,13 +96,19 @@ class Settings:
             math.inf,
         )
         unseen = {state: output for state, output in measured.items() if np.isnan(known[state])}
-        return cls(model, noises, np.pad(x, (0, len(further))), covariance, unseen)
+        following = [
+            i
+            for i, name in enumerate(system.states)
+            if name in system.initial and np.isnan(known[i]) and i not in unseen
+        ]
+        settings = cls(model, noises, np.pad(x, (0, len(further))), covariance, unseen, following)
+        return replace(settings, mean=settings.with_following(settings.mean, probe))
 
 
-def held_grid(dynamics: Dynamics, time: Array, inputs: Array) -> Grid:
-    """One record of held `inputs` (N, nu)."""
+def held_grid(time: Array, inputs: Array, areas: Array | None = None) -> Grid:
+    """One record of held `inputs` (N, nu), and of impulses with these `areas`."""
     whole = Windows(np.array([0]), np.array([len(time)]))
-    return Grid(time, np.diff(time, append=time[-1]), np.array(inputs[:, None]), whole, (slice(0, len(time)),))
+    return Grid(time, np.diff(time, append=time[-1]), np.array(inputs[:, None]), whole, (slice(0, len(time)),), areas)
 
 
 def _process(dynamics: Dynamics, given: Noise, sizes: Array, span: float) -> tuple[NoiseModel, Array]:
@@ -126,7 +141,7 @@ def _process(dynamics: Dynamics, given: Noise, sizes: Array, span: float) -> tup
         noise, covariance = replace(noise, sources=()), np.empty((0, 0))
 
     told = dynamics.noise_model is not None or bool(resized)
-    default = np.where([told or is_copy(system, name) for name in system.states], 0, _PROCESS * sizes)
+    default = np.where([told or is_exact(system, name) for name in system.states], 0, _PROCESS * sizes)
     return replace(noise, covariance=covariance), _covariance("process_noise", given, system.states, default)
 
 

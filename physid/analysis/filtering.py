@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,22 @@ from physid.arrays import Array
 from physid.data import options
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
+from physid.engines.grid import Grid
+from physid.engines.points import Points
+from physid.engines.pointwise import evaluate
 from physid.engines.simulation import as_record, given_state
 from physid.errors import DataError, OptionError, SimulationError, check_choice
 from physid.observers import smoother
 from physid.observers.kalman import Belief, Filter, Track
 from physid.solvers.measurements import Measurements
+from physid.symbolic.signals import as_inputs
+from physid.symbolic.system import refuse
+
+
+class _Applied(NamedTuple):
+    time: float
+    inputs: Array
+    areas: Array
 
 
 class KalmanFilter:
@@ -42,6 +54,7 @@ class KalmanFilter:
         u0: Values | None = None,
     ) -> None:
         system = dynamics.system
+        refuse(system, "kalman_filter, unlike filter,", ["input derivatives"])
         self._system, self.time = system, options.number("time", time)
         if dt is None and dynamics.dt is None and not system.discrete:
             raise OptionError("This model has no sample time of its own. Give dt.")
@@ -56,6 +69,12 @@ class KalmanFilter:
         self._own = slice(settings.model.nx)
         # The step for which the white disturbances' states have their variance.
         self._drawn_for = self.dt
+        # The mean before this sample's corrections, and the inputs as far back as the longest dead time.
+        self._uncorrected: Array | None = None
+        self._past: deque[_Applied] = deque()
+        nowhere = Points(self.x[None], self._u[None], np.zeros(1))
+        delays = [evaluate(dynamics, signal.delay, nowhere).item() for signal in as_inputs(system)[1]]
+        self._memory = max(delays, default=0.0)
 
     @property
     def x(self) -> Array:
@@ -64,6 +83,7 @@ class KalmanFilter:
     @x.setter
     def x(self, value: Values) -> None:
         self._mean = np.append(by_name("x", value, self._system.states, self.x), self._mean[len(self.x) :])
+        self._uncorrected = None
 
     @property
     def covariance(self) -> Array:
@@ -93,38 +113,57 @@ class KalmanFilter:
         measured, mean = _measured(y, system.outputs), self._mean.copy()
         seen = {state: output for state, output in self._unseen.items() if not np.isnan(measured[output])}
         mean[list(seen)] = measured[list(seen.values())]
-        self._advance(mean, self._covariance, u, 0.0, measured)
+        grid = self._grid(_Applied(self.time, u, 0 * u), 0.0)
+        mean = self._settings.with_following(mean, grid) if seen and not self._past else mean
+        self._advance(grid, np.array([mean, mean]), self._covariance, measured)
+        self._uncorrected = mean if self._uncorrected is None else self._uncorrected
         self._unseen = {state: output for state, output in self._unseen.items() if state not in seen}
         return self.x.copy()
 
-    def predict(self, u: Values | None = None, dt: float | None = None) -> Array:
-        """Move the estimate on by one sample, or by `dt`, with the input held, and return it."""
+    def predict(self, u: Values | None = None, dt: float | None = None, *, impulses: Values | None = None) -> Array:
+        """Move the estimate on by one sample, or by `dt`, with the input held, and return it.
+
+        `impulses` are the areas of those that arrive now, by input.
+        """
         step = self.dt if dt is None else options.positive("dt", dt)
         self._check_step(step, self.dt)
-        self._u = by_name("u", u, self._system.inputs)
+        inputs, none = self._system.inputs, np.zeros(len(self._u))
+        if impulses is not None and self._system.discrete:
+            raise OptionError("A discrete-time model has no impulses. Give the value in u.")
+        held = by_name("u", u, inputs, None if impulses is None else none)
+        now = _Applied(self.time, held, by_name("impulses", impulses, inputs, none))
         # The mean of white noise over a longer step is smaller.
         factors = np.where(self._settings.model.held & (not self._system.discrete), (self._drawn_for / step) ** 0.5, 1)
         missing = np.full(len(self._system.outputs), np.nan)
-        self._advance(self._mean * factors, self._covariance * np.outer(factors, factors), self._u, step, missing)
-        self.time, self._drawn_for = self.time + step, step
+        points = np.array([self._mean if self._uncorrected is None else self._uncorrected, self._mean]) * factors
+        self._advance(self._grid(now, step), points, self._covariance * np.outer(factors, factors), missing)
+        self.time, self._u, self._drawn_for, self._uncorrected = self.time + step, held, step, None
+        self._past.append(now)
+        while len(self._past) > 1 and self._past[1].time < self.time - self._memory:
+            self._past.popleft()
         return self.x.copy()
 
     def _check_step(self, step: float, wanted: float) -> None:
         if self._system.discrete and abs(step / wanted - 1) > 0.01:
             raise OptionError(f"This discrete-time model steps by {wanted:g}, not by {step:g}. Leave dt out.")
 
-    def _advance(self, mean: Array, covariance: Array, u: Array, step: float, measured: Array) -> None:
-        """One row of the filter, which has either a measurement or a step."""
-        model, noises, row = self._settings.model, self._settings.noises, np.array([0])
-        grid = held_grid(model.dynamics, self.time + np.array([0, step]), np.array([u, u]))
-        kalman, theta = Filter(model, grid, measured[None]), model.dynamics.theta
-        if step:
-            kalman.refine(theta, mean[None], noises.scale)
-        belief = Belief.plain(mean[None], covariance[None])
-        kalman.sweep(theta, noises, row, np.array([1]), belief, np.array([[mean, mean]]))
+    def _grid(self, now: _Applied, step: float) -> Grid:
+        """The inputs that dead times still reach, and then this row and its end."""
+        rows = [*self._past, now, now._replace(time=now.time + step, areas=0 * now.areas)]
+        time, inputs, areas = (np.array(column) for column in zip(*rows, strict=True))
+        return held_grid(time, inputs, areas if areas.any() else None)
+
+    def _advance(self, grid: Grid, points: Array, covariance: Array, measured: Array) -> None:
+        """One row of the filter, which has either a measurement or a step. `points` are as in a `Track`."""
+        model, noises, row = self._settings.model, self._settings.noises, len(grid) - 2
+        kalman, theta = Filter(model, grid, np.tile(measured, (len(grid), 1))), model.dynamics.theta
+        if steps := grid.step[row] > 0:
+            kalman.refine(theta, points[1:], noises.scale, first=row)
+        belief = Belief.plain(points[1:], covariance[None])
+        kalman.sweep(theta, noises, np.array([row]), np.array([1]), belief, points[None])
         after, spread = belief.means[0, :, 0, 0], belief.covariances[0, :, :, 0]
         if not np.isfinite(after + np.diag(spread)).all():
-            raise _divergence(kalman, 0, mean, None if step == 0 else after + np.diag(spread))
+            raise _divergence(kalman, row, points[1], after + np.diag(spread) if steps else None)
         self._mean, self._covariance = after, spread
 
 
@@ -175,6 +214,7 @@ def prepare(dynamics: Dynamics, record: Data, choices: Choices) -> tuple[Filter,
     for state, output in settings.unseen.items():
         if data.seen[:, output].any():
             settings.mean[state] = y[data.seen[:, output].argmax(), output]
+    settings.mean[:] = settings.with_following(settings.mean, grid)
     if not dynamics.system.discrete:
         held = np.flatnonzero(settings.model.held)
         settings.covariance[held, held] *= dt / kalman.hold[0]

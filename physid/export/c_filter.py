@@ -12,6 +12,9 @@ from physid.errors import OptionError
 from physid.export.c import render, to_c
 from physid.export.c_text import file_stem
 from physid.observers import recursion
+from physid.symbolic.system import refuse
+
+_NOT_CARRIED = ("dead times", "input derivatives", "events")
 
 
 def with_filter(
@@ -19,8 +22,10 @@ def with_filter(
 ) -> dict[str, str]:
     """The files of `to_c`, and the filter's if they are `wanted`: by default, if disturbances were fitted."""
     files = to_c(dynamics, name, solver, substeps)
-    if not (dynamics.noise_model is not None if wanted is None else wanted):
+    carried = not set(_NOT_CARRIED) & set(dynamics.system.features)
+    if not (dynamics.noise_model is not None and carried if wanted is None else wanted):
         return files
+    refuse(dynamics.system, "the filter in C", _NOT_CARRIED)
     if not (dynamics.fitted or dynamics.noise_model):
         raise OptionError("This model has not been fitted, so its filter has no noises. Fit it, or leave `filter` out.")
     dynamics, stem = with_solver(dynamics, solver, substeps), file_stem(name)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from physid.arrays import Array, Indices, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.noise_model import Source
 from physid.symbolic.graph import Graph, Node, Program
+from physid.symbolic.signals import steady_inputs
 from physid.symbolic.system import System
 
 
@@ -23,15 +25,17 @@ def default_sources(system: System) -> tuple[Source, ...]:
     if system.disturbances:
         return tuple(Source(kind, "declared", name) for name, kind in system.disturbances.items())
     exact = {name for chain in system.chains for name in chain[:-1] if not system.discrete}
-    pushed = [name for name in system.states if name not in exact and not is_copy(system, name)] or system.states
+    pushed = [name for name in system.states if name not in exact and not is_exact(system, name)] or system.states
     return tuple(Source("white", "state", name) for name in pushed)
 
 
-def is_copy(system: System, state: str) -> bool:
-    """Whether a discrete-time state only remembers another value, and so has no disturbance of its own."""
+def is_exact(system: System, state: str) -> bool:
+    """Whether a state has no disturbance of its own: it only remembers another value, or only events change it."""
     at, rates = system.states.index(state), (system.disturbed or system).rates
     node = rates.nodes[rates.results[at]]
-    return system.discrete and node.op in ("state", "input") and node != Node("state", (), at)
+    if system.discrete:
+        return node.op in ("state", "input") and node != Node("state", (), at)
+    return node == Node("const", (), 0.0) and any(at in event.states for event in system.events)
 
 
 def source_name(system: System, source: Source) -> str:
@@ -84,13 +88,7 @@ class Augmented:
             else Node("const", (), 0.0)
             for i, name in enumerate(plain.disturbances)
         }
-        system = plain.disturbed or plain
-        system = replace(
-            system,
-            rates=system.rates.with_leaves(leaves),
-            observations=system.observations.with_leaves(leaves),
-            quantities={name: program.with_leaves(leaves) for name, program in system.quantities.items()},
-        )
+        system = (plain.disturbed or plain).with_programs(lambda program: program.with_leaves(leaves))
 
         def with_drifts(program: Program, place: str, targets: Sequence[str]) -> tuple[Graph, list[int]]:
             graph = Graph()
@@ -113,6 +111,19 @@ class Augmented:
             disturbances={},
             disturbed=None,
         )
+
+    @cached_property
+    def rates_alone(self) -> Dynamics:
+        """A discrete-time system whose next state is this one's rates, without events and with the inputs steady."""
+        system = self.dynamics.system
+        alone = replace(
+            system,
+            discrete=True,
+            rates=steady_inputs(system.rates),
+            observations=steady_inputs(system.observations),
+            events=(),
+        )
+        return replace(self.dynamics, system=alone)
 
     def loading(self, root: Array) -> Array:
         """(n, m, ...): how unit noises drive the states, from a root (m, m, ...) of the sources' covariance."""

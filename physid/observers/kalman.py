@@ -19,6 +19,7 @@ from physid.engines.engine import Engine
 from physid.engines.grid import Grid, Windows
 from physid.engines.simulation import choose_stepping, make_engine, simulation_accuracy
 from physid.observers.augmented import Augmented, is_affine
+from physid.observers.crossings import short_of_events
 from physid.observers.recursion import Expansion, Noises, Room, Rows, Trace, run_filter
 from physid.solvers.measurements import thin
 
@@ -78,8 +79,9 @@ class Filter:
         system = dynamics.system
         self.stepper = make_engine(dynamics, grid, dynamics.scheme_name, self.engine)
         self.stepper.substeps *= 1 if system.discrete else dynamics.substeps or 1
-        self._euler = make_engine(dynamics, grid, "euler", self.engine)
-        self._affine_step, self._affine_outputs = is_affine(system.rates), is_affine(system.observations)
+        self._rates = make_engine(self.model.rates_alone, replace(grid, areas=None), "euler", self.engine)
+        self._affine_step = is_affine(system.rates) and not system.events
+        self._affine_outputs = is_affine(system.observations)
         self._observer = make_engine(dynamics, grid, "euler", self.engine)
         self._observer.substeps[:] = 0
         self.span = (grid.step > 0).astype(float) if system.discrete else grid.step
@@ -91,19 +93,20 @@ class Filter:
         self.hold = self.span[moving[np.maximum(following, 0)]] if len(moving) else np.ones(len(grid))
         self._next_span = np.append(self.hold[1:], self.hold[-1])
 
-    def refine(self, theta: Array, states: Array, scale: Array, onward: bool = False) -> bool:
-        """Make the first rows' steps from `states` (rows, n) accurate, and their Jacobians. True if any changed.
+    def refine(self, theta: Array, states: Array, scale: Array, first: int = 0, onward: bool = False) -> bool:
+        """Make the steps from `states` (rows, n) at the row `first` accurate, with Jacobians. True if any changed.
 
         With `onward`, the later rows get substeps that are short enough for the fastest mode in the last of these.
         """
         dynamics, before, step = self.model.dynamics.with_theta(theta), self.stepper, self.grid.step
         if dynamics.system.discrete or dynamics.substeps:
             return False
-        rows, accuracy = np.arange(len(states)), simulation_accuracy(dynamics)._replace(scale=scale)
-        generators = self._jacobians(self._euler, theta, rows, states)[0] - np.eye(self.model.n)
+        rows, accuracy = first + np.arange(len(states)), simulation_accuracy(dynamics)._replace(scale=scale)
+        generators = self._jacobians(self._rates, theta, rows, states)[0]
         radius = _spectral_radius(np.nan_to_num(generators, posinf=0, neginf=0) * scale / scale[:, None])
-        later = onward * radius[-1] * step[len(rows) :] / self.hold[rows[-1]]
-        needed = np.clip(np.ceil(np.append(radius, later) / _LONGEST_SUBSTEP), 1, accuracy.most).astype(np.int64)
+        later = onward * radius[-1] * step[rows[-1] + 1 :] / self.hold[rows[-1]]
+        radius = np.concatenate([np.zeros(first), radius, later])
+        needed = np.clip(np.ceil(radius / _LONGEST_SUBSTEP), 1, accuracy.most).astype(np.int64)
         if dynamics.solver == "auto" and (before.scheme.implicit or needed[rows].mean() > _STIFF):
             dynamics = replace(dynamics, solver="implicit")
         engine, run = choose_stepping(dynamics, self.grid, _single(rows), states, accuracy, self.engine)
@@ -176,7 +179,7 @@ class Filter:
     ) -> Trace:
         """One pass over windows of `count` of the `rows` each, linearised at `points`. `carried` advances in place."""
         (n, m, width), with_theta = noises.loading.shape, entries is not None and len(entries) > 0
-        before, after = (np.ascontiguousarray(points[:, stage]) for stage in range(2))
+        before, after = points[:, 0].copy(), short_of_events(self.model.dynamics, theta, self.grid, rows, points)
 
         def nudges(affine: bool) -> Array | None:
             needed = with_theta or (width > 1 and not affine)
@@ -185,15 +188,15 @@ class Filter:
         with np.errstate(all="ignore"):
             both_affine = self._affine_step and self._affine_outputs
             step, outputs = self._tables(self.stepper, theta, rows, after, nudges(both_affine), with_theta)
-            euler = step[:, :0].copy()
+            rates = step[:, :0].copy()
             if m and not self.model.dynamics.system.discrete:
-                euler = self._tables(self._euler, theta, rows, after, nudges(self._affine_step), with_theta)[0]
+                rates = self._tables(self._rates, theta, rows, after, nudges(self._affine_step), with_theta)[0]
             if not self._affine_outputs:
                 outputs = self._tables(self._observer, theta, rows, before, nudges(False), with_theta)[1]
         measured = self.measured[rows]
         along = Rows(
             Expansion(after, step),
-            Expansion(after, euler),
+            Expansion(after, rates),
             Expansion(after if self._affine_outputs else before, outputs),
             measured,
             np.ones(measured.shape) if self.profile is None else self.profile[rows],
@@ -205,9 +208,11 @@ class Filter:
         run_filter(along, noises, columns, count, *carried, Room.of(n, measured.shape[1], m, width), trace)
         return trace
 
-    def transitions(self, theta: Array, states: Array) -> Array:
-        """(N, n, n): how each row's prediction depends on the filtered state (N, n) of the row before."""
-        slopes = self._jacobians(self.stepper, theta, np.arange(len(states)), states)[0].copy()
+    def transitions(self, theta: Array, points: Array) -> Array:
+        """(N, n, n): how each row's prediction depends on the filtered state of the row before, along a track."""
+        rows = np.arange(len(points))
+        states = short_of_events(self.model.dynamics, theta, self.grid, rows, points)
+        slopes = self._jacobians(self.stepper, theta, rows, states)[0].copy()
         slopes[np.outer(self.span > 0, self.model.held)] = 0
         slopes[self.grid.last] = 0
         return slopes
@@ -219,9 +224,9 @@ class Filter:
         return table[:, :, 0].copy(), table[:, :, 1 : 1 + self.model.n]
 
     def influences(self, theta: Array, states: Array) -> tuple[Array, Array]:
-        """The typical size of the Jacobians (n, n) of the step and (ny, n) of the outputs, along states (N, n)."""
+        """The typical size of the Jacobians (n, n) of h · rates and (ny, n) of the outputs, along states (N, n)."""
         rows = thin(np.flatnonzero(self.span), _ROWS_IN_A_CALL)
-        jacobians = self._jacobians(self._euler, theta, rows, states[rows])
+        jacobians = self._jacobians(self._rates, theta, rows, states[rows])
         step, outputs = (np.nan_to_num(np.abs(jacobian), posinf=0).mean(axis=0) for jacobian in jacobians)
         return step, outputs
 
@@ -239,6 +244,8 @@ class Filter:
         shifts = np.zeros((1, n)) if nudges is None else np.vstack([np.zeros(n), np.diag(nudges)])
         state = engine.seed((points + shifts[:, None]).reshape(-1, n), with_theta)
         outputs = engine.sensitivities(theta, _single(np.tile(rows, len(shifts))), state, with_theta)
+        if engine is self._rates:
+            state *= np.tile(self.span[rows], len(shifts))[:, None, None]
         step, outputs = (table.reshape(len(shifts), len(rows), *table.shape[1:]) for table in (state, outputs))
         if nudges is not None:
             for table in (step, outputs):
@@ -270,7 +277,7 @@ class Filter:
         with np.errstate(all="ignore"):
             deviations = np.sqrt(np.abs(np.diagonal(found.covariances, axis1=2, axis2=3)))
             right = np.abs(found.means - guessed) <= _SETTLED * (scale + deviations + _SETTLED * np.abs(guessed))
-            right[:, [self._affine_outputs, self._affine_step]] = True
+            right[:, [self._affine_outputs and not self.model.dynamics.system.events, self._affine_step]] = True
             right &= np.isfinite(found.means + deviations)
         wrong = np.flatnonzero(~right.ravel())
         return int(wrong[0]) // right[0].size if len(wrong) else len(right)

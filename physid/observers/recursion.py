@@ -48,7 +48,7 @@ class Rows(NamedTuple):
     """What differs from row to row."""
 
     step: Expansion  # the next state
-    euler: Expansion  # x + h · rates, which tells how noise spreads within the step; without rows in discrete time
+    rates: Expansion  # times h, which tells how noise spreads within the step; without rows in discrete time
     outputs: Expansion
     measured: Array  # (rows, ny), NaN where missing
     profile: Array  # (rows, ny): multiplies the sensors' standard deviations
@@ -402,10 +402,8 @@ def run_filter(
             _keep(trace.covariances[row, 1], P)
 
         # What the noises add in the step.
-        if span and rows.euler.table.shape[1]:
-            _expand(rows.euler.table, row, rows.euler.points[row], columns, x, offset, mean, generator)
-            for i in range(n):
-                generator[i, i, 0] -= 1
+        if span and rows.rates.table.shape[1]:
+            _expand(rows.rates.table, row, rows.rates.points[row], columns, x, offset, mean, generator)
             _load(terms[0], generator, loading, held, span)
             _spread_noise(generator, _halvings(generator, held, noises.scale), terms, effects, spread, flow, product)
         else:

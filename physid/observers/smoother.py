@@ -29,7 +29,7 @@ class Smoothed(NamedTuple):
 
 def smooth(kalman: Filter, theta: Array, track: Track) -> Smoothed:
     means, covariances = track.trace.means, track.trace.covariances
-    transitions = kalman.transitions(theta, means[:, 1])
+    transitions = kalman.transitions(theta, means)
     precisions = np.zeros_like(transitions)
     precisions[:-1] = generalised_inverse(covariances[1:, 0])
     precisions[kalman.grid.last] = 0

@@ -100,7 +100,7 @@ class Likelihood:
             self.scale,
             math.inf if self.loss.name == "squared" else _GATE,
         )
-        prior = np.diag((START_WIDTH * self.scale[:nx]) ** 2)
+        prior = (START_WIDTH * self.scale[:nx]) ** 2
         # A drift's start is a prior like the others, and says nothing about its size.
         drifting = np.array([source.kind == "drift" for source in model.sources])[:, None]
         fixed = self.layout.source_variances(self.phi)[:, :1] * np.eye(1, width)

@@ -134,7 +134,7 @@ class Scoring:
             # The information is only the mean curvature. The parabola through this gain has the actual one.
             slope = -float(gradient @ change)
             length = min(slope / max(2 * slope - gain, 1e-300), _LONGEST)
-            if tolerance < expected and _SHORTEST < length and not 1 / _WORTH < length < _WORTH:
+            if tolerance < expected and length > _SHORTEST and not 1 / _WORTH < length < _WORTH:
                 point, gain = max((point, gain), trial(length * change), key=lambda pair: pair[1])
             if gain > 0:
                 self.damping = max(self.damping * max(0.1, 1 - (2 * min(gain / expected, 1) - 1) ** 3), _LEAST_DAMPING)
