@@ -11,7 +11,7 @@ from physid.engines.simulation import with_solver
 from physid.errors import OptionError
 from physid.export.c import render, to_c
 from physid.export.c_text import file_stem
-from physid.observers import recursion
+from physid.observers import recursion, step_noise
 from physid.symbolic.system import refuse
 
 _NOT_CARRIED = ("dead times", "input derivatives", "events")
@@ -57,5 +57,6 @@ def with_filter(
         "added": np.diag(noises.added),
         "scale": noises.scale,
         "recursion": recursion,
+        "step_noise": step_noise,
     }
     return files | {f"{stem}_filter.{end}": render(f"filter.{end}.jinja", context) for end in ("h", "c")}

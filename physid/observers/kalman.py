@@ -42,7 +42,7 @@ _SHORTEST_STRETCH, _LONGEST_STRETCH = 16, 2048
 
 
 class Belief(NamedTuple):
-    """Dual means (W, n, 1, width) and covariances (W, n, n, width), as in `recursion`."""
+    """Dual means (W, n, 1, width) and covariances (W, n, n, width), as in `duals`."""
 
     means: Array
     covariances: Array

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array
+from physid.engines.compiled.loops import kernel
 from physid.observers.kalman import Filter, Track
-from physid.observers.recursion import run_smoother
 
 
 class Smoothed(NamedTuple):
@@ -35,10 +35,31 @@ def smooth(kalman: Filter, theta: Array, track: Track) -> Smoothed:
     precisions[kalman.grid.last] = 0
     gains = covariances[:, 1] @ transitions.transpose(0, 2, 1) @ precisions
     moved, narrowed = means[:, 1] - means[:, 0], covariances[:, 1] - covariances[:, 0]
-    run_smoother(gains, moved, narrowed, np.empty(gains.shape[1:]))
+    _run_backwards(gains, moved, narrowed, np.empty(gains.shape[1:]))
     pulls = np.einsum("kij,kj->ki", precisions, np.roll(moved, -1, axis=0))
     variances = -np.einsum("kij,kij->ki", precisions @ np.roll(narrowed, -1, axis=0), precisions)
     return Smoothed(means[:, 0] + moved, covariances[:, 0] + narrowed, pulls, variances)
+
+
+@kernel
+def _run_backwards(gains: Array, means: Array, covariances: Array, room: Array) -> None:
+    """Rauch, Tung and Striebel's recursion, on the changes that smoothing makes to the predictions.
+
+    `means` (N, n) and `covariances` come in as the changes that each row's own measurement made. `room` is (n, n).
+    """
+    n = len(room)
+    for row in range(len(gains) - 2, -1, -1):
+        for i in range(n):
+            for j in range(n):
+                room[i, j] = 0.0
+                if gains[row, i, j]:
+                    means[row, i] += gains[row, i, j] * means[row + 1, j]
+                for k in range(n):
+                    room[i, j] += gains[row, i, k] * covariances[row + 1, k, j]
+        for i in range(n):
+            for j in range(n):
+                for k in range(n):
+                    covariances[row, i, j] += room[i, k] * gains[row, j, k]
 
 
 def disturbances(kalman: Filter, track: Track, smoothed: Smoothed, loading: Array) -> dict[str, Array]:

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 import physid
 from physid.engines.noise_model import Source
 from physid.fitting.criteria.prediction import innovation_slopes, maximise_likelihood
-from physid.fitting.criteria.prediction.maximise import _Problem
+from physid.fitting.criteria.prediction.setup import Setup
 from physid.solvers.measurements import Measurements
 
 
@@ -114,7 +114,7 @@ def curved(name, loss="squared", engine="auto", n=40):
         noise = {y: np.where(rng.uniform(size=n) < 0.2, np.nan, 0.02 * rng.standard_t(2, size=n)) for y in "xy"}
         records.append((drive.with_signals({y: run[y] + noise[y] for y in "xy"}), run.output_matrix(model.states)))
     data = Measurements.of(dynamics, [record for record, _ in records])
-    problem = _Problem.of(dynamics, data, dynamics.trainable, loss, engine=engine)
+    problem = Setup.of(dynamics, data, dynamics.trainable, loss, engine=engine)
     likelihood, at = problem.begin(dynamics.theta, np.vstack([states for _, states in records]))
     phi = np.where(at.phi == 0, 0.3, np.maximum(at.phi, 1e-4))
     likelihood = replace(likelihood, phi=phi)

@@ -16,8 +16,9 @@ import numpy as np
 from physid.arrays import Array, Indices, Mask
 from physid.fitting.criteria.prediction.noises import NoiseLayout
 from physid.fitting.loss import Loss
+from physid.observers.duals import LANES
 from physid.observers.kalman import Belief, Filter, Track
-from physid.observers.recursion import LANES, Noises
+from physid.observers.recursion import Noises
 from physid.observers.starts import START_WIDTH, first_belief
 from physid.solvers.measurements import spread_of
 

@@ -125,7 +125,7 @@ class NoiseLayout:
         return low, high
 
     def metric(self, phi: Array, curvature: Array) -> Array:
-        """The diagonal that damping multiplies. An entry of U that the data leave open must not swing through its box."""
+        """The diagonal that damping multiplies. An entry of U that the data leave open must not swing about."""
         free = np.isinf(self.lowest)
         size = np.where(free, self.box(phi)[1] - phi, phi)
         metric = np.maximum(curvature, free * _LEAST_METRIC * (curvature * size**2).max() / size**2)
