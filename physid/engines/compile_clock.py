@@ -1,0 +1,52 @@
+"""How long this process has spent on compiling, and on loading what was compiled before.
+
+A fit cannot know at its start what it will need: a Kalman filter, say, or an implicit scheme.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from numba.core import event
+
+
+class CompileClock(event.Listener):
+    """Runs while any thread compiles. Compilations that nest or overlap count once."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._compiling = 0
+        self._began = self._finished = 0.0
+
+    @property
+    def seconds(self) -> float:
+        with self._lock:
+            return self._finished + (time.perf_counter() - self._began if self._compiling else 0)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        self.on_start()
+        try:
+            yield
+        finally:
+            self.on_end()
+
+    def on_start(self, event: object = None) -> None:
+        with self._lock:
+            if not self._compiling:
+                self._began = time.perf_counter()
+            self._compiling += 1
+
+    def on_end(self, event: object = None) -> None:
+        with self._lock:
+            # A compilation may have begun before this clock was listening.
+            if self._compiling == 1:
+                self._finished += time.perf_counter() - self._began
+            self._compiling = max(self._compiling - 1, 0)
+
+
+COMPILE_CLOCK = CompileClock()
+event.register("numba:compiler_lock", COMPILE_CLOCK)
