@@ -89,7 +89,7 @@ def _on_held_out_data(
     problem: Problem, dynamics: Dynamics, first: Proposal | None
 ) -> tuple[Proposal, DecayChoice] | None:
     """None if no proposal can be simulated."""
-    base = _base(problem, dynamics)
+    base = _base(problem, dynamics, min(problem.monitor.effort, _BASE_EFFORT))
     plain = _Rung(base, _errors(problem, base)) if base else None
     idle = base and with_fresh_nets(problem, base, dynamics)
     rungs: list[_Rung] = []
@@ -147,12 +147,12 @@ def _from_data(problem: Problem, dynamics: Dynamics) -> Proposal | None:
         return None
 
 
-def _base(problem: Problem, dynamics: Dynamics) -> Proposal | None:
+def _base(problem: Problem, dynamics: Dynamics, effort: float) -> Proposal | None:
     """The best model without nets, if it is a model at all. A user's module cannot be made zero."""
     if any(dynamics.networks[name].net.module is not None for name in curved_nets(dynamics)):
         return None
     try:
-        base = search(problem, *without_nets(problem, dynamics), effort=_BASE_EFFORT)
+        base = search(problem, *without_nets(problem, dynamics), effort)
     except FitError:
         return None
     return base.proposal if base.sound and base.error < _EXPLAINS_NOTHING else None

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from physid.arrays import Mask
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
@@ -32,9 +30,9 @@ _MOST_EFFORT, _MOST_IF_POOR = 5.0, 3
 _ROUTE_ITERATIONS, _ROUTE_EFFORT = 150, 0.4
 # How far moved starts lie from the guess and from the best proposal, which is first brought this near to the guess.
 _FROM_GUESS, _FROM_BEST, _NEAR_GUESS = (10, 100, 3), (3, 10, 30), 100
-# The independent starts that must reach the best minimum, with white residuals and without; and one more for every so
-# many that ended elsewhere.
-_HITS_IF_WHITE, _HITS, _MISSES_PER_HIT = 3, 4, 4
+# The attempts that must reach the best minimum if its residuals are small; one more if they are not, one more if the
+# data are sparse, and one more for every so many attempts that ended elsewhere.
+_HITS, _SMALL, _MISSES_PER_HIT = 2, POOR / 3, 4
 # Nets never end twice in the same place, so there is no agreement to wait for.
 _NET_ATTEMPTS = 3
 # A model that cannot even be started from so many places is wrong as it is written.
@@ -65,7 +63,7 @@ def search(problem: Problem, dynamics: Dynamics, movable: Mask, effort: float = 
             verdicts.append(verdict)
             independent += [verdict] * attempt.independent
             monitor.keep((best := best_of(verdicts)).proposal.dynamics)
-            if _is_settled(problem, best, len(verdicts), independent):
+            if _is_settled(problem, best, verdicts, independent):
                 break
         if not verdicts and tried >= _MOST_FAILURES:
             break
@@ -109,7 +107,7 @@ def _route_of_best(verdicts: list[Verdict], table: tuple[Route, ...]) -> Route:
     return routes.PLAIN if best_of(verdicts).error < POOR and not best_of(verdicts).unstable else table[-1]
 
 
-def _is_settled(problem: Problem, best: Verdict, attempts: int, independent: list[Verdict]) -> bool:
+def _is_settled(problem: Problem, best: Verdict, verdicts: list[Verdict], independent: list[Verdict]) -> bool:
     if is_slow(problem, best.proposal) or problem.out_of_iterations:
         return True
     if not best.sound:
@@ -117,9 +115,11 @@ def _is_settled(problem: Problem, best: Verdict, attempts: int, independent: lis
     if best.error < _TINY or (best.white and best.error < POOR and is_dense(problem)):
         return True
     if best.proposal.learns_nets:
-        return (best.error < POOR / 2 and not best.unstable) or attempts >= _NET_ATTEMPTS
+        return (best.error < POOR / 2 and not best.unstable) or len(verdicts) >= _NET_ATTEMPTS
     if not best.proposal.movable.any():
         return True
-    hits = int(np.sum([verdict.equals(best) for verdict in independent]))
-    needed = _HITS_IF_WHITE if best.white and best.error < POOR / 3 else _HITS
-    return hits >= needed + (len(independent) - hits) // _MISSES_PER_HIT
+    # Dense data lead each route their own way. On sparse data, all routes from one start end alike.
+    dense = is_dense(problem)
+    attempts, small = verdicts if dense else independent, best.error < _SMALL and (dense or best.white)
+    hits = sum(verdict.equals(best) for verdict in attempts)
+    return hits >= _HITS + (not small) + (not dense) + (len(attempts) - hits) // _MISSES_PER_HIT
