@@ -292,21 +292,18 @@ class Model:
         """An `nn.Module`: y = module(x0, u, t), (batch, nx), (batch, time, nu), (time,) -> (batch, time, ny)."""
         from physid.engines.torch.module import TorchModel
 
-        refuse(self.dynamics.system, "the torch module", FEATURES)
         return TorchModel(self.dynamics)
 
-    def to_control(self) -> Any:
-        """A python-control `NonlinearIOSystem` with the model's signal names."""
+    def to_control(self, pade: int | None = None) -> Any:
+        """A python-control `NonlinearIOSystem` with the model's signal names. Dead times need the order `pade`."""
         from physid.export.control import to_control
 
-        refuse(self.dynamics.system, "python-control", FEATURES)
-        return to_control(self.dynamics)
+        return to_control(self.dynamics, pade)
 
     def to_casadi(self) -> Any:
         """CasADi functions `rates` and `observe`, and `discretize(dt)` for a step."""
         from physid.export.casadi import to_casadi
 
-        refuse(self.dynamics.system, "CasADi", FEATURES)
         return to_casadi(self.dynamics)
 
     def to_c(

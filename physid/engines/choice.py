@@ -10,7 +10,6 @@ from physid.engines.grid import Grid
 from physid.engines.schemes import SCHEMES
 from physid.errors import OptionError, check_choice
 from physid.symbolic.hybrid import Hybrid, hybrid
-from physid.symbolic.system import FEATURES, refuse
 
 ENGINES = ("auto", "compiled", "torch")
 
@@ -34,10 +33,12 @@ def make_engine(dynamics: Dynamics, grid: Grid, solver: str, engine: str = "auto
         )
     if engine == "torch" or not dynamics.compilable:
         from physid.engines.torch.engine import TorchEngine
+        from physid.engines.torch.hybrid_engine import TorchHybridEngine
 
-        refuse(dynamics.system, "the torch engine", FEATURES)
-        if grid.areas is not None:
-            raise OptionError("The torch engine cannot carry impulses. Leave `engine` out, and use built-in nets.")
+        # Switches of the states and inputs alone are left to step doubling, which can work on a whole batch.
+        found = hybrid_for(dynamics, grid, solver)
+        if found and not found.plain:
+            return TorchHybridEngine(dynamics, grid, solver, found)
         return TorchEngine(dynamics, grid, solver)
     if found := hybrid_for(dynamics, grid, solver):
         from physid.engines.compiled.hybrid_engine import HybridEngine

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from physid.engines.layers import FUNCTIONS, Activation
 from physid.export.c_text import Identifiers, literal
@@ -29,6 +32,7 @@ _FUNCTIONS = {op: op for op in (*UNARY, *FUNCTIONS, "pow", "atan2")}
 _FUNCTIONS |= {"abs": "fabs", "min": "minimum", "max": "maximum", "mod": "modulo"}
 _TRUTHS = ("lt", "le", "eq", "and", "or", "not")
 _LONGEST_INLINE = 70
+_LEAF_OF_ARGUMENT = {"x": "state", "u": "input", "p": "input", "t": "time", "h": "step"}
 
 
 class Term(NamedTuple):
@@ -39,11 +43,32 @@ class Term(NamedTuple):
         return self.text if self.precedence >= precedence else f"({self.text})"
 
 
+@dataclass(frozen=True)
 class Printer:
     """`prefix` starts the enumerators. With `net_slopes`, nets take a third argument for their Jacobian."""
 
-    def __init__(self, system: System, names: Identifiers, prefix: str, net_slopes: bool) -> None:
-        self.system, self.names, self.prefix, self.net_slopes = system, names, prefix, net_slopes
+    system: System
+    names: Identifiers
+    prefix: str
+    net_slopes: bool
+    # What has been printed: the values of each operation, and the name of each list of numbers.
+    used: dict[str, set[Any]] = field(default_factory=lambda: defaultdict(set))
+    arrays: dict[tuple[float, ...], str] = field(default_factory=dict)
+    # For programs that are not the system's own: the places in x of further states, and the expression of each input.
+    extra_states: Sequence[str] = ()
+    inputs: Mapping[int, str] | None = None
+
+    def reading(self, extra_states: Sequence[str], inputs: Mapping[int, str]) -> Printer:
+        return replace(self, extra_states=extra_states, inputs=inputs)
+
+    def entries(self, first: int) -> str:
+        """The array of the fitted table whose parameters begin there."""
+        return self.names.of("table", self.system.params[first].partition("[")[0])
+
+    def body(self, program: Program, lines: list[str], arguments: str) -> str:
+        """Of a function with these one-letter arguments, which a compiler must not find unused."""
+        unused = [f"(void){argument};" for argument in arguments if not program.uses(_LEAF_OF_ARGUMENT[argument])]
+        return "\n".join(f"    {line}" for line in unused + lines)
 
     def index(self, vector: str, name: str) -> str:
         """The enumerator of a signal in the vector x, u or y."""
@@ -62,8 +87,8 @@ class Printer:
             function[part] = "\n".join(f"    {line}" for line in (*lines, f"return {result.text};"))
         return function
 
-    def jacobian(self, program: Program) -> list[str]:
-        """Statements that fill f[NX] with the results, and J[NX][NX] with their derivatives by the states."""
+    def jacobian(self, program: Program, states: str) -> list[str]:
+        """Statements that fill f with the results, and J, row after row, with their derivatives by the `states`."""
         linear = linearise(program, ("state",))
         lines, values = self._statements(linear.program, slopes=True)
         lines += [f"f[{i}] = {values[i].text};" for i in range(len(linear.results))]
@@ -91,8 +116,8 @@ class Printer:
             for j in range(self.system.nets[name].outputs):
                 gains = (f"{values[step.position].text}slopes[{j}][{i}]" for i in range(len(step.arguments)))
                 define(("call", index, j), list(zip(gains, step.arguments, strict=True)))
-        column += [f"J[{i}][j] = {tangent(variable)};" for i, variable in enumerate(linear.results)]
-        return [*lines, f"for (int j = 0; j < {self.prefix}_NX; ++j) {{", *(f"    {line}" for line in column), "}"]
+        column += [f"J[{i} * {states} + j] = {tangent(variable)};" for i, variable in enumerate(linear.results)]
+        return [*lines, f"for (int j = 0; j < {states}; ++j) {{", *(f"    {line}" for line in column), "}"]
 
     def _statements(self, program: Program, slopes: bool, argument: str = "") -> tuple[list[str], list[Term]]:
         """Definitions of what is named, shared or long, and the expressions of the results.
@@ -109,6 +134,10 @@ class Printer:
             return f"{stem}{temporaries[stem]}"
 
         def read(vector: str, signals: Sequence[str], i: int) -> Term:
+            if argument or (vector == "u" and self.inputs is not None):
+                return Term(argument or (self.inputs or {})[i])
+            if i >= len(signals):
+                return Term(f"x[{self.extra_states[i - len(signals)]}]")
             local = names.of(vector, signals[i])
             lines.append(f"const double {local} = {vector}[{self.index(vector, signals[i])}];")
             return Term(local)
@@ -124,6 +153,7 @@ class Printer:
 
         def keep(op: str, function: Callable[..., Term], *arguments: Any) -> Term:
             index, term = next(indices), function(*arguments)
+            self.used[op].add(program.nodes[index].value)
             simple = not program.nodes[index].args or op == "net"
             label = None if simple else program.labels.get(index)
             if simple or not (label or (uses[index] > 1 and op != "result") or len(term.text) > _LONGEST_INLINE):
@@ -136,7 +166,7 @@ class Printer:
         table |= {op: partial(_infix, *form) for op, form in _INFIX.items()}
         table |= {
             "const": lambda value: Term(literal(value), _PREFIX if literal(value).startswith("-") else _ATOM),
-            "state": (lambda _: Term(argument)) if argument else partial(read, "x", system.states),
+            "state": partial(read, "x", system.states),
             "input": partial(read, "u", system.inputs),
             "param": lambda i: Term(names.of("p", system.params[i])),
             "time": lambda: Term("t"),
@@ -144,10 +174,31 @@ class Printer:
             "neg": lambda a: Term(f"-{a.within(_ATOM)}", _PREFIX),
             "not": lambda a: Term(f"!{a.within(_ATOM)}", _PREFIX),
             "where": lambda *parts: Term("{} ? {} : {}".format(*(part.within(_LOGIC) for part in parts)), _CHOICE),
+            "cell": lambda knots, x: Term(f"cell({self._array(knots)}, {len(knots)}, {x.text})"),
+            "entry": lambda numbers, i: Term(f"{self._array(numbers)}[(int){i.within(_ATOM)}]"),
+            "param_at": lambda place, i: Term(f"{self.entries(place[0])}[(int){i.within(_ATOM)}]"),
             "net": call,
             "result": lambda j, called: Term(f"{called.text}[{j}]"),
         }
         return lines, program.run({op: partial(keep, op, function) for op, function in table.items()})
+
+    def _array(self, numbers: tuple[float, ...]) -> str:
+        if numbers not in self.arrays:
+            prefix, table = next(_roles(self.system, numbers), ("table", "numbers"))
+            self.arrays[numbers] = self.names.of(prefix, table, variant=numbers)
+        return self.arrays[numbers]
+
+
+def _roles(system: System, numbers: tuple[float, ...]) -> Iterator[tuple[str, str]]:
+    """What a list of numbers is to each table that has it, and the table's name."""
+    for name, table in system.tables.items():
+        if numbers == table.y:
+            yield "table", name
+        for knots in table.x:
+            rising = np.array(knots) * np.sign(knots[1] - knots[0])
+            for role, values in (("knots", rising), ("widths", np.diff(rising)), ("per_width", 1 / np.diff(rising))):
+                if numbers == tuple(values):
+                    yield role, name
 
 
 def _apply(function: str, *arguments: Term) -> Term:

@@ -18,9 +18,10 @@ _HEADERS = (
 
 
 def identifier(name: str) -> str:
-    """ASCII letters, digits and underscores that recall `name`: θ' gives theta_dot, and y[k-1] gives y_lag1."""
+    """An ASCII identifier that recalls `name`: θ' gives theta_dot, y[k-1] y_lag1 and A[0,1] A_0_1."""
     name = re.sub(r"\[k-(\d+)\]", r"_lag\1", name)
     name = re.sub(r"'+", lambda primes: "_" + "d" * len(primes[0]) + "ot", name)
+    name = re.sub(r"\[(\d[\d,]*)\]", r"_\1", name)
     spelt = "".join(map(_spell, unicodedata.normalize("NFKD", name)))
     return re.sub("_+", "_", spelt)[:_LONGEST]
 

@@ -1,8 +1,5 @@
 """Exported C, compiled strictly and held to our simulation."""
 
-import ctypes
-import shutil
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +14,7 @@ from engines.examples import (
     rlc,
     robertson,
 )
+from export.compiler import STRICT, as_c, needs_compiler  # noqa: F401
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -29,31 +27,7 @@ from physid.errors import ModelError
 from physid.export.c import to_c
 from physid.symbolic.declarations import Net
 
-pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
-STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
-
-
-@pytest.fixture(scope="session")
-def build(tmp_path_factory):
-    """Compiles exported files, and gives a function that calls into them."""
-
-    def compiled(files, flags=("-O1",)):
-        folder, stem = tmp_path_factory.mktemp("c"), next(iter(files))[:-2]
-        for name, text in files.items():
-            (folder / name).write_text(text, encoding="utf-8")
-        command = ["cc", *STRICT, *flags, "-I.", "-shared", "-fPIC", f"{stem}.c", "-lm", "-o", "model.so"]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        library = ctypes.CDLL(str(folder / "model.so"))
-        return lambda function, *arguments: getattr(library, f"{stem}_{function}")(*map(as_c, arguments))
-
-    return compiled
-
-
-def as_c(value):
-    if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(value.ctypes.data)
-    return ctypes.c_double(value) if isinstance(value, float) else value
+pytestmark = needs_compiler
 
 
 def assert_reproduces(call, dynamics, record, x0):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from physid.arrays import Array
-from physid.data.hold import HOLDS
 from physid.data.record import MAX_JITTER
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import SOLVERS
@@ -107,16 +106,6 @@ def check_solver(solver: Any, system: System, substeps: Any, adjoint: bool, with
         raise OptionError('rtol and atol need an adaptive solver, such as solver="dopri5". The others take substeps.')
     if solver in ADAPTIVE and substeps is not None:
         raise OptionError(f"The solver {solver!r} chooses its own steps. Give it rtol and atol in place of substeps.")
-
-
-def holds(hold: Any, system: System) -> list[str]:
-    """The hold of each input, from one for all or a mapping by name, in which "zero" may be left out."""
-    named = hold if isinstance(hold, Mapping) else dict.fromkeys(system.inputs, hold)
-    for kind in named.values() if isinstance(hold, Mapping) else [hold]:
-        check_choice("hold", kind, HOLDS)
-    for name in named:
-        check_choice("input in hold:", name, system.inputs)
-    return ["zero" if system.discrete else named.get(name, "zero") for name in system.inputs]
 
 
 def check_arguments(x0: Tensor, inputs: Tensor, *parameters: Tensor) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,10 +15,22 @@ from physid.engines.guards import with_guards
 from physid.engines.schemes import SCHEMES
 from physid.engines.torch.programs import BoundProgram
 from physid.engines.torch.stepping import Interval, Stepper
+from physid.errors import OptionError
 from physid.symbolic.graph import Program
+from physid.symbolic.system import System
 
 # (states (batch, nx), the interval, its number) -> the states at its end
 Advance = Callable[[Tensor, Interval, int], Tensor]
+
+
+def refuse_timing(system: System, impulses: Sequence[int], purpose: str) -> None:
+    """Eager torch steps through the equations as they are written, and so can carry only their switches."""
+    used = [name for name in system.features if name in ("dead times", "input derivatives", "events")]
+    if used := used + ["impulses"] * bool(impulses):
+        raise OptionError(
+            f"This simulation has {' and '.join(used)}, which the torch module cannot carry in {purpose}. It has "
+            "their values and first reverse-mode derivatives with physid's own solvers."
+        )
 
 
 @dataclass(frozen=True)

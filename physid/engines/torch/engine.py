@@ -15,7 +15,7 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Engine, Pullback, Trajectory
 from physid.engines.grid import Grid, Windows
 from physid.engines.guards import with_guards
-from physid.engines.torch.nets import NetModule
+from physid.engines.torch.nets import NetModule, flat_theta
 from physid.engines.torch.programs import BoundProgram
 from physid.engines.torch.stepping import Interval, Stepper
 from physid.engines.torch.tensors import row_jacobians, to_numpy
@@ -51,7 +51,7 @@ class TorchEngine(Engine):
             with torch.enable_grad():
                 total = torch.stack([(a * _tensor(b)).sum() for a, b in zip(results, gradient, strict=True)]).sum()
             of_starts, *of_theta = torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
-            return _flat_theta(nets, of_theta), to_numpy(of_starts)
+            return flat_theta(nets, of_theta), to_numpy(of_starts)
 
         return Trajectory(*map(to_numpy, results)), pullback
 
@@ -154,7 +154,7 @@ class TorchEngine(Engine):
                 of_states, *of_theta = row_jacobians(results, leaves)
                 table[at, part, :nx] = of_states.numpy()
                 if with_theta:
-                    table[at, part, nx:] = _flat_theta(nets, of_theta)
+                    table[at, part, nx:] = flat_theta(nets, of_theta)
         return table[:, :nx], table[:, nx:]
 
 
@@ -175,11 +175,3 @@ def _chain(jacobians: Array, tangents: Array) -> Array:
     result = jacobians[:, :, :nx] @ tangents
     result[:, :, nx:] += jacobians[:, :, nx:]
     return result
-
-
-def _flat_theta(nets: Mapping[str, NetModule], tensors: list[Tensor]) -> Array:
-    """Tensors like the parameters and then like each net's weights, in the layout of θ."""
-    pieces, start = [tensors[0]], 1
-    for net in nets.values():
-        pieces += net.flatten(tensors[start : (start := start + len(net.weights))])
-    return torch.cat(pieces, -1).numpy()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from physid.arrays import Array
-from physid.data.hold import HOLDS, hold_polynomials
+from physid.data.hold import HOLDS, IMPULSE, hold_polynomials
 from physid.errors import OptionError
 
 # How many samples around an interval shape its spline, which forgets at least half with every knot.
@@ -19,15 +19,15 @@ _REACH = 112
 def held_inputs(time: Array | None, u: Tensor, hold: str | Sequence[str]) -> Tensor:
     """`hold_polynomials` for a batch: (batch, time, nu) -> (batch, time, degree + 1, nu).
 
-    `hold` is one for all inputs, or one for each. Only a cubic hold needs the times.
+    `hold` is one for all inputs, or one for each. An impulse keeps its area. Only a cubic hold needs the times.
     """
     if not isinstance(hold, str):
         if len(set(hold)) < 2:
             return held_inputs(time, u, next(iter(hold), "zero"))
-        terms = 1 + max(HOLDS[kind] for kind in hold)
+        terms = 1 + max(HOLDS.get(kind, 0) for kind in hold)
         columns = [held_inputs(time, u[..., i : i + 1], kind) for i, kind in enumerate(hold)]
         return torch.cat([torch.nn.functional.pad(part, (0, 0, 0, terms - part.shape[2])) for part in columns], -1)
-    if hold == "zero":
+    if hold in ("zero", IMPULSE):
         return u[:, :, None]
     if hold == "linear":
         return torch.stack([u, u.diff(dim=1, append=u[:, -1:])], 2)

@@ -17,22 +17,25 @@ import torch
 from torch import Tensor
 
 from physid.arrays import Array
+from physid.engines.compiled.hybrid_engine import HybridEngine
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Engine, Trajectory
 from physid.engines.simulation import make_engine
 from physid.engines.torch import arguments, eager, steps
+from physid.engines.torch.input_gradients import input_gradients
 from physid.engines.torch.nets import stack_functions, with_constants
 from physid.engines.torch.tensors import has_values, inspect_values, members, to_numpy
+from physid.errors import OptionError
 
 Tensors = tuple[Tensor, ...]
 
 
 def simulate(
-    dynamics: Dynamics, time: Array, x0: Tensor, inputs: Tensor, theta: Tensor, constants: Tensor
+    dynamics: Dynamics, time: Array, impulses: list[int], x0: Tensor, inputs: Tensor, theta: Tensor, constants: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The states and the outputs, (batch, time, ...). `constants` are those of each `NetModule` in turn."""
     differentiable = torch.is_grad_enabled() and any(part.requires_grad for part in (x0, inputs, theta))
-    return _Simulate.apply(_Job(dynamics, time, differentiable), constants, x0, inputs, theta)
+    return _Simulate.apply(_Job(dynamics, time, impulses, differentiable), constants, x0, inputs, theta)
 
 
 @dataclass(eq=False)
@@ -41,6 +44,7 @@ class _Job:
 
     dynamics: Dynamics
     time: Array
+    impulses: list[int]  # the inputs that are
     remember: bool  # whether to keep for a reverse sweep what it would otherwise find again
     with_inputs: bool = True  # whether that sweep must give the gradient to the inputs
     _run: tuple[Engine, Trajectory] | None = None
@@ -48,11 +52,11 @@ class _Job:
 
     def for_members(self) -> _Job:
         """The job of all the members of a `vmap`, which have nothing in common to remember."""
-        return _Job(self.dynamics, self.time, remember=False, with_inputs=self.with_inputs)
+        return _Job(self.dynamics, self.time, self.impulses, remember=False, with_inputs=self.with_inputs)
 
     def values(self, constants: Tensor, x0: Tensor, inputs: Tensor, theta: Tensor) -> Tensors:
         dynamics, sweep = self._dynamics(constants, x0, inputs, theta), None
-        grid = steps.batch_grid(self.time, to_numpy(inputs))
+        grid = steps.batch_grid(self.time, to_numpy(inputs), self.impulses)
         if self.remember and (dynamics.substeps or dynamics.system.discrete):
             engine = make_engine(dynamics, grid, dynamics.scheme_name)
             engine.substeps *= 1 if dynamics.system.discrete else dynamics.substeps or 1
@@ -72,21 +76,29 @@ class _Job:
             job.values(constants, x0, inputs, theta)
             return job.gradients(constants, x0, inputs, theta, *bars)
         engine, run = self._run
-        sweep: Callable[..., tuple[Array, Array]] | None = self._sweep
+        sweep: Any = self._sweep
         if sweep is None:
             engine = steps.for_derivatives(engine, run)
             sweep = engine.simulate_with_pullback(engine.dynamics.theta, engine.grid.records, to_numpy(x0))[1]
-        self._sweep = sweep
+        self._run, self._sweep = (engine, run), sweep
         states_bar, outputs_bar = (to_numpy(bar).reshape(len(run.states), -1) for bar in bars)
         bar, of_inputs = Trajectory(states_bar, outputs_bar, np.zeros(x0.shape)), np.zeros(engine.grid.inputs.shape)
-        of_theta, of_starts = self._sweep(bar, of_inputs) if self.with_inputs else self._sweep(bar)
+        located = isinstance(engine, HybridEngine) or bool(self.impulses)
+        of_theta, of_starts = sweep(bar, of_inputs) if self.with_inputs and not located else sweep(bar)
+        if self.with_inputs and located and of_inputs.size:
+            of_inputs = input_gradients(engine, to_numpy(x0), bar, self.impulses)
         return _like(of_starts, x0), _like(of_inputs.reshape(inputs.shape), inputs), _like(of_theta, theta)
 
     def eager_values(self, constants: Tensor, x0: Tensor, inputs: Tensor, theta: Tensor) -> Tensors:
         def choose(constants: Tensor, x0: Tensor, inputs: Tensor, theta: Tensor) -> Engine:
             dynamics, grid = self._dynamics(constants, x0, inputs, theta), steps.batch_grid(self.time, to_numpy(inputs))
-            return steps.for_derivatives(*steps.simulate_batch(dynamics, grid, to_numpy(x0)))
+            return steps.for_eager(dynamics, grid, to_numpy(x0), differentiable=True)[0]
 
+        eager.refuse_timing(self.dynamics.system, self.impulses, "second or forward-mode derivatives")
+        if not self.dynamics.compilable:
+            raise OptionError(
+                "With these switches, second or forward-mode derivatives need nets that are plain stacks."
+            )
         plant = eager.Plant(self.dynamics, theta, stack_functions(self.dynamics, theta, constants))
         advance = plant.by_scheme(partial(inspect_values, choose, constants, x0, inputs, theta))
         return plant.simulate(advance, torch.from_numpy(self.time), x0, inputs)
@@ -184,4 +196,4 @@ def _push(function: Callable[..., Tensors], primals: Sequence[Tensor], tangents:
 
 
 def _like(array: Array, tensor: Tensor) -> Tensor:
-    return torch.from_numpy(array).to(tensor.dtype)
+    return torch.from_numpy(array).to(tensor)

@@ -15,18 +15,30 @@ from torch import Tensor, nn
 
 from physid.arrays import Array
 from physid.data import options
+from physid.data.hold import IMPULSE
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Engine
+from physid.engines.holds import named_holds, require_derivatives
+from physid.engines.points import Points
 from physid.engines.simulation import with_solver
+from physid.engines.starts import balance, declared_starts
 from physid.engines.torch import arguments, checkpoints, kernels, steps
 from physid.engines.torch.diffeq import METHODS, Integrator
-from physid.engines.torch.eager import Advance, Plant
+from physid.engines.torch.eager import Advance, Plant, refuse_timing
 from physid.engines.torch.holds import held_inputs
 from physid.engines.torch.nets import NetModule
-from physid.engines.torch.tensors import has_values, inspect_values, is_symbolic, to_numpy
-from physid.errors import OptionError, check_choice
+from physid.engines.torch.tensors import (
+    Answer,
+    has_values,
+    inspect_values,
+    is_symbolic,
+    to_numpy,
+    with_implicit_gradient,
+)
+from physid.errors import OptionError, SimulationError, check_choice
 from physid.symbolic.declarations import Param
 from physid.symbolic.graph import Program
+from physid.symbolic.hybrid import hybrid
 
 
 class TorchModel(nn.Module):
@@ -101,6 +113,25 @@ class TorchModel(nn.Module):
         """The outputs (..., ny), from the arguments of `rates`."""
         return self._evaluate(self._dynamics.system.observations, x, u, t)
 
+    def initial(self, x: Any, u: Any = None, t: float = 0.0) -> Tensor:
+        """`x` (..., nx) with the declared initial states put in, from the first inputs `u` (..., nu).
+
+        A steady state is sought first from its value in `x`. Gradients flow through all of them.
+        """
+        system, plant = self._dynamics.system, Plant(self._dynamics, self._values(), self._nets())
+        point = arguments.points(x, u, t, system, self.scale)
+        state, inputs, time = (part.reshape(point[2].numel(), *part.shape[point[2].ndim :]) for part in point)
+        declared, imbalance = map(plant.bind, balance(system))
+        if system.steady:
+            root, *others = self._inspect(self._dynamics, _steady_starts, state, inputs, time)
+            if others:
+                raise OptionError("vmap cannot map over steady starts. Give `initial` the whole batch.")
+            steady = [i for i, name in enumerate(self.states) if name in system.steady]
+            state = state.index_copy(1, torch.tensor(steady, device=state.device), state.new_tensor(root[:, steady]))
+            with _outside_inference_mode():
+                state = with_implicit_gradient(lambda state: imbalance(state, inputs, time), state, steady)
+        return self._like_arguments(declared(state, inputs, time).reshape(point[0].shape), x, u)
+
     def forward(
         self,
         x0: Any,
@@ -136,6 +167,8 @@ class TorchModel(nn.Module):
     ) -> Tensor:
         """The state (batch, nx) one sample after `x`, with `u` (batch, nu) held. The rest is as for a call."""
         system = self._dynamics.system
+        if timing := [name for name in system.features if name in ("dead times", "input derivatives")]:
+            raise OptionError(f"One step cannot carry {' and '.join(timing)}. Call the module with all the inputs.")
         dt = (self._dynamics.dt or float(system.discrete) or None) if dt is None else options.positive("dt", dt)
         if dt is None:
             raise OptionError("This model has no sample time of its own. Give dt.")
@@ -171,17 +204,49 @@ class TorchModel(nn.Module):
         self, dynamics: Dynamics, x0: Any, u: Any, t: Any, hold: Any, integrator: Callable[..., Integrator] | None
     ) -> tuple[Tensor, Tensor]:
         """The states and the outputs, by the kernels wherever they can do what is asked."""
-        holds, (times, time) = arguments.holds(hold, dynamics.system), arguments.sample_times(t, dynamics)
-        x, samples, batched = arguments.simulation_batch(x0, u, len(times), dynamics.system, self.scale)
-        inputs = held_inputs(time, samples, holds)
-        on_cpu = self.scale.device.type == "cpu" and not is_symbolic() and not torch.jit.is_tracing()
-        numbers = self._numbers() if on_cpu and not integrator else None
+        system, holds = dynamics.system, named_holds(hold, dynamics.system)
+        require_derivatives(system, holds)
+        impulses = [i for i, kind in enumerate(holds) if kind == IMPULSE]
+        times, time = arguments.sample_times(t, dynamics)
+        x, samples, batched = arguments.simulation_batch(x0, u, len(times), system, self.scale)
+        inputs, numbers = held_inputs(time, samples, holds), None
+        if integrator or is_symbolic() or torch.jit.is_tracing():
+            refuse_timing(system, impulses, "torchdiffeq's solvers" if integrator else "torch.export")
+        elif self.scale.device.type != "cpu" or (numbers := self._numbers()) is None:
+            found = hybrid(system, inputs.shape[2] - 1, impulses)
+            if found and not found.plain:  # only the driver can locate these, whatever the nets and the device
+                dynamics, numbers = self._for_the_driver(dynamics)
         if numbers and time is not None:
-            states, outputs = kernels.simulate(dynamics, time, x, inputs, *numbers)
+            states, outputs = kernels.simulate(dynamics, time, impulses, x, inputs, *numbers)
         else:
             with _outside_inference_mode():
                 states, outputs = self._eager(dynamics, times, time, x.clone(), inputs.clone(), integrator)
         return (states, outputs) if batched else (states[0], outputs[0])
+
+    def _for_the_driver(self, dynamics: Dynamics) -> tuple[Dynamics, tuple[Tensor, Tensor]]:
+        """The dynamics with the nets as they are now, θ, and the constants."""
+        present, nets = self._inspect(dynamics, lambda present: present)[0], self._nets()
+        theta, constants = [self._values()], [self.scale.new_empty(0)]
+        for name, net in nets.items():
+            theta += net.flatten(net.weights)
+            constants += [
+                net.center,
+                net.spread,
+                net.offset,
+                net.scale,
+                net.scale.new_tensor(present.networks[name].frozen),
+            ]
+        return present, (torch.cat(theta), torch.cat(constants))
+
+    def _inspect(self, dynamics: Dynamics, function: Callable[..., Answer], *tensors: Tensor) -> list[Answer]:
+        """`inspect_values`, with the dynamics at this module's present numbers as the function's first argument."""
+        own = [*self.parameters(), *self.buffers()]
+
+        def with_present(*plain: Tensor) -> Answer:
+            swaps: dict[int, Any] = {id(old): nn.Parameter(new, False) for old, new in zip(own, plain, strict=False)}
+            return function(copy.deepcopy(self, swaps | {id(self._dynamics): dynamics})._snapshot(), *plain[len(own) :])
+
+        return inspect_values(with_present, *own, *tensors)
 
     def _numbers(self) -> tuple[Tensor, Tensor] | None:
         """θ and the nets' constants, if the kernels can run every net."""
@@ -214,24 +279,11 @@ class TorchModel(nn.Module):
                 raise OptionError("torchdiffeq's solvers do not work inside torch.func. Leave solver out, or use rk4.")
             advance: Advance = integrator(plant, differentiable).advance
         else:
-            own = [*self.parameters(), *self.buffers()]
-            choose = partial(self._choose_steps, dynamics, time, differentiable, own)
-            advance = plant.by_scheme(partial(inspect_values, choose, x, inputs, *own))
+            choose = partial(_choose_steps, time, differentiable)
+            advance = plant.by_scheme(partial(self._inspect, dynamics, choose, x, inputs))
         results = plant.simulate(advance, times, x, inputs)
         inspect_values(partial(arguments.check_results, dynamics.system, time), *results)
         return results
-
-    def _choose_steps(
-        self, dynamics: Dynamics, time: Array, differentiable: bool, own: list[Tensor], *plain: Tensor
-    ) -> Engine:
-        """From the plain values of x0, the inputs, and the module's `own` tensors, which torch.func may wrap."""
-        x, inputs, *values = plain
-        swaps: dict[int, Any] = {id(old): nn.Parameter(new, False) for old, new in zip(own, values, strict=True)}
-        present = copy.deepcopy(self, swaps | {id(self._dynamics): dynamics})._snapshot()
-        engine, run = steps.simulate_batch(present, steps.batch_grid(time, to_numpy(inputs)), to_numpy(x))
-        results = (torch.from_numpy(part.reshape(len(x), len(time), -1)) for part in (run.states, run.outputs))
-        arguments.check_results(dynamics.system, time, *results)
-        return steps.for_derivatives(engine, run) if differentiable else engine
 
     def _values(self) -> Tensor:
         free = self.scale if self.relative is None else self.scale * self.relative
@@ -250,6 +302,8 @@ class TorchModel(nn.Module):
         )
 
     def _evaluate(self, program: Program, x: Any, u: Any, t: Any) -> Tensor:
+        if program.uses("delayed"):
+            raise OptionError("These equations use dead times or input derivatives, which one point lacks. Simulate.")
         point = arguments.points(x, u, t, self._dynamics.system, self.scale)
         return self._like_arguments(Plant(self._dynamics, self._values(), self._nets()).bind(program)(*point), x, u)
 
@@ -274,6 +328,20 @@ class TorchModel(nn.Module):
             differentiable=differentiable,
             adjoint=(values, *self.nets.parameters()) if adjoint else None,
         )
+
+
+def _steady_starts(dynamics: Dynamics, *point: Tensor) -> Array:
+    values = declared_starts(dynamics, dynamics.theta, Points(*map(to_numpy, point)), slopes=False).values
+    if not np.isfinite(values).all():
+        raise SimulationError("No single equilibrium was found at these inputs. Give other first guesses in x.")
+    return values
+
+
+def _choose_steps(time: Array, differentiable: bool, dynamics: Dynamics, x: Tensor, inputs: Tensor) -> Engine:
+    engine, run = steps.for_eager(dynamics, steps.batch_grid(time, to_numpy(inputs)), to_numpy(x), differentiable)
+    results = (torch.from_numpy(part.reshape(len(x), len(time), -1)) for part in (run.states, run.outputs))
+    arguments.check_results(dynamics.system, time, *results)
+    return engine
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -127,6 +127,14 @@ class NetModule(nn.Module):
         for name, weight in module.named_parameters():
             weight.requires_grad_(name in self._weight_names)
         return network.with_module(module)
+
+
+def flat_theta(nets: Mapping[str, NetModule], tensors: list[Tensor]) -> Array:
+    """Tensors like the parameters and then like each net's weights, in the layout of θ."""
+    pieces, start = [tensors[0]], 1
+    for net in nets.values():
+        pieces += net.flatten(tensors[start : (start := start + len(net.weights))])
+    return torch.cat(pieces, -1).numpy()
 
 
 def with_constants(dynamics: Dynamics, constants: Array) -> Dynamics:

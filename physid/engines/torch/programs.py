@@ -134,4 +134,4 @@ class BoundProgram:
         columns = [
             values[slot] if values[slot].shape == shape else values[slot].expand(shape) for slot in self._results
         ]
-        return torch.stack(columns, -1)
+        return torch.stack(columns, -1) if columns else x.new_zeros((*shape, 0))

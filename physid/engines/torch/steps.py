@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from physid.arrays import Array
+from physid.engines.compiled.engine import CompiledEngine
+from physid.engines.compiled.hybrid_engine import HybridEngine
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Engine, Trajectory
 from physid.engines.grid import Grid, Windows
 from physid.engines.simulation import choose_stepping, simulation_accuracy
+from physid.engines.torch.engine import TorchEngine
 from physid.symbolic.declarations import Param
 
 # A nudge of this share of a signal's size, followed to this tolerance, gives a sample's derivatives to about 1e-5.
@@ -21,14 +25,17 @@ _AT_ZERO = 1e-6
 _SWITCHED_ON = 1.37e-3
 
 
-def batch_grid(time: Array, inputs: Array) -> Grid:
-    """Each member of a batch as a record. `inputs` is (batch, time, degree + 1, nu)."""
+def batch_grid(time: Array, inputs: Array, impulses: Sequence[int] = ()) -> Grid:
+    """Each member of a batch as a record. `inputs` is (batch, time, degree + 1, nu); of `impulses`, it holds areas."""
     batch, samples, *polynomial = inputs.shape
     records = Windows(np.arange(batch) * samples, np.full(batch, samples))
     times, step = np.empty((batch, samples)), np.zeros((batch, samples))
     times[:], step[:, :-1] = time, time[1:] - time[:-1]
     held = np.ascontiguousarray(inputs).reshape(batch * samples, *polynomial)
-    return Grid(times.ravel(), step.ravel(), held, records, ())
+    if not impulses:
+        return Grid(times.ravel(), step.ravel(), held, records, ())
+    pulsed = np.isin(np.arange(held.shape[2]), impulses)
+    return Grid(times.ravel(), step.ravel(), held * ~pulsed, records, (), held[:, 0] * pulsed)
 
 
 def unbounded(dynamics: Dynamics, theta: Array) -> Dynamics:
@@ -42,6 +49,18 @@ def unbounded(dynamics: Dynamics, theta: Array) -> Dynamics:
 
 def simulate_batch(dynamics: Dynamics, grid: Grid, starts: Array) -> tuple[Engine, Trajectory]:
     return choose_stepping(dynamics, grid, grid.records, starts, simulation_accuracy(dynamics))
+
+
+def for_eager(dynamics: Dynamics, grid: Grid, starts: Array, differentiable: bool) -> tuple[Engine, Trajectory]:
+    """An engine whose steps suit eager torch, which does not locate switches, and what it simulated."""
+    engine, run = simulate_batch(dynamics, grid, starts)
+    if differentiable and np.isfinite(run.states).all():
+        engine = for_derivatives(engine, run)
+    if isinstance(engine, HybridEngine):
+        blind = (CompiledEngine if dynamics.compilable else TorchEngine)(dynamics, grid, engine.solver)
+        blind.simulate(dynamics.theta, grid.records, starts, simulation_accuracy(dynamics))
+        engine.substeps = np.maximum(engine.substeps, blind.substeps)
+    return engine, run
 
 
 def for_derivatives(engine: Engine, run: Trajectory) -> Engine:

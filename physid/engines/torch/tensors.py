@@ -90,3 +90,14 @@ def linearised(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor,
         value = function(point)
         jacobian = row_jacobians(value, [point])[0]
     return value.detach(), jacobian.detach().nan_to_num(0, 0, 0)
+
+
+def with_implicit_gradient(residual: Callable[[Tensor], Tensor], x: Tensor, unknowns: list[int]) -> Tensor:
+    """x (rows, nx), whose `unknowns` make the residual vanish, with their gradient by the implicit function theorem."""
+    if not torch.is_grad_enabled():
+        return x
+    matrix = linearised(residual, x)[1][:, :, unknowns]
+    # A root at which the slope is lost, as an empty tank's, counts as fixed.
+    inverse = torch.linalg.inv_ex(matrix)[0].nan_to_num(0, 0, 0)
+    change = (inverse @ residual(x)[..., None])[..., 0]
+    return x.index_add(1, torch.tensor(unknowns, device=x.device), change.detach() - change)

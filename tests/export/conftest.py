@@ -1,0 +1,1 @@
+from export.compiler import build  # noqa: F401
