@@ -120,3 +120,12 @@ def test_a_fit_compiles_a_module_and_gives_back_one_of_its_kind(tmp_path):
     assert type(net.layers) is Own and not loaded.nets["f"].opaque
     assert_allclose(net(torch.tensor(points)).detach(), result.model.nets["f"](points))
     torch.testing.assert_close(own.state_dict(), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("activation", [nn.GELU(), nn.ELU(), nn.Softplus(threshold=40), nn.Mish()], ids=str)
+def test_compiled_activations_are_accurate_to_rounding(activation):
+    own, z = nn.Sequential(nn.Linear(1, 1, bias=False), activation), np.append(np.linspace(-12, 12, 999), [-1e3, 1e3])
+    nn.init.ones_(own[0].weight)
+    model = physid.Model("x' = 0; y = f(u)", inputs=["u"], outputs=["y"], nets={"f": own})
+    run = model.simulate(physid.Data({"u": z}, dt=1), x0=0, engine="compiled")
+    assert_allclose(run["y"], activation(torch.tensor(z)), rtol=2e-15, atol=12 * 4e-16)  # z times a rounded gate

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
+from numpy.polynomial import chebyshev
 
 from physid.arrays import Array
 from physid.engines.compiled.code import Code, Value
@@ -15,6 +17,8 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.layers import Activation, Layer
 
 _LANES = 32
+# Where erf reaches 1 in double precision, and the degree at which the error of its polynomial reaches rounding.
+_ERF_IS_ONE, _ERFCX_DEGREE = 6.0, 17
 
 # Writes or adds a vector: (value, pointer, index).
 Sink = Callable[[Value, Value, int], None]
@@ -188,17 +192,44 @@ def _activate(code: Code, activation: Activation | None, z: Value) -> list[Value
     """An activation and its slope."""
     if activation is None:
         return [z, code.broadcast(1, z.type)]
-    lane_by_lane = {op: partial(_call_in_lanes, code, op) for op in ("erf", "expm1", "log1p")}
+    functions = {"expm1": _expm1, "exp": _exp, "log1p": _log1p, "erf": _erf}
     leaves = {"state": lambda _: z, "const": lambda number: code.broadcast(number, z.type)}
-    return activation.program().run(code.operations() | lane_by_lane | leaves)
+    return activation.program().run(code.operations() | {op: partial(f, code) for op, f in functions.items()} | leaves)
 
 
-def _call_in_lanes(code: Code, function: str, z: Value) -> Value:
-    """A function of the C library, which has no form for vectors."""
-    if not isinstance(z.type, ir.VectorType):
-        return code.call(function, z)
-    room = code.array(z.type.count)
-    code.store(z, room)
-    for lane in code.range(0, z.type.count):
-        code.store(code.call(function, code.load(room, lane)), room, lane)
-    return code.load(room, 0, z.type.count)
+# The C library has no forms for vectors, so these stay in registers. They have an absolute error of about 1e-16, and
+# the activations give the exponentials no positive argument.
+
+
+def _expm1(code: Code, z: Value) -> Value:
+    half = code.tanh(code.mul(z, 0.5))
+    return code.div(code.add(half, half), code.sub(1, half))
+
+
+def _exp(code: Code, z: Value) -> Value:
+    return code.add(_expm1(code, z), 1)
+
+
+def _log1p(code: Code, z: Value) -> Value:
+    return code.call("log", code.add(z, 1))
+
+
+def _erf(code: Code, z: Value) -> Value:
+    """±(1 − exp(−z²) · erfcx |z|)."""
+    size = code.call("abs", z)
+    size = code.where(code.compare(">", size, _ERF_IS_ONE), _ERF_IS_ONE, size)
+    t, total = code.div(code.sub(code.mul(size, 2), _ERF_IS_ONE / 2), code.add(size, _ERF_IS_ONE / 2)), 0.0
+    for coefficient in reversed(_erfcx_polynomial()):
+        total = code.add(code.mul(total, t), coefficient)
+    value = code.sub(1, code.mul(_exp(code, code.mul(code.mul(size, size), -1)), total))
+    return code.where(code.compare("<", z, 0), code.mul(value, -1), value)
+
+
+@cache
+def _erfcx_polynomial() -> list[float]:
+    """exp(x²) erfc(x) from 0 to X = `_ERF_IS_ONE`, in powers of t = (2x − X/2) / (x + X/2), which spans −1 to 1."""
+
+    def erfcx(t: Array) -> list[float]:
+        return [math.exp(x * x) * math.erfc(x) for x in _ERF_IS_ONE / 2 * (1 + t) / (2 - t)]
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(lambda t: np.array(erfcx(t)), _ERFCX_DEGREE)).tolist()
