@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -37,3 +38,16 @@ def test_a_part_imports_only_earlier_parts(path):
     part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
     assert part in ORDER, f"Give {part} its place in ORDER."
     assert set(imported_parts(path.read_text("utf-8"))) <= set(ORDER[: ORDER.index(part) + 1])
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    paths = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in SOURCES}
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+
+    def imported(path):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                yield name if (name := f"{node.module}.{alias.name}") in paths else node.module
+
+    order = TopologicalSorter({name: set(imported(path)) & set(paths) for name, path in paths.items()}).static_order()
+    assert set(order) == set(paths)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,6 +17,7 @@ from physid.errors import DataError, FitError
 from physid.fitting.criteria.prediction import PredictionFit
 from physid.fitting.criteria.registry import REGISTRY
 from physid.fitting.empty_rows import on_every_row, without_empty_rows
+from physid.fitting.minimise import NUMERICAL_FAILURES, numerical_failure
 from physid.fitting.monitor import Iteration, Monitor
 from physid.fitting.noise import ROUNDING, Weighting
 from physid.fitting.options import Options
@@ -93,8 +93,14 @@ def run_fit(
 def _fit_once(
     dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
 ) -> Fit:
+    # Loading numba takes a while, and declaring or exporting a model needs none of it.
+    from physid.engines.compile_clock import COMPILE_CLOCK
+
     problem, dynamics = prepare(dynamics, records, options)
-    compile_seconds = _compile(problem, dynamics)
+    compiled_before = COMPILE_CLOCK.seconds
+    with COMPILE_CLOCK.running():
+        engine = make_engine(dynamics, problem.data.grid, dynamics.scheme_name, options.engine)
+        engine.prepare(reverse=problem.optimizer != "lm")
     monitor = Monitor(progress, partial(validation_error, problem, validation) if validation else None)
     problem = replace(problem, monitor=monitor)
     keep_freed_memory()
@@ -109,9 +115,11 @@ def _fit_once(
                 raise
             proposal = replace(held(problem, best), movable=best.trainable, status="interrupted")
             outcome = Outcome(options.criterion.replace("auto", "shooting"), simulated(problem, proposal))
+        except NUMERICAL_FAILURES as error:
+            raise numerical_failure(error) from error
         finally:
             monitor.close()
-        return _as_fit(problem, records, outcome, compile_seconds)
+        return _as_fit(problem, records, outcome, COMPILE_CLOCK.seconds - compiled_before)
 
 
 def prepare(dynamics: Dynamics, records: list[Data], options: Options) -> tuple[Problem, Dynamics]:
@@ -145,13 +153,6 @@ def _check_enough(dynamics: Dynamics, data: Measurements) -> None:
             )
     if not (data.grid.step > 0).any():
         raise DataError("A fit needs a record of two samples or more, at different times.")
-
-
-def _compile(problem: Problem, dynamics: Dynamics) -> float:
-    began = time.perf_counter()
-    engine = make_engine(dynamics, problem.data.grid, dynamics.scheme_name, problem.options.engine)
-    engine.prepare(reverse=problem.optimizer != "lm")
-    return time.perf_counter() - began
 
 
 def _as_fit(problem: Problem, records: list[Data], outcome: Outcome, compile_seconds: float) -> Fit:

@@ -29,6 +29,8 @@ _MOST_REFINEMENTS = 4
 _ITERATION_EFFORT, _SUBSTEP_EFFORT, _PRODUCT_EFFORT = 1e-3, 1.2e-8, 5e-11
 # An evaluation of the rates costs as much as this many columns, and an implicit substep as many explicit ones.
 _VALUE_COLUMNS, _IMPLICIT_COST = 16, 8
+# How LAPACK and Python's own floats end on numbers that have overflowed.
+NUMERICAL_FAILURES = (np.linalg.LinAlgError, OverflowError)
 
 
 def on_windows(problem: Problem, proposal: Proposal, horizon: int) -> Proposal:
@@ -63,6 +65,13 @@ def require_finite(problem: Problem, proposal: Proposal) -> Proposal:
         reason = divergence(proposal.dynamics, problem.data.grid, objective.windows, at.run)
         raise FitError(f"The fit cannot start from these values. {reason}")
     return proposal
+
+
+def numerical_failure(error: Exception) -> FitError:
+    return FitError(
+        f"The fit left the range of floating-point numbers ({error}). Guess the right order of magnitude for each "
+        "parameter, bound them, and use units in which the signals are neither tiny nor huge."
+    )
 
 
 def own_loss(problem: Problem) -> OutputLoss | None:

@@ -11,7 +11,9 @@ import physid
 from physid import Data, Model
 from physid.engines.simulation import make_engine
 from physid.fitting.criteria.multistep import Multistep, batches
+from physid.fitting.criteria.registry import REGISTRY
 from physid.fitting.monitor import Monitor
+from physid.fitting.options import CRITERIA
 from physid.solvers.measurements import Measurements
 
 CARTPOLE = runpy.run_path(str(Path(__file__).parents[2] / "models/cartpole.py"))
@@ -68,6 +70,10 @@ def test_every_criterion_with_every_optimizer(criterion, optimizer):
     settings = {"lr": 0.01, "iterations": 2000} if optimizer == "adam" else {}
     result = physid.fit(lag(), lag_data(0.002), criterion=criterion, optimizer=optimizer, **settings)
     assert values(result) == pytest.approx([1, 2], rel=0.02)
+
+
+def test_every_criterion_on_offer_is_registered():
+    assert set(CRITERIA) == set(REGISTRY)
 
 
 def test_the_engines_find_the_same_optimum():

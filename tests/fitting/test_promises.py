@@ -54,6 +54,14 @@ def test_no_fit_ends_worse_than_its_start(seed, factor, iterations):
     assert rmse(result.model, data) <= rmse(start, data) * (1 + 1e-4)
 
 
+@pytest.mark.parametrize("criterion", ["shooting", "simulation"])
+@pytest.mark.parametrize("optimizer", ["lm", "adam"])
+def test_a_fit_that_is_cut_short_keeps_a_good_guess(criterion, optimizer):
+    data, start = record(np.random.default_rng(0), noise=0.1), spring(TRUTH, initial=AT_REST)
+    result = physid.fit(start, data, criterion=criterion, optimizer=optimizer, iterations=1)
+    assert rmse(result.model, data) <= rmse(start, data) * (1 + 1e-4)
+
+
 @few(15)
 @given(
     seeds,

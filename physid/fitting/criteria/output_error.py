@@ -11,7 +11,7 @@ from physid.fitting.priors import Decay
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection.decay import fit_with_nets
 from physid.fitting.selection.decay_choice import DecayChoice
-from physid.fitting.selection.search import search
+from physid.fitting.selection.search import no_worse_than_guess, search
 from physid.fitting.sigma import RELATIVE, relative_to, sigma_by_output
 from physid.fitting.starts.excerpts import excerpt, on_all_rows
 from physid.fitting.starts.first import first_proposal
@@ -31,8 +31,11 @@ def fit_shooting(problem: Problem, dynamics: Dynamics) -> Outcome:
 def best_proposal(problem: Problem, dynamics: Dynamics) -> tuple[Proposal, DecayChoice | None]:
     """With nets as far as they earn their place."""
     if Decay.of(dynamics, None).applies(dynamics.trainable):
-        return fit_with_nets(problem, dynamics)
-    return search(problem, dynamics, dynamics.trainable).proposal, None
+        proposal, decay = fit_with_nets(problem, dynamics)
+    else:
+        proposal, decay = search(problem, dynamics, dynamics.trainable).proposal, None
+    better = no_worse_than_guess(problem, dynamics, proposal)
+    return better, decay if better is proposal else None
 
 
 def completed(problem: Problem, proposal: Proposal) -> Proposal:
@@ -44,7 +47,8 @@ def fit_simulation(problem: Problem, dynamics: Dynamics) -> Outcome:
     """By one free run of each record from the start."""
     problem = replace(problem, options=replace(problem.options, horizon=None))
     proposal = first_proposal(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
-    return Outcome("simulation", _with_relative_noise(problem, converge(problem, free_run(problem, proposal))))
+    found = no_worse_than_guess(problem, dynamics, converge(problem, free_run(problem, proposal)))
+    return Outcome("simulation", _with_relative_noise(problem, found))
 
 
 def _with_relative_noise(problem: Problem, proposal: Proposal) -> Proposal:

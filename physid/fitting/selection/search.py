@@ -11,7 +11,7 @@ from typing import NamedTuple
 from physid.arrays import Mask
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
-from physid.fitting.minimise import converge, iteration_effort
+from physid.fitting.minimise import NUMERICAL_FAILURES, converge, iteration_effort, numerical_failure
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection.judge import POOR, Verdict, best_of, judge
 from physid.fitting.starts import routes
@@ -59,6 +59,8 @@ def search(problem: Problem, dynamics: Dynamics, movable: Mask, effort: float = 
             verdict = judge(problem, converge(limited, proposal, best.deviance if best and best.sound else math.inf))
         except FitError as error:
             failure = failure or error
+        except NUMERICAL_FAILURES as error:
+            failure = failure or numerical_failure(error)
         else:
             verdicts.append(verdict)
             independent += [verdict] * attempt.independent
@@ -76,6 +78,20 @@ def search(problem: Problem, dynamics: Dynamics, movable: Mask, effort: float = 
     if best.proposal.status == "max_iterations" and problem.optimizer == "lm" and not problem.out_of_iterations:
         return judge(problem, converge(problem, replace(best.proposal, iterations=0)))
     return best
+
+
+def no_worse_than_guess(problem: Problem, guess: Dynamics, found: Proposal) -> Proposal:
+    """What was `found`, unless the guess as it stands does better. A fit that was cut short may never have tried it."""
+    verdict = judge(problem, found)
+    if not (guess.fitted or free_parameters(guess).any()) or (verdict.white and found.status == "converged"):
+        return found
+    try:
+        start = routes.PLAIN.follow(problem, guess, guess.trainable)
+    except FitError:
+        return found
+    if judge(problem, start).deviance >= verdict.deviance:
+        return found
+    return best_of([judge(problem, converge(problem, start)), verdict]).proposal
 
 
 def is_slow(problem: Problem, proposal: Proposal) -> bool:
