@@ -72,7 +72,8 @@ class _Trials:
         self._plain = Regression(self.linearised)
         self._base = problem.refit(records)
         self._ranges = {name: np.ptp(np.concatenate([r[name] for r in records])) for name in self._system.inputs}
-        self._signals = [u for u in self._system.inputs if all(IMPULSE not in record.holds([u]) for record in records)]
+        self._inputs = (self._system.declared or self._system).inputs
+        self._signals = [u for u in self._inputs if all(IMPULSE not in record.holds([u]) for record in records)]
         self._varying = [u for u in self._signals if any(np.ptp(record[u]) for record in records)]
 
     def holds(self) -> Iterator[Trial]:
@@ -84,7 +85,7 @@ class _Trials:
                 if any(set(record.holds(names)) != {hold} for record in self._records):
                     refit = self._problem.refit([self._held(record, names, hold) for record in self._records])
                     if self._explains_much(refit):
-                        name = names[0] if len(names) == 1 < len(self._system.inputs) else None
+                        name = names[0] if len(names) == 1 < len(self._inputs) else None
                         yield self._trial("hold", hold, name, refit)
 
     def _held(self, record: Data, names: list[str], hold: str) -> Data:

@@ -6,10 +6,11 @@ tests. This can break a symmetry of the system but not make one, so a symmetry o
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,13 +33,17 @@ def is_affine(network: Network) -> bool:
 
 
 class StandIn:
-    """Its parameters are the system's, and then the nets' `shifts` and the switches' `sharpnesses`."""
+    """Its parameters are the system's, and then the nets' `shifts` and the switches' `sharpnesses`. Its inputs are the
+    system's, and then two for each delayed signal.
+    """
 
     def __init__(self, dynamics: Dynamics, rng: np.random.Generator) -> None:
         self._dynamics, self._rng, self._graph = dynamics, rng, Graph()
         self._values = list(rng.uniform(0.5, 1.5, len(dynamics.params)))
         self._drawn: dict[object, int] = {}
         self._switches: dict[int, int] = {}
+        self._delayed: dict[object, int] = {}
+        self._inputs = len(dynamics.system.inputs)
         self._outputs: dict[tuple[str, tuple[int, ...]], list[int]] = {}
         self.calls: list[Call] = []
         self.sharpnesses: list[int] = []
@@ -46,10 +51,20 @@ class StandIn:
     def include(self, program: Program) -> list[int]:
         """The nodes that stand in for the program's results."""
         add, one = self._graph.add, self._graph.one
-        table: dict[str, Callable[..., object]] = {op: partial(add, op) for op in (*UNARY, *BINARY, "time")}
-        table |= {op: partial(self._unknown, op) for op in ("floor", "ceil", "asin", "acos", "acosh", "atanh", "erf")}
+        table: dict[str, Callable[..., Any]] = {op: partial(add, op) for op in (*UNARY, *BINARY, "time")}
+        table |= {op: partial(self._unknown, op) for op in ("floor", "ceil", "asin", "acos", "acosh", "atanh")}
         table |= {
             "const": self._constant,
+            "delayed": self._delay,
+            # A table is some function of its arguments.
+            "cell": self._unknown,
+            "entry": self._unknown,
+            "param_at": self._unknown,
+            "mod": lambda a, b: add("mul", b, self._unknown("mod", add("div", a, b))),
+            "log10": lambda a: add("mul", self._graph.const(1 / math.log(10)), table["log"](a)),
+            "log2": lambda a: add("mul", self._graph.const(1 / math.log(2)), table["log"](a)),
+            "erf": lambda a: self._unknown("erf", a),
+            "erfc": lambda a: add("sub", one, self._unknown("erf", a)),
             "state": lambda i: add("state", value=i),
             "input": lambda i: add("input", value=i),
             "param": self._param,
@@ -72,13 +87,13 @@ class StandIn:
 
     def differentiator(self, nodes: list[int]) -> Callable[[Points], Jacobians]:
         names = tuple(map(str, range(len(self._values))))
-        dynamics = replace(self._dynamics, system=replace(self._dynamics.system, params=names, nets={}))
+        inputs = tuple(map(str, range(self._inputs)))
+        dynamics = replace(self._dynamics, system=replace(self._dynamics.system, inputs=inputs, params=names, nets={}))
         return partial(jacobians, dynamics, self._graph.program(nodes), params=np.array(self._values))
 
     def points(self, count: int) -> Array:
         """(count, nx + nu + 1): states, inputs and time."""
-        system = self._dynamics.system
-        shape = count, len(system.states) + len(system.inputs) + 1
+        shape = count, len(self._dynamics.system.states) + self._inputs + 1
         return self._rng.uniform(0.3, 1.7, shape) * self._rng.choice([-1, 1], shape)
 
     def _random(self, *key: object) -> int:
@@ -99,6 +114,14 @@ class StandIn:
         among.append(len(self._values))
         self._values.append(value)
         return self._graph.add("param", value=among[-1])
+
+    def _delay(self, signal: tuple[int, int], lag: int) -> int:
+        """What an input was some time ago, and how fast it then changed, have nothing to do with what it is now."""
+        if (signal, lag) not in self._delayed:
+            value, slope = (self._graph.add("input", value=self._inputs + i) for i in range(2))
+            self._inputs += 2
+            self._delayed[signal, lag] = self._graph.add("add", value, self._graph.add("mul", slope, lag))
+        return self._delayed[signal, lag]
 
     def _power(self, base: int, exponent: int) -> int:
         op, _, value = self._graph.nodes[exponent]

@@ -8,6 +8,9 @@ A change δp of the parameters cannot be seen if a change ξ = A x + b of the st
 
 These equations are linear in the changes, and are solved at random points of a stand-in for the system. δg is any
 function of the net's arguments: around each point lies a small cloud, in which δg is a polynomial of its own.
+
+What these equations do not describe is held as it is: the states and parameters of events, the entries of fitted
+tables, and states whose starts are tied to each other. The data then have to show whether those are determined.
 """
 
 from __future__ import annotations
@@ -27,7 +30,6 @@ from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points
 from physid.observers.hidden import measured_states
-from physid.symbolic.declarations import Param
 from physid.symbolic.system import System
 
 # A singular value is zero below the first and not above the second. One between them leaves the question open.
@@ -50,7 +52,7 @@ def structural_groups(dynamics: Dynamics) -> list[list[str]]:
 
 
 def symmetries(dynamics: Dynamics) -> list[Group]:
-    names = [name for name, param in dynamics.params.items() if _is_open(param)]
+    names = [dynamics.system.params[i] for i in _open_params(dynamics)]
     if not names:
         return []
 
@@ -75,9 +77,25 @@ def symmetries(dynamics: Dynamics) -> list[Group]:
     return groups
 
 
-def _is_open(param: Param) -> bool:
+def _open_params(dynamics: Dynamics) -> list[int]:
     """A prior settles a parameter as a fixed value does, if less sharply."""
-    return not param.fixed and getattr(param, "prior", None) is None
+    system = dynamics.system
+    held = {i for event in system.events for program in (event.condition, event.values) for i in program.uses("param")}
+    for program in (*system.programs, *system.initial.values()):
+        held.update(i for first, count in program.uses("param_at") for i in range(first, first + count))
+    return [i for i, p in enumerate(dynamics.params.values()) if not (p.fixed or p.prior or i in held)]
+
+
+def _held_states(system: System) -> set[int]:
+    held = _in_events(system)
+    for name, program in system.initial.items():
+        if others := program.uses("state"):
+            held |= others | {system.states.index(name)}
+    return held
+
+
+def _in_events(system: System) -> set[int]:
+    return {i for e in system.events for i in (*e.states, *e.condition.uses("state"), *e.values.uses("state"))}
 
 
 def to_fix(null: Array, members: Sequence[int]) -> list[int]:
@@ -101,15 +119,15 @@ class _Conditions:
     def __init__(self, dynamics: Dynamics) -> None:
         system, rng = dynamics.system, np.random.default_rng(0)
         self._system, self._stand_in = system, StandIn(dynamics, rng)
-        self._free = [i for i, param in enumerate(dynamics.params.values()) if _is_open(param)]
+        self._free = _open_params(dynamics)
         self._states = _observable(system)
         results = self._stand_in.include(system.rates.select(self._states))
         results += self._stand_in.include(system.observations)
         self._equations, self.calls = len(results), list(self._stand_in.calls)
-        self._declared = [i for i in self._states if system.states[i] in system.initial]
+        self._declared = [i for i in self._states if system.states[i] in system.initial.keys() - system.steady]
         starts = [self._stand_in.include(system.initial[system.states[i]])[0] for i in self._declared]
-        measured = measured_states(system)
-        self._hidden = [i for i in self._states if i not in measured]
+        held = {*measured_states(system), *_held_states(system)}
+        self._hidden = [i for i in self._states if i not in held]
 
         # Calls that share weights need one polynomial for all points, as does a net that is one.
         counts = Counter(call.net for call in self.calls)
@@ -243,7 +261,7 @@ def _monomials(arguments: Array, degree: int) -> Array:
 
 def _observable(system: System) -> list[int]:
     """The states that the outputs depend on, at once or later."""
-    states = system.observations.uses("state")
+    states = system.observations.uses("state") | _in_events(system)
     while more := system.rates.select(sorted(states)).uses("state") - states:
         states |= more
     return sorted(states)

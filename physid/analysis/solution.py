@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ from physid.analysis.excitation import Excitation, inputs_of_nets, poor_excitati
 from physid.analysis.failures import Failure, failures, uneven
 from physid.analysis.information import Information
 from physid.analysis.least_squares import KeptStage, LeastSquares
+from physid.analysis.new_record import for_a_new_record
 from physid.analysis.problem import Linearised, Problem
 from physid.analysis.profile import profile_interval
 from physid.analysis.residuals import Diagnosis, Residuals, Signals, diagnose
@@ -27,6 +29,7 @@ from physid.analysis.uncertainty import Covariances, ParameterErrors, Spread, co
 from physid.arrays import Array, Indices, Mask
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
+from physid.engines.records import merged
 from physid.engines.simulation import as_record
 from physid.observers.feedback import feedback
 from physid.solvers.measurements import Measurements
@@ -41,6 +44,7 @@ class Explanation(NamedTuple):
 class Solution(ABC):
     """What all criteria share. `information`, `spread` and `profile` raise `Unavailable` if they cannot be had."""
 
+    # Both as `engines.records.for_records` gives them, with a parameter for each record where the model asks for it.
     dynamics: Dynamics
     records: list[Data]
     simulation: KeptStage  # windows that tile the records, at the fitted θ
@@ -91,6 +95,16 @@ class Solution(ABC):
     def cost_name(self) -> str:
         """What the standard errors belong to."""
 
+    @cached_property
+    def declared(self) -> Dynamics:
+        """The fitted model as the user wrote it."""
+        return merged(self.dynamics)
+
+    @property
+    def _inputs(self) -> Sequence[str]:
+        """Without the record's number."""
+        return self.declared.system.inputs
+
     def scores(self) -> dict[str, Score]:
         starts = self.simulation.at.run.states[self._measurements().grid.records.first]
         return fitted_scores(self.dynamics, self.records, list(starts))
@@ -138,7 +152,7 @@ class Solution(ABC):
         system, params, errors = self.dynamics.system, self.dynamics.params, self.errors
         learned = inputs_of_nets(system)
         vague = any(stderr > abs(params[name].value) for name, stderr in errors.stderrs.items())
-        found = poor_excitation(system, system.inputs if errors.open_by_data or vague else learned, self.records)
+        found = poor_excitation(system, self._inputs if errors.open_by_data or vague else learned, self.records)
         # A constant input is often a dose or a step from rest.
         return found._replace(constant=[u for u in found.constant if errors.open_by_data or u in learned])
 
@@ -169,7 +183,7 @@ class Solution(ABC):
 
     def _tested(self, linearised: Linearised) -> Diagnosis:
         system, grid = self.dynamics.system, self._measurements().grid
-        inputs = dict(zip(system.inputs, grid.u.T, strict=True))
+        inputs = {name: u for name, u in zip(system.inputs, grid.u.T, strict=True) if name in self._inputs}
         record = np.repeat(np.arange(len(self.records)), grid.records.count)
         return diagnose(linearised, Signals(system.outputs, system.states, inputs, record, self.fed_back))
 
@@ -240,17 +254,15 @@ class Solution(ABC):
 
     @cached_property
     def spread(self) -> Spread:
-        size = len(self.dynamics.theta)
+        """Of the θ of `declared`."""
         if not self.dynamics.trainable.any():
-            return Spread([np.zeros((size, 1))], math.inf, self._noise_sizes(self._unknowns))
+            return Spread([np.zeros((len(self.declared.theta), 1))], math.inf, self._noise_sizes(self._unknowns))
         with linear_algebra():
             curvature = self.curvature()
             roots, freedom = covariance_roots(curvature, self)
-        return Spread(
-            [np.eye(size)[:, curvature.movable] @ root for root in roots],
-            freedom,
-            self._noise_sizes(curvature.unknowns),
-        )
+        placed = np.eye(len(self.dynamics.theta))[:, curvature.movable]
+        roots = [for_a_new_record(self.dynamics, placed @ root) for root in roots]
+        return Spread(roots, freedom, self._noise_sizes(curvature.unknowns))
 
     def _noise_sizes(self, unknowns: float) -> Array:
         """(ny,): how far a measurement lies from the true model's simulation."""

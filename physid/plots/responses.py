@@ -122,7 +122,7 @@ def plot_bode(
 
 
 def _dynamics(source: Solution | Dynamics) -> Dynamics:
-    return source.dynamics if isinstance(source, Solution) else source
+    return source.declared if isinstance(source, Solution) else source
 
 
 def _linear(source: Solution | Dynamics, x: Values | None, u: Values | None) -> UncertainLinear:

@@ -74,7 +74,10 @@ class Result:
 
     @cached_property
     def params(self) -> dict[str, Estimate]:
-        """The fitted values with their standard errors. `model.params` has the values alone."""
+        """The fitted values with their standard errors. `model.params` has the values alone.
+
+        A parameter `k` with a value for each record is "k[0]", "k[1]", and so on.
+        """
         errors = self._solution.errors
         return {
             name: Estimate(
@@ -320,13 +323,13 @@ def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
     dynamics = fit.dynamics
     solution: Solution
     if fit.likelihood:
-        solution = LikelihoodSolution(dynamics, records, KeptStage.of(fit.stage), fit.likelihood)
+        solution = LikelihoodSolution(dynamics, fit.records, KeptStage.of(fit.stage), fit.likelihood)
     else:
         weighting = Weighting(fit.sigma, fit.sigma_known, fit.options.output_weights(dynamics.system.outputs) is None)
         one_step = fit.minimised and KeptStage.of(fit.minimised)
-        solution = SquaresSolution(dynamics, records, KeptStage.of(fit.stage), weighting, one_step=one_step)
+        solution = SquaresSolution(dynamics, fit.records, KeptStage.of(fit.stage), weighting, one_step=one_step)
     return Result(
-        model=Model.of(dynamics),
+        model=Model.of(solution.declared),
         status=fit.status,
         reason=f"{fit.reason}. {fit.why}".rstrip(". "),
         criterion=fit.criterion,

@@ -77,11 +77,11 @@ def _row(label: str, figure: Estimate) -> list[str]:
 
 def characteristics(solution: Solution) -> Characteristics | None:
     """None unless the model is linear and time-invariant, and has at most 50 states."""
-    if len(solution.dynamics.system.states) > _MOST_STATES or not is_linear(solution.dynamics):
+    if len(solution.declared.system.states) > _MOST_STATES or not is_linear(solution.declared):
         return None
     try:
         with linear_algebra():
-            return _characteristics(UncertainLinear.of(solution), solution.dynamics.units)
+            return _characteristics(UncertainLinear.of(solution), solution.declared.units)
     except Unavailable:
         return None
 

@@ -40,7 +40,7 @@ class UncertainLinear:
         """At the states `x` and inputs `u`, which count as exact. Only a `Solution` has errors."""
         if isinstance(source, Dynamics):
             return cls(linearize(source, x, u))
-        dynamics, model = source.dynamics, linearize(source.dynamics, x, u)
+        dynamics, model = source.declared, linearize(source.declared, x, u)
         try:
             spread = source.spread
         except Unavailable:
