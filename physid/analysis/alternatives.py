@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
@@ -22,6 +22,8 @@ from physid.engines.dynamics import Dynamics
 # An alternative is reported if it takes this share off the squared errors, and this much off −2 log likelihood, which
 # noise alone does once in 10,000 times.
 _MUCH, _LEAST_GAIN = 0.1, 15.1
+# An alternative that explains this share is the fault, whatever else the tests suggest.
+NEARLY_ALL = 0.9
 # The longest delay that is tried, as a share of the longest record, and how often the best one is refined.
 _LONGEST_DELAY, _REFINEMENTS = 0.25, 3
 # An offset is at least so many times the scatter of those that so many parts of the records would get on their own.
@@ -54,13 +56,24 @@ class Trial(NamedTuple):
 
 
 def try_alternatives(
-    problem: Problem, dynamics: Dynamics, records: list[Data], diagnosis: Diagnosis
+    problem: Problem, dynamics: Dynamics, records: list[Data], diagnosis: Diagnosis, fed_back: Collection[str]
 ) -> tuple[list[Alternative], Linearised]:
     """Those that explain much, the best first, and the errors that the best one leaves."""
     trials = _Trials(problem, dynamics, records, diagnosis)
-    found = sorted([*trials.holds(), *trials.delays(), *trials.added_terms()], key=lambda t: -t.alternative.explains)
+    found = [
+        trial
+        for trial in (*trials.holds(), *trials.delays(), *trials.added_terms())
+        if trial.alternative.explains > NEARLY_ALL or not _copies_a_controller(trial.alternative, fed_back)
+    ]
+    found.sort(key=lambda trial: -trial.alternative.explains)
     left = trials.linearised._replace(errors=found[0].errors) if found else trials.linearised
     return [trial.alternative for trial in found], left
+
+
+def _copies_a_controller(alternative: Alternative, fed_back: Collection[str]) -> bool:
+    """Whether it lets a sample of an input act on the very measurement from which a controller worked it out."""
+    early = alternative.kind == "feedthrough" or (alternative.kind == "hold" and alternative.value != "zero")
+    return early and any(alternative.input in (None, name) for name in fed_back)
 
 
 class _Trials:

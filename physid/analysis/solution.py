@@ -31,8 +31,11 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.records import merged
 from physid.engines.simulation import as_record
-from physid.observers.feedback import feedback
+from physid.observers.feedback import Feedback, feedback
 from physid.solvers.measurements import Measurements
+
+# The p-value under which an input may be answering to the outputs.
+_HINT = 1e-3
 
 
 class Explanation(NamedTuple):
@@ -157,12 +160,16 @@ class Solution(ABC):
         return found._replace(constant=[u for u in found.constant if errors.open_by_data or u in learned])
 
     @cached_property
-    def fed_back(self) -> list[str]:
-        """The inputs that answer to the outputs."""
+    def _feedback(self) -> dict[str, Feedback]:
         system = self.dynamics.system
         with suppress(Unavailable), linear_algebra():
-            return [system.inputs[test.input] for test in feedback(self._measurements(), system) if test.found]
-        return []
+            return {system.inputs[test.input]: test for test in feedback(self._measurements(), system)}
+        return {}
+
+    @property
+    def fed_back(self) -> list[str]:
+        """The inputs that answer to the outputs."""
+        return [name for name, test in self._feedback.items() if test.found]
 
     @property
     def misled_by_feedback(self) -> bool:
@@ -185,7 +192,9 @@ class Solution(ABC):
         system, grid = self.dynamics.system, self._measurements().grid
         inputs = {name: u for name, u in zip(system.inputs, grid.u.T, strict=True) if name in self._inputs}
         record = np.repeat(np.arange(len(self.records)), grid.records.count)
-        return diagnose(linearised, Signals(system.outputs, system.states, inputs, record, self.fed_back))
+        # A controller that is too weak to be reported still shows in the prediction error of its own row.
+        answering = [u for u, test in self._feedback.items() if test.found or (self.predicts and test.p_value < _HINT)]
+        return diagnose(linearised, Signals(system.outputs, system.states, inputs, record, answering))
 
     @cached_property
     def explanation(self) -> Explanation:
@@ -193,7 +202,7 @@ class Solution(ABC):
         if self.diagnosis.patterned:
             with suppress(Unavailable), linear_algebra():
                 problem, diagnosis = self._tried_on()
-                found, left = try_alternatives(problem, self.dynamics, self.records, diagnosis)
+                found, left = try_alternatives(problem, self.dynamics, self.records, diagnosis, self.fed_back)
                 if found:
                     return Explanation(found, self._tested(left).residuals)
         return Explanation([], self.diagnosis.residuals)

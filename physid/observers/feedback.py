@@ -1,7 +1,8 @@
 """Whether an input answers to the outputs, as it does under a controller (Granger's test).
 
 Each input is regressed on the past of all inputs, and then on the latest outputs as well. In an open loop these add
-little, since they only echo past inputs.
+little, since they only echo past inputs. Steps of a set point can drown a controller's answers, so a second test asks
+whether the outputs explain nearly all in the rows between them.
 """
 
 from __future__ import annotations
@@ -28,6 +29,10 @@ _ROWS_EACH, _MOST_ROWS = 5, 20_000
 _FORESEEN = 1e-9
 # A relay shows in so many switches in each direction.
 _LEAST_SWITCHES = 3
+# The share of rows in which the set point is taken to rest, how often they are chosen anew, and from how many.
+_CALM, _TRIMMINGS, _MOST_TRIMMED = 0.75, 3, 2000
+# The root mean square of an input's moves, against the largest calm one. It is 0.87 for Gaussian moves.
+_JUMPY = 1.2
 
 
 class Feedback(NamedTuple):
@@ -48,14 +53,16 @@ def feedback(data: Measurements, system: System | None = None) -> list[Feedback]
     usable, first_lag = np.flatnonzero(depth >= lags), 0 if immediate else 1
     best = _best_measured(data, usable, _ROWS_EACH * lags * u.shape[1])
 
-    def test(signal: Array, rows: Indices, nearest: int) -> tuple[float, float]:
-        rows = thin(rows, _MOST_ROWS)
+    def test(signal: Array, rows: Indices, nearest: int, calm: bool = False) -> tuple[float, float]:
+        rows = thin(rows, _MOST_TRIMMED if calm else _MOST_ROWS)
         # A switch that the clock triggers is no feedback.
         base = [np.ones((len(rows), 1)), _triggers(signal, _dwell(signal)[:, None])[rows]]
         base += [u[rows - lag] for lag in range(1, lags + 1)]
         more = [_triggers(signal, np.roll(outputs, first_lag, axis=0))[rows]]
         more += [outputs[rows - lag] for lag in range(nearest, min(_OUTPUT_LAGS, lags + 1))]
-        return _explained(signal[rows], np.hstack(base), np.hstack(more))
+        table = np.hstack([*base, *more])
+        kept = _calm(signal[rows], signal[rows - 1], table) if calm else slice(None)
+        return _explained(signal[rows][kept], np.hstack(base)[kept], np.hstack(more)[kept])
 
     verdicts = []
     for index, signal in enumerate(u.T):
@@ -64,6 +71,8 @@ def feedback(data: Measurements, system: System | None = None) -> list[Feedback]
         if found and immediate and share < _WHOLE:
             # A row's own outputs may as well be answering the input, so earlier ones must bear them out.
             found = test(signal, usable, 1)[1] < _SUPPORT
+        if not found and _jumps(signal) and (between := test(signal, best, first_lag, calm=True))[0] > _WHOLE:
+            found, (share, p_value) = True, between
         verdicts.append(Feedback(index, share, p_value, found))
     return verdicts
 
@@ -109,12 +118,32 @@ def _triggers(signal: Array, causes: Array) -> Array:
     return np.hstack([np.empty((len(signal), 0)), *columns])
 
 
+def _jumps(signal: Array) -> bool:
+    """Whether the signal moves in most rows, but its few large moves outweigh the rest."""
+    moves = np.abs(np.diff(signal))
+    return len(moves) > 0 and bool(0 < _JUMPY * np.quantile(moves, _CALM) < np.sqrt(np.mean(moves**2)))
+
+
+def _calm(target: Array, before: Array, regressors: Array) -> Indices:
+    """The rows that one linear rule explains best (least trimmed squares), from those where the target moves least."""
+    misses, count = target - before, int(_CALM * len(target))
+    if count < _ROWS_EACH * regressors.shape[1] / 2:
+        return np.arange(0)
+    scaled = regressors / np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
+    for _ in range(_TRIMMINGS):
+        kept = np.argsort(np.abs(misses))[:count]
+        misses = target - scaled @ np.linalg.lstsq(scaled[kept], target[kept], rcond=1e-10)[0]
+    return np.argsort(np.abs(misses))[:count]
+
+
 def _explained(target: Array, base: Array, more: Array) -> tuple[float, float]:
     """The adjusted share of the residual on `base` that `more` explains, and the p-value of its F test."""
     if len(target) < 2 * (base.shape[1] + more.shape[1]):
         return 0.0, 1.0
     target = target - target.mean()
-    (before, known), (after, rank) = _residual(target, base), _residual(target, np.hstack([base, more]))
+    # The triangular factor has the same inner products as the columns, in far fewer rows.
+    small = np.linalg.qr(np.column_stack([base, more, target]), mode="r")
+    (before, known), (after, rank) = (_residual(small[:, -1], small[:, :stop]) for stop in (base.shape[1], -1))
     if rank <= known or before <= _FORESEEN * (target @ target) or not np.ptp(target):
         return 0.0, 1.0
     freedom = len(target) - rank

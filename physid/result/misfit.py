@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from physid.analysis.alternatives import Alternative
+from physid.analysis.alternatives import NEARLY_ALL, Alternative
 from physid.analysis.residuals import Residuals
 from physid.analysis.solution import Solution
 from physid.result.cautions import Caution, feedback_sentence
@@ -19,8 +19,6 @@ _NOTABLE = 0.1
 _NOTABLE_BESIDE_FAILURE = 0.3
 # Another alternative is named beside the best if it leaves at most this many times as much unexplained.
 _RIVAL = 1.25
-# Beyond this share, what an alternative leaves is best judged after a fit with it.
-_NEARLY_ALL = 0.9
 _MOST_PARAMS = 4
 
 
@@ -31,7 +29,8 @@ def about_misfit(solution: Solution, outputs: Collection[str]) -> Iterator[Cauti
     if not outputs:
         return
     alternatives, left = solution.explanation
-    explained = bool(alternatives) and alternatives[0].explains > _NEARLY_ALL
+    # What such an alternative leaves is best judged after a fit with it.
+    explained = bool(alternatives) and alternatives[0].explains > NEARLY_ALL
     # An input that is smoother than its hold acts before its time, which also lets the outputs foretell it.
     if solution.misled_by_feedback and not (explained and alternatives[0].kind == "hold"):
         # Any disturbance then makes the residuals follow the inputs, so the other tests say nothing.

@@ -40,3 +40,16 @@ def test_feedthrough_programs_and_tiny_records_are_no_feedback():
     assert not found(record.with_signals({"u": np.sin(record.time)}))
     assert not found(record.with_signals({"u": 0.1}))
     assert not any(found(record[:count]) for count in (1, 2, 5, 12))
+
+
+@pytest.mark.parametrize(("gain", "input_noise"), [(0, 0), (0, 0.05), (0.2, 0), (2, 0)])
+@pytest.mark.parametrize("steps", [10, 50])
+def test_a_controller_is_found_between_the_steps_of_its_set_point(gain, input_noise, steps):
+    for seed in range(5):
+        rng, x, rows = np.random.default_rng(seed), 0.0, []
+        for wanted in np.repeat(rng.normal(size=400 // steps), steps):
+            y = x + 0.001 * rng.normal()
+            rows.append((u := wanted - gain * y, y))
+            x += 0.05 * (2 * u - x) + 0.001 * rng.normal()
+        signals = np.transpose(rows) + [[input_noise], [0]] * rng.normal(size=400)
+        assert found(physid.Data(dict(zip("ux", signals, strict=True)), dt=1)) == bool(gain)
