@@ -142,17 +142,31 @@ def test_a_stable_plant_gets_a_black_box_that_runs_free(seed, states):
     assert result.model.score(data)["y"].r2 > 0
 
 
-@pytest.mark.parametrize(("seed", "drift"), [(0, 0), (1, 0), (2, 0.01), (3, 0.01)])
-def test_a_net_that_has_nothing_to_learn_does_no_harm(seed, drift):
+def with_and_without_a_net(train):
+    return [
+        physid.fit(model, train)
+        for model in (spring(TRUTH, "+ f(x, x', u)", nets={"f": {"hidden": [6]}}), spring(TRUTH))
+    ]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_net_that_has_nothing_to_learn_shrinks_to_nothing(seed):
     rng = np.random.default_rng(seed)
-    train, test = record(rng, drift=drift), record(rng, noise=0.02)
-    plain = physid.fit(spring(TRUTH), train)
-    learned = physid.fit(spring(TRUTH, "+ f(x, x', u)", nets={"f": {"hidden": [6]}}), train)
-    assert rmse(learned.model, test, x0=0) < 1.25 * rmse(plain.model, test, x0=0)
+    learned, plain = with_and_without_a_net(record(rng))
+    assert values(learned) == pytest.approx(values(plain), rel=1e-3)
+    assert learned.decay.idle == ("f",) and learned.decay.error > 0 and "earns nothing" in str(learned)
+    assert not learned.model.nets["f"](rng.normal(size=(9, 3))).any()
+
+
+@pytest.mark.parametrize(("seed", "memory"), [(2, 0.95), (3, 0.95), (2, 1), (3, 1)])
+def test_a_net_that_could_learn_a_disturbance_does_no_harm(seed, memory):
+    """The second half of the record is held out. With a memory of 1, the sensor's error is a random walk."""
+    rng = np.random.default_rng(seed)
+    data = record(rng, 400)
+    data = data.with_signals({"x": data["x"] + lfilter([0.01], [1, -memory], rng.normal(size=400))})
+    learned, plain = with_and_without_a_net(data[:200])
+    assert rmse(learned.model, data[200:]) < 1.25 * rmse(plain.model, data[200:])
     assert learned.decay.error > 0
-    if not drift:
-        assert learned.decay.idle == ("f",) and "earns nothing" in str(learned)
-        assert not learned.model.nets["f"](rng.normal(size=(9, 3))).any()
 
 
 def test_a_net_with_something_to_learn_earns_its_place_despite_a_drift():
