@@ -47,11 +47,11 @@ def main(folder=None):
         ("(ii) noisy, full simulation", "0.99 / 0.98", observed, noisy, {"criterion": "simulation"}),
         ("(iii) v only, Algorithm 1", "0.99", from_voltage, noisy, ALGORITHM_1 | {"horizon": 32, "batch": 124}),
     ]
-    print(f"{'validation R2, v / i':30}{'paper':14}{'physid':20}seconds")
+    print("| case | R² in the paper | R² of physid |\n|---|---|---|")
     for name, published, model, train, settings in cases:
         result = physid.fit(model, train, **settings)
-        ours = " / ".join(f"{score.r2:.4f}" for score in result.model.score(validation).values())
-        print(f"{name:30}{published:14}{ours:20}{result.seconds:.1f}", flush=True)
+        ours = " / ".join(f"{score.r2:.3f}" for score in result.model.score(validation).values())
+        print(f"| {name} | {published} | {ours} |", flush=True)
 
 
 if __name__ == "__main__":

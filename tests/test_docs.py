@@ -1,4 +1,5 @@
 import re
+import runpy
 import subprocess
 import sys
 import tomllib
@@ -54,3 +55,13 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_measured_tables_can_be_regenerated():
+    script = runpy.run_path(str(ROOT / "benchmarks/regenerate.py"))
+    page = "| a |\n<!-- tables of: run.py -->\nFirst\n\n| 1 |\n| 2 |\n\nand\n| 3 |\n<!-- end -->\n"
+    expected = "| a |\n<!-- tables of: run.py -->\nFirst\n\n| x |\n\nand\n| \\y |\n<!-- end -->\n"
+    assert script["with_tables"](page, "run.py", "noise\n| x |\n\n| \\y |\n") == expected
+    commands = [found["command"] for page in PAGES for found in script["SECTION"].finditer(page.read_text("utf-8"))]
+    assert commands and all((ROOT / command.split()[0]).is_file() for command in commands)
+    assert {path.name for path in ROOT.glob("docs/images/*")} == set(script["PICTURES"])

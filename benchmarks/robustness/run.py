@@ -5,6 +5,7 @@ test worse than a linear model. A crash is an error that is no `PhysidError`.
 """
 
 import argparse
+import re
 import time
 import warnings
 from collections import defaultdict
@@ -46,9 +47,12 @@ def fit_generated(problem: generated.Problem) -> Outcome:
     result, plant = physid.fit(guess, data), generated.PLANTS[problem.plant]
     at_truth = deviance(true_run, data, truth.outputs)
     if result.model.dynamics.horizon:
-        # No free run follows these data. The fitted states must, with parameters within a factor of 2.
+        # No free run follows these data. A filter or the fitted states must, with parameters within a factor of 2.
         off = max(abs(np.log(result.model.params[name].value / param.value)) for name, param in truth.params.items())
-        fits = deviance(result.states, data, truth.outputs) < at_truth + SLACK
+        if result.criterion == "prediction":
+            fits = result.aic < physid.fit(truth, data, criterion="prediction").aic + SLACK
+        else:
+            fits = deviance(result.states, data, truth.outputs) < at_truth + SLACK
         return Outcome(problem.family in ("unstable", "chaotic") and fits and off < np.log(2))
     start = {name: result.simulations[0][name][0] for name in truth.states}
     end = deviance(result.model.simulate(data, start), data, truth.outputs)
@@ -100,34 +104,37 @@ def jobs(folder: Path | None, seeds: range) -> Iterator[Job]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, metavar="DATA_DIR")
-    parser.add_argument("--only", default="", help="the families or problems whose names hold this text")
+    parser.add_argument("--only", default="", help="a pattern in the names of the families or problems to fit")
     parser.add_argument("--seed", type=int, default=0, help="of the first generated problems")
-    parser.add_argument("--seeds", type=int, default=2, help="each gives 180 generated problems")
+    parser.add_argument("--seeds", type=int, default=1, help="each gives 180 generated problems")
+    parser.add_argument("--verbose", action="store_true", help="print every fit, and not only those that miss")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     rows: dict[str, list[tuple[Outcome, bool, float]]] = defaultdict(list)
     for family, name, fit in jobs(arguments.folder, range(arguments.seed, arguments.seed + arguments.seeds)):
-        if arguments.only not in f"{family} {name}":
+        if not re.search(arguments.only, f"{family} {name}"):
             continue
-        began, crashed = time.perf_counter(), False
+        began, crashed = time.process_time(), False
         try:
             outcome = fit()
         except Exception as error:
             outcome, crashed = Outcome(False), not isinstance(error, physid.PhysidError)
             print(f"{family}, {name}: {error!r}")
-        row = outcome, crashed, time.perf_counter() - began
+        row = outcome, crashed, time.process_time() - began
         rows[family].append(row)
         if family.startswith("generated"):
             rows[f"starts {name.split()[-2]:>3} times off"].append(row)
-        if not outcome.success or outcome.loss:
+        if arguments.verbose:
+            print(f"{family}, {name}: {row}", flush=True)
+        elif not outcome.success or outcome.loss:
             print(f"{family}, {name}: {'loses' if outcome.loss else 'misses'}", flush=True)
-    print(f"\n{'':28}{'fits':>5}{'succeed':>9}{'lose':>6}{'crash':>7}{'median s':>10}{'most s':>8}{'of reach':>10}")
+    print("\n| family | fits | succeed | lose | crash | median CPU | most CPU | of reach |\n" + "|---" * 8 + "|")
     for family, found in sorted(rows.items()):
         outcomes, crashes, seconds = zip(*found, strict=True)
         successes, losses, ratios = zip(*outcomes, strict=True)
-        reach = "" if np.isnan(ratios).all() else f"{np.exp(np.nanmean(np.log(np.minimum(ratios, 100)))):10.2f}"
-        counts = f"{len(found):5}{sum(successes):9}{sum(losses):6}{sum(crashes):7}"
-        print(f"{family:28}{counts}{np.median(seconds):10.2f}{max(seconds):8.1f}{reach}")
+        reach = "" if np.isnan(ratios).all() else f"{np.exp(np.nanmean(np.log(np.minimum(ratios, 100)))):.2f}"
+        counts = f"{len(found)} | {sum(successes)} | {sum(losses)} | {sum(crashes)}"
+        print(f"| {family} | {counts} | {np.median(seconds):.1f} s | {max(seconds):.0f} s | {reach} |")
 
 
 if __name__ == "__main__":

@@ -94,6 +94,13 @@ class Weighting:
         squares = np.einsum("nj,nj->j", residuals, residuals) / self.spread**2
         return float(np.sqrt(squares[counted].sum() / max(np.count_nonzero(seen, axis=0)[counted].sum(), 1)))
 
+    def unexplained(self, residuals: Array, seen: Mask) -> float:
+        """As `error`, but an output counts as much as the user's weights make it."""
+        if self.ratios is None:
+            return self.error(residuals, seen)
+        total = np.count_nonzero(seen, axis=0) @ (self.ratios * self.spread) ** 2
+        return float(np.sqrt(np.sum((self.ratios * residuals) ** 2) / total))
+
     def shaped(self, output: int, sizes: Array, seen: Mask) -> tuple[Weighting, float]:
         """With one output's noise in proportion to `sizes` (N,). Also their root mean square where it is `seen`."""
         shape = np.ones((len(sizes), len(self.spread))) if self.shape is None else self.shape.copy()

@@ -40,7 +40,7 @@ _EXPLAINS_NOTHING = 0.9
 _STEPS, _SPROUTING_STEPS, _SPROUTING_DECAY, _FURTHER_ORIGINS = 40, 10, 0.1, 2
 # In seconds of `Monitor.effort`: for the first nets, for the search without any, until which others are tried, and
 # until which the chosen ones may go on learning.
-_FIRST_EFFORT, _BASE_EFFORT, _MOST_EFFORT, _LAST_EFFORT = 20.0, 1.5, 35.0, 75.0
+_FIRST_EFFORT, _BASE_EFFORT, _MOST_EFFORT, _LAST_EFFORT = 12.0, 1.5, 20.0, 32.0
 
 
 class _Rung(NamedTuple):

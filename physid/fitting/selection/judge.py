@@ -46,7 +46,7 @@ def judge(problem: Problem, proposal: Proposal) -> Verdict:
     objective, at = stage = proposal.run
     if math.isinf(error_of(problem, proposal)):
         return Verdict(proposal, False, math.inf, math.inf, False, True)
-    error = problem.weighting.error(problem.weighting.tempered(proposal.noise, objective, at), objective.seen)
+    error = problem.weighting.unexplained(problem.weighting.tempered(proposal.noise, objective, at), objective.seen)
     mean, precision = parameter_priors(proposal.dynamics)
     deviance = problem.weighting.deviance(objective, at) + float(precision @ (at.guess.theta - mean) ** 2)
     if loss := own_loss(problem):
