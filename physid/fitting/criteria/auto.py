@@ -1,32 +1,42 @@
-"""Choosing between the output error and the prediction criterion, from the model and the data."""
+"""Choosing between the output error and the prediction criterion, from the model and the data.
+
+The prediction criterion is needed if disturbances are declared, or if they act on a plant that is controlled or
+unstable. In an open loop both criteria are consistent. Prediction is then the more precise if the model is right, and
+the output error simulates better if it is not.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.errors import DataError, FitError
 from physid.fitting import stopping
 from physid.fitting.criteria import innovations
 from physid.fitting.criteria.output_error import best_proposal, completed
-from physid.fitting.minimise import error_of
+from physid.fitting.minimise import converge, error_of
 from physid.fitting.outcome import Outcome
 from physid.fitting.problem import Problem, Proposal
-from physid.fitting.selection.judge import is_white
+from physid.fitting.selection.judge import POOR, is_white
 from physid.fitting.selection.search import is_dense, is_slow
 from physid.fitting.starts.excerpts import excerpt, with_all_states
 from physid.fitting.starts.first import free_parameters
 from physid.fitting.starts.windows import spans_all
-from physid.observers.feedback import feedback
 
-# The prediction criterion's model simulates about as well if its error is at most this many times the least.
-_AS_WELL = 1.03
+# The prediction criterion's model simulates about as well if its error is at most the first factor times the least.
+# Up to the second it does so if the output error may have gained that by following the disturbances, with this chance.
+_AS_WELL, _AT_WORST, _CHANCE = 1.03, 1.3, 1e-3
 # A filter's cost grows with the fifth power of the states, so beyond this many it runs only when it is asked for.
 _MOST_STATES = 12
-# A maximum that simulates as well lies nearby, and is reached in this many steps.
-_TRIAL_STEPS = 20
-_PREDICTION, _OUTPUT_ERROR = (
-    "The prediction criterion was chosen, because {}.",
-    "The output error was chosen, because {}.",
-)
+_PREDICTION = "The prediction criterion was chosen, because {}."
+_OUTPUT_ERROR = "The output error was chosen, because {}."
+_SENSOR_NOISE = "its residuals are like the noise of a sensor"
+_NO_FILTER = "no Kalman filter can follow these data"
+_UNSTABLE = "the plant is unstable or chaotic"
 
 
 def check(problem: Problem, dynamics: Dynamics) -> None:
@@ -36,57 +46,101 @@ def check(problem: Problem, dynamics: Dynamics) -> None:
 
 def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     if dynamics.system.disturbances:
-        why = _PREDICTION.format("the model declares disturbances")
-        return innovations.as_outcome(problem, *innovations.most_likely(problem, dynamics), why)
-    part = excerpt(problem, dynamics)
-    proposal, decay = best_proposal(part, dynamics)
-    if not (reason := _settled(part, proposal)):
+        return replace(innovations.fit(problem, dynamics), why=_PREDICTION.format("the model declares disturbances"))
+    part, reason = excerpt(problem, dynamics), _ruled_out(problem, dynamics)
+    # A black box has no parameter that feedback could bias.
+    if not reason and free_parameters(dynamics).any() and (controlled := innovations.controlled(problem, dynamics)):
         try:
-            found = _by_prediction(problem, part, dynamics, proposal)
+            if outcome := _under_feedback(problem, part, dynamics, controlled[0]):
+                return outcome
         except (FitError, DataError):
-            found = "no Kalman filter can follow these data"
-        if isinstance(found, Outcome):
-            return found
-        reason = found
-    return Outcome("shooting", completed(part, proposal), _OUTPUT_ERROR.format(reason), decay)
+            reason = _NO_FILTER
+    plain, decay = best_proposal(part, dynamics)
+    try:
+        found = reason or _in_place_of(problem, part, dynamics, plain)
+    except (FitError, DataError):
+        found = _NO_FILTER
+    if isinstance(found, Outcome):
+        return replace(found, decay=found.decay or decay)
+    return Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(found), decay)
 
 
-def _settled(problem: Problem, proposal: Proposal) -> str | None:
-    """Why there is no need to try the prediction criterion."""
+def _ruled_out(problem: Problem, dynamics: Dynamics) -> str | None:
+    """Why the prediction criterion is not tried, whatever the data."""
     options = problem.options
     if problem.weighting.ratios is not None or callable(options.loss):
         return "the weights or the loss were given"
-    if options.horizon or is_slow(problem, proposal) or problem.out_of_iterations:
+    if options.horizon or problem.optimizer != "lm" or options.iterations == 0:
         return "the fit's settings are those of that criterion"
-    if spans_all(problem, proposal) and (is_white(problem, proposal) or error_of(problem, proposal) < stopping.EXACT):
-        return "its residuals are like the noise of a sensor"
-    if len(proposal.dynamics.system.states) > _MOST_STATES:
+    if len(dynamics.system.states) > _MOST_STATES:
         return "a Kalman filter of so many states is slow"
     return None
 
 
-def _by_prediction(problem: Problem, part: Problem, dynamics: Dynamics, plain: Proposal) -> Outcome | str:
-    """Its outcome, or why the output error is the better."""
-    system, stable, physical = dynamics.system, spans_all(part, plain), free_parameters(dynamics).any()
-    answering = [system.inputs[each.input] for each in feedback(problem.data, system) if each.found]
-    causes = [f"{name} answers to past outputs" for name in answering] + ["the plant is unstable or chaotic"] * (
-        not stable
-    )
-    # A stable black box is there to simulate, and has no parameter that feedback could bias.
-    needed = bool(causes) and (physical or not stable) and not is_white(part, plain)
-    optional = not plain.learns_nets and (causes or (physical and is_dense(problem))) and not problem.monitor.validate
-    if not (needed or optional):
-        return "it makes the best simulation" + ", and the loop is open" * (not answering)
-    start = with_all_states(part, plain)
-    if needed and not dynamics.networks:
-        start, found = innovations.most_likely(problem, dynamics, start)
-    else:
-        found = innovations.maximised(problem, start, None if needed else _TRIAL_STEPS)
-    cause = causes[0] if causes else "its model simulates as well, and its parameters are surer"
-    outcome = innovations.as_outcome(problem, start, found, _PREDICTION.format(cause))
-    as_well = spans_all(problem, outcome.proposal) >= stable and error_of(
-        problem, outcome.proposal
-    ) <= _AS_WELL * error_of(part, plain)
-    if needed or (as_well and found.converged):
+def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, controlled: str) -> Outcome | None:
+    """None if the loop is not disturbed, and the output error needs its whole search.
+
+    In a disturbed loop it has no good minimum, and that search would go on for as long as it may.
+    """
+    plain = innovations.brief_output_error(part, dynamics)
+    if plain and _leaves_sensor_noise(part, plain):
+        if dynamics.networks or not is_dense(problem):
+            return None
+        return Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(_SENSOR_NOISE))
+    if problem.out_of_iterations:
+        return plain and Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format("the iterations ran out"))
+    start, found = innovations.most_likely(problem, dynamics, plain and with_all_states(part, plain))
+    outcome = innovations.as_outcome(problem, start, found, _PREDICTION.format(f"{controlled} answers to past outputs"))
+    if dynamics.networks or not _leaves_sensor_noise(problem, outcome.proposal):
         return outcome
-    return "the prediction criterion's model simulates worse" + ", and the loop is open" * (not answering)
+    # There are no disturbances after all: the brief search had ended in a false minimum.
+    undisturbed = replace(outcome.proposal, dynamics=replace(outcome.proposal.dynamics, noise_model=None), iterations=0)
+    return Outcome("shooting", completed(problem, converge(problem, undisturbed)), _OUTPUT_ERROR.format(_SENSOR_NOISE))
+
+
+def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Proposal) -> Outcome | str:
+    """The prediction criterion's outcome, or why the least output error, which `plain` has, is the better."""
+    stable, white = spans_all(part, plain), is_white(part, plain)
+    if stable and (white or error_of(part, plain) < stopping.EXACT):
+        return _SENSOR_NOISE
+    if problem.out_of_iterations:
+        return "the iterations ran out"
+    if not stable and not white:
+        start = with_all_states(part, plain)
+        if dynamics.networks:
+            found = innovations.maximised(problem, start)
+        else:
+            start, found = innovations.most_likely(problem, dynamics, start)
+        return innovations.as_outcome(problem, start, found, _PREDICTION.format(_UNSTABLE))
+    is_for_parameters = free_parameters(dynamics).any() and is_dense(problem) and not plain.learns_nets
+    if not is_for_parameters or is_slow(problem, plain) or problem.monitor.validate:
+        return "it makes the best simulation"
+    start = with_all_states(part, plain)
+    if (explained := innovations.with_white_disturbances(problem, start)) is None:
+        return "it makes the best simulation, the loop is open, and random disturbances do not explain its residuals"
+    cause = "its model simulates as well, and its parameters are surer" if stable else _UNSTABLE
+    outcome = innovations.as_outcome(problem, start, explained, _PREDICTION.format(cause))
+    as_well = error_of(problem, outcome.proposal) <= _allowed_factor(plain) * error_of(part, plain)
+    if as_well and spans_all(problem, outcome.proposal) >= stable:
+        return outcome
+    return "the prediction criterion's model simulates worse, and the loop is open"
+
+
+def _leaves_sensor_noise(problem: Problem, proposal: Proposal) -> bool:
+    """Whether a free run explains the records but for white noise."""
+    error = error_of(problem, proposal)
+    return spans_all(problem, proposal) and (error < stopping.EXACT or (error < POOR and is_white(problem, proposal)))
+
+
+def _allowed_factor(plain: Proposal) -> float:
+    """By how much the true parameters' error may exceed the least. Each parameter takes up one independent residual."""
+    objective, at = plain.run
+    independent = min(_independent(r[seen]) for r, seen in zip(at.residuals.T, objective.seen.T, strict=True))
+    excess = chdtri(int(plain.movable.sum()), _CHANCE) / independent
+    return float(np.clip(np.sqrt(1 + excess), _AS_WELL, _AT_WORST))
+
+
+def _independent(residuals: Array) -> float:
+    """How many independent samples they are worth: the number of frequencies that share their power."""
+    power = np.abs(np.fft.fft(residuals)) ** 2 if residuals.any() else np.zeros(0)
+    return float(power.sum() ** 2 / (power @ power)) if len(power) else np.inf

@@ -9,20 +9,28 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
+from physid.engines.grid import Grid, Windows
 from physid.errors import FitError, OptionError
 from physid.fitting import stopping
 from physid.fitting.criteria.output_error import best_proposal
 from physid.fitting.criteria.prediction import PredictionFit, maximise_likelihood
+from physid.fitting.criteria.prediction.whiteness import is_white
 from physid.fitting.noise import redundancies
-from physid.fitting.outcome import Outcome, simulated
+from physid.fitting.outcome import Outcome, quiet, simulated
 from physid.fitting.priors import parameter_priors
 from physid.fitting.problem import Problem, Proposal, Status
 from physid.fitting.selection.decay_choice import DecayChoice
+from physid.fitting.selection.search import search
+from physid.fitting.sigma import RELATIVE, relative_to, sigma_by_output
 from physid.fitting.starts.excerpts import excerpt, with_all_states
 from physid.fitting.starts.first import first_proposal
+from physid.observers.feedback import feedback
+from physid.solvers.measurements import Measurements
 
 # Where the equations of a guess lead, those of the data's own route need to beat it by this much in −2 log L.
 _BETTER = 1.0
+# If the model is right, the maximum lies within so many steps of the least output error, and so many rows show it.
+_TRIAL_STEPS, _TRIAL_ROWS = 15, 2000
 
 
 def check(problem: Problem, dynamics: Dynamics) -> None:
@@ -47,7 +55,10 @@ def most_likely(problem: Problem, dynamics: Dynamics, start: Proposal | None = N
 
     def from_output_error() -> Proposal:
         part = excerpt(problem, dynamics)
-        return start or with_all_states(part, best_proposal(part, dynamics)[0])
+        if start:
+            return start
+        brief = brief_output_error(part, dynamics) if controlled(problem, dynamics) else None
+        return with_all_states(part, brief or best_proposal(part, dynamics)[0])
 
     found: list[tuple[Proposal, PredictionFit]] = []
     failure = None
@@ -65,7 +76,57 @@ def most_likely(problem: Problem, dynamics: Dynamics, start: Proposal | None = N
     return next(pair for pair in found if pair[1].cost + pair[1].penalty <= least + _BETTER)
 
 
-def maximised(problem: Problem, start: Proposal, most: int | None = None) -> PredictionFit:
+def controlled(problem: Problem, dynamics: Dynamics) -> list[str]:
+    """The inputs that answer to past outputs."""
+    return [dynamics.system.inputs[each.input] for each in feedback(problem.data, dynamics.system) if each.found]
+
+
+def brief_output_error(problem: Problem, dynamics: Dynamics) -> Proposal | None:
+    """The best of the search's first routes, if any can be followed."""
+    try:
+        return search(problem, dynamics, dynamics.trainable, effort=0).proposal
+    except FitError:
+        return None
+
+
+def with_white_disturbances(problem: Problem, start: Proposal) -> PredictionFit | None:
+    """The maximum near `start`, if its innovations are white. Most plants fail that, and on a few rows already."""
+    trial = quiet(problem, _TRIAL_STEPS)
+    if len(problem.data.grid) > 2 * _TRIAL_ROWS:
+        head = _maximised(_first_rows(trial, _TRIAL_ROWS), replace(start, states=start.states[:_TRIAL_ROWS]), False)
+        if not is_white(head.standardised):
+            return None
+        trial = quiet(problem, _TRIAL_STEPS)
+    found = _maximised(trial, start, drift=False)
+    return found if found.converged and is_white(found.standardised) else None
+
+
+def _first_rows(problem: Problem, rows: int) -> Problem:
+    grid, shape = problem.data.grid, problem.weighting.shape
+    first = grid.records.first[grid.records.first < rows]
+    records = Windows(first, np.diff(first, append=rows))
+    samples = tuple(slice(min(own.start, rows), min(own.stop, rows)) for own in grid.samples[: len(first)])
+    step, areas = np.append(grid.step[: rows - 1], 0), None if grid.areas is None else grid.areas[:rows]
+    head = Grid(grid.time[:rows], step, grid.inputs[:rows], records, samples, areas)
+    weighting = replace(problem.weighting, shape=None if shape is None else shape[:rows])
+    return replace(problem, data=Measurements(head, problem.data.outputs[:rows]), weighting=weighting, spans=records)
+
+
+def maximised(problem: Problem, start: Proposal) -> PredictionFit:
+    """The maximum that `start` leads to. Noise that is relative to the signal is then taken relative to its prediction,
+    since the measurements that happen to be low would count for more."""
+    found, weighting = _maximised(problem, start), problem.weighting
+    sigma = sigma_by_output(problem.options.sigma, start.dynamics.system.outputs)
+    predicted = problem.data.outputs - np.nan_to_num(found.innovations)
+    for j in (j for j, value in sigma.items() if value == RELATIVE):
+        weighting = relative_to(weighting, j, predicted[:, j], problem.data)
+    if weighting is problem.weighting or problem.out_of_iterations:
+        return found
+    again = replace(start, dynamics=found.dynamics, states=found.states)
+    return _maximised(replace(problem, weighting=weighting), again)
+
+
+def _maximised(problem: Problem, start: Proposal, drift: bool = True) -> PredictionFit:
     data, weighting, dynamics = problem.data, problem.weighting, start.dynamics
     known = ~np.isnan(weighting.known)
     sigma = None
@@ -93,7 +154,8 @@ def maximised(problem: Problem, start: Proposal, most: int | None = None) -> Pre
         prior_precision=precision + start.decay.precisions,
         decay_groups=start.decay.groups if start.decay.fixed is None else None,
         engine=problem.options.engine,
-        iterations=left if most is None else min(left, most),
+        drift=drift,
+        iterations=left,
         on_step=record,
     )
 
@@ -107,6 +169,6 @@ def as_outcome(problem: Problem, start: Proposal, found: PredictionFit, why: str
 
 
 def _leaves_no_doubt(found: PredictionFit) -> bool:
-    standardised = found.innovations / np.sqrt(found.variances)
+    standardised = found.standardised
     factors = redundancies(np.nan_to_num(standardised), ~np.isnan(standardised))
     return found.converged and bool(factors[~np.isnan(standardised).all(axis=0)].max() < stopping.WHITE)

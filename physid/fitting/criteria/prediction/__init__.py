@@ -8,6 +8,7 @@
 | `noises` | the sizes of the noises as unknowns |
 | `scoring` | the steps |
 | `rounds` | from an excerpt to all rows, and from rough steps to fine ones |
+| `whiteness` | tests of the innovations |
 | `drifts` | whether the default disturbances need a drift |
 | `summary` | the result |
 """

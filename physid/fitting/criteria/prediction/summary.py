@@ -13,6 +13,7 @@ from physid.errors import FitError
 from physid.fitting.criteria.prediction.noises import NoiseSize
 from physid.fitting.criteria.prediction.rounds import Solution
 from physid.fitting.criteria.prediction.scoring import Scoring
+from physid.fitting.loss import Loss
 from physid.observers.smoother import disturbances
 from physid.solvers.measurements import spread_of
 
@@ -46,6 +47,12 @@ class PredictionFit:
     @property
     def theta(self) -> Array:
         return self.dynamics.theta
+
+    @property
+    def standardised(self) -> Array:
+        """(N, ny): the innovations in their standard deviations. Under a robust loss an outlier counts for little."""
+        innovations = self.innovations / np.sqrt(self.variances)
+        return innovations * Loss(self.settings["loss"]).weight(innovations)
 
 
 def summarise(dynamics: Dynamics, solution: Solution, scoring: Scoring) -> PredictionFit:
