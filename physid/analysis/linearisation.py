@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,14 @@ import numpy as np
 from physid.arrays import Array, Complex, Mask
 from physid.data.options import name_table, number
 from physid.engines.dynamics import Dynamics
-from physid.engines.pointwise import Points, jacobians
+from physid.engines.pointwise import Points, evaluate, jacobians
 from physid.errors import OptionError, check_choice, import_extra
 from physid.symbolic.derivatives import Sum, linearise
+from physid.symbolic.signals import as_inputs
 
 # Numbers by name, or in the model's order.
 Values = Mapping[str, float] | Sequence[float] | Array | float
-_SIGNALS = ("state", "input")
+_SIGNALS = ("state", "input", "delayed")
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,10 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """δx' = A δx + B δu, or δx[k+1] if `discrete`, and δy = C δx + D δu."""
+    """δx' = A δx + B δu, or δx[k+1] if `discrete`, and δy = C δx + D δu.
+
+    A delayed or differentiated input has a column of its own, named as the equations write it.
+    """
 
     A: Array
     B: Array
@@ -76,7 +80,7 @@ class LinearModel:
             self.D,
             (self.dt or True) if self.discrete else 0,
             states=list(self.states),
-            inputs=list(self.inputs),
+            inputs=[name.replace(".", "_") for name in self.inputs],  # it refuses the point in u(t - 0.5)
             outputs=list(self.outputs),
         )
 
@@ -118,19 +122,42 @@ def _equation(dynamics: Dynamics, row: int) -> str:
 
 def linearize(dynamics: Dynamics, x: Values | None, u: Values | None = None, time: float = 0.0) -> LinearModel:
     """The exact first-order model around the states `x` and inputs `u`, which need not be an equilibrium."""
-    system, nx = dynamics.system, len(dynamics.system.states)
+    own, nx = dynamics.system.inputs, len(dynamics.system.states)
+    dynamics, channels = _with_channels(dynamics)
+    system = dynamics.system
     if x is None and u is None and _is_affine(dynamics):
-        x, u = np.zeros(nx), np.zeros(len(system.inputs))
-    point = np.concatenate([by_name("x", x, system.states), by_name("u", u, system.inputs)])
+        x, u = np.zeros(nx), np.zeros(len(own))
+    x, u = by_name("x", x, system.states), by_name("u", u, own)
+    point = np.concatenate([x, [0.0 if channel.order else u[own.index(channel.input)] for channel in channels]])
     values, slopes = _expand(dynamics, point, number("time", time))
     if not np.isfinite(values).all():
         culprit = _equation(dynamics, int(np.argmin(np.isfinite(values))))
         raise OptionError(f"Cannot linearize here: {culprit} has no finite value. Choose another x or u.")
-    matrices = slopes[:nx, :nx], slopes[:nx, nx:], slopes[nx:, :nx], slopes[nx:, nx:]
-    dt = dynamics.dt if system.discrete else None
+    # An input that acts only through its dead time needs no column beside that one.
+    used = system.rates.uses("input") | system.observations.uses("input")
+    idle = {own.index(channel.input) for channel in channels[len(own) :]} - used
+    kept = sorted(set(range(len(channels))) - idle, key=lambda column: (own.index(channels[column].input), column))
+    by_input = slopes[:, nx:][:, kept]
     return LinearModel(
-        *matrices, system.states, system.inputs, system.outputs, system.discrete, dt, tuple(map(Channel, system.inputs))
+        *(slopes[:nx, :nx], by_input[:nx], slopes[nx:, :nx], by_input[nx:]),
+        system.states,
+        tuple(system.inputs[column] for column in kept),
+        system.outputs,
+        system.discrete,
+        dynamics.dt if system.discrete else None,
+        tuple(channels[column] for column in kept),
     )
+
+
+def _with_channels(dynamics: Dynamics) -> tuple[Dynamics, list[Channel]]:
+    """The dynamics in which each delayed or differentiated input is a further input, and what every input is."""
+    own = dynamics.system.inputs
+    if not any(program.uses("delayed") for program in dynamics.system.programs):
+        return dynamics, list(map(Channel, own))
+    system, signals = as_inputs(dynamics.system)
+    anywhere = Points(np.zeros((1, 0)), np.zeros((1, 0)), np.zeros(1))
+    further = [Channel(own[one.input], one.order, evaluate(dynamics, one.delay, anywhere).item()) for one in signals]
+    return replace(dynamics, system=system), [*map(Channel, own), *further]
 
 
 def is_linear(dynamics: Dynamics) -> bool:
@@ -150,7 +177,7 @@ def is_linear(dynamics: Dynamics) -> bool:
                 degrees.append(max(parts) if op == "where" and not parts[0] else 2 * any(parts))
         if any(degrees[result] > 1 for result in program.results):
             return False
-    return True
+    return not dynamics.system.events
 
 
 def _is_affine(dynamics: Dynamics) -> bool:
