@@ -12,7 +12,9 @@ from physid.structures.black_boxes import (
     residual,
     state_space,
 )
+from physid.structures.blocks import wiener_hammerstein
 from physid.structures.self_starting import SelfStarting
+from physid.structures.transfer import transfer_function
 
 __all__ = [
     "STRUCTURES",
@@ -24,6 +26,8 @@ __all__ = [
     "mechanical",
     "residual",
     "state_space",
+    "transfer_function",
+    "wiener_hammerstein",
 ]
 
 STRUCTURES: Mapping[str, Callable[..., Model]] = {name: globals()[name] for name in __all__ if name.islower()}
