@@ -1,31 +1,33 @@
 """`physid example`."""
 
+import json
 import re
 import shlex
 from argparse import Namespace
 from pathlib import Path
 
-import physid
 from physid.errors import OptionError, check_choice
 from physid.files import write_atomically
+from physid.scenario.examples import examples_folder
 from physid.scenario.roles import data_files
 from physid.scenario.table_files import table_files
 from physid.scenario.tables import read_toml
 
+_COMMANDS = {".toml": "physid fit", ".py": "python", ".ipynb": "jupyter lab"}
+
 
 def run(arguments: Namespace) -> int:
-    package = Path(physid.__file__).parent
-    # A wheel holds the examples inside the package, and a checkout beside it.
-    root = package / "examples" if (package / "examples").is_dir() else package.parent
+    root = examples_folder()
     examples = {path.stem: path for end in ("py", "toml") for path in sorted(root.glob(f"scenarios/[!_]*.{end}"))}
+    examples |= {path.stem: path for path in root.glob("notebooks/*.ipynb")}
     if arguments.name is None:
-        for name, path in sorted(examples.items(), key=lambda item: (item[1].suffix == ".py", item[0])):
+        for name, path in sorted(examples.items(), key=lambda item: (list(_COMMANDS).index(item[1].suffix), item[0])):
             mark = "*" if _data_files(path) else " "
             print(f"{name:{max(map(len, examples))}} {mark} {_summary(path)}")
         print("\n`physid example NAME` copies one here, with its models. A * marks one that needs public data files.")
         return 0
 
-    name = arguments.name.removesuffix(".toml").removesuffix(".py")
+    name = re.sub(r"\.(toml|py|ipynb)$", "", arguments.name)
     check_choice("example", name, examples)
     example, out = examples[name], arguments.out
     copies = {out / file.relative_to(root): file.read_bytes() for file in _with_needs(example, root)}
@@ -38,8 +40,7 @@ def run(arguments: Namespace) -> int:
     for target, content in copies.items():
         write_atomically(target, content)
         print(f"Wrote {target}.")
-    command = "physid fit" if example.suffix == ".toml" else "python"
-    command += " " + shlex.quote(str(out / example.relative_to(root)))
+    command = _COMMANDS[example.suffix] + " " + shlex.quote(str(out / example.relative_to(root)))
     if files := _data_files(example):
         print(f"Its data is not bundled; the top of {example.name} gives the source. Put it in a folder DIR as:")
         print(*(f"  DIR/{file}" for file in files), sep="\n")
@@ -50,7 +51,10 @@ def run(arguments: Namespace) -> int:
 
 def _summary(example: Path) -> str:
     """Its first line, without the sentence on the files that it needs: copying it prints those."""
-    first_line = example.read_text("utf-8").partition("\n")[0].strip('#" ')
+    text = example.read_text("utf-8")
+    if example.suffix == ".ipynb":
+        text = "".join(json.loads(text)["cells"][0]["source"])
+    first_line = text.partition("\n")[0].strip('#" ')
     return first_line.partition(" Needs ")[0]
 
 
