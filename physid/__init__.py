@@ -13,6 +13,7 @@ from physid.errors import (
     PhysidError,
     PhysidWarning,
     SimulationError,
+    TooLargeError,
 )
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ __all__ = [
     "PhysidWarning",
     "Result",
     "SimulationError",
+    "TooLargeError",
     "compare",
     "distill",
     "example_file",

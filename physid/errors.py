@@ -30,6 +30,10 @@ class FitError(PhysidError):
     """A fit could not produce a model."""
 
 
+class TooLargeError(PhysidError, MemoryError):
+    """The work would not fit in memory. The message says what to reduce."""
+
+
 class FormatError(PhysidError):
     """A saved model is damaged, or newer than this version of physid."""
 

@@ -10,8 +10,8 @@ from scipy.linalg.lapack import dtbtrs
 from physid.analysis.information import Information
 from physid.analysis.unavailable import Unavailable
 from physid.arrays import Array, Mask
-from physid.solvers.normal import Lineariser
 from physid.solvers.objective import Guess, Stage
+from physid.solvers.swept import lineariser_for
 
 _MOST_UNKNOWNS = 2000
 # An engine without threads takes the Jacobian in one batch.
@@ -27,12 +27,15 @@ class Curvature(Information):
             raise Unavailable(f"the model has {len(theta)} unknowns, and the limit is {_MOST_UNKNOWNS}")
         if not objective.engine.threads and objective.seen.size * len(theta) > _MOST_BATCH_ENTRIES:
             raise Unavailable("the torch engine would need too much memory for so many samples and weights")
-        self._lineariser = Lineariser(objective)
+        self._lineariser = lineariser_for(objective)
         normal, jacobian = self._lineariser.normal(at)
         self._origins = jacobian.origins
         if not all(np.isfinite(part).all() for part in (normal.gram, normal.border, normal.blocks)):
             raise Unavailable("the outputs have no finite derivatives at the fitted values")
         reduced = normal.reduce(0)
+        self._unknown_starts = float(objective.free.sum())
+        if self._unknown_starts and (weight := float(np.max(objective.prior_weights))):
+            self._unknown_starts = normal.determined_starts(weight**2)
         hessian = reduced.hessian + np.diag(decay)
         # How the best starts (W · nx, n) move with θ.
         self._starts = np.zeros((objective.free.size, len(theta)))
@@ -58,8 +61,8 @@ class Curvature(Information):
 
     @property
     def unknowns(self) -> float:
-        """The starts count too."""
-        return super().unknowns + float(self.stage.objective.free.sum())
+        """The starts count too, as far as the data outweigh any prior on them."""
+        return super().unknowns + self._unknown_starts
 
     def effects(self, directions: Array) -> Iterator[tuple[slice, Array]]:
         """How the weighted residuals (rows, ny, k) change along directions (n, k), in runs from the last row back."""

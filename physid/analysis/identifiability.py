@@ -261,7 +261,7 @@ def _monomials(arguments: Array, degree: int) -> Array:
 
 def _observable(system: System) -> list[int]:
     """The states that the outputs depend on, at once or later."""
-    states = system.observations.uses("state") | _in_events(system)
-    while more := system.rates.select(sorted(states)).uses("state") - states:
-        states |= more
+    states = latest = system.observations.uses("state") | _in_events(system)
+    while latest := system.rates.select(sorted(latest)).uses("state") - states:
+        states = states | latest
     return sorted(states)

@@ -17,10 +17,11 @@ from physid.arrays import Array, Indices, Mask
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import choose_stepping, make_engine, simulation_accuracy
+from physid.engines.sweeps import is_large
 from physid.solvers.marquardt import marquardt
 from physid.solvers.measurements import Measurements, split, thin
-from physid.solvers.normal import Lineariser
 from physid.solvers.objective import Evaluation, Guess, Objective, Stage
+from physid.solvers.swept import lineariser_for
 
 # The Jacobian of the rows that are looked at is held whole, and has at most this many entries.
 _MOST_ENTRIES = 5_000_000
@@ -67,7 +68,7 @@ class LeastSquares:
 
     def linearised(self) -> Linearised:
         objective, at = self._excerpt
-        lineariser, state = Lineariser(objective), slice(1, 1 + objective.free.shape[1])
+        lineariser, state = lineariser_for(objective), slice(1, 1 + objective.free.shape[1])
         origins, tables = lineariser.normal(at)[1].origins, []
         for batch in lineariser.batches:
             own, _ = lineariser.rows(at, batch)
@@ -78,6 +79,8 @@ class LeastSquares:
         rows, window = objective.windows.rows, np.repeat(np.arange(len(objective.free)), objective.windows.count)
         slopes = _determined(table[:, :, lineariser.columns[1:]], objective.decay[objective.movable])
         start_slopes = table[:, :, state] * objective.free[window, None]
+        if is_large(objective.engine.dynamics) and (felt := start_slopes.any(axis=(0, 1))).any():
+            start_slopes = start_slopes[:, :, felt]
         if self.predicts:
             # Windows of one step have no unknown start, and each overlaps the next.
             window = np.searchsorted(objective.engine.grid.records.first, rows, "right")
@@ -142,6 +145,7 @@ class LeastSquares:
         sizes = np.sqrt(np.maximum((at.residuals**2).sum(axis=0) / np.maximum(whole.count, 1), 1e-300))
         objective.weights = np.where(whole.weights.any(axis=0), whole.weights[rows], objective.seen / sizes)
         objective.decay, objective.centre = whole.decay, whole.centre
+        objective.prior, objective.prior_weights = at.run.states[packed], float(np.max(whole.prior_weights))
         return Stage(objective, objective.evaluate(Guess(at.guess.theta, at.run.states[packed])))
 
     def _on(self, records: list[Data]) -> Objective:

@@ -8,6 +8,7 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Engine
 from physid.engines.grid import Grid
 from physid.engines.schemes import SCHEMES
+from physid.engines.sweeps import is_large
 from physid.errors import OptionError, check_choice
 from physid.symbolic.hybrid import Hybrid, hybrid
 
@@ -44,6 +45,11 @@ def make_engine(dynamics: Dynamics, grid: Grid, solver: str, engine: str = "auto
         from physid.engines.compiled.hybrid_engine import HybridEngine
 
         return HybridEngine(dynamics, grid, solver, found)
+    if is_large(dynamics):
+        from physid.engines.compiled.large.engine import LargeEngine, suits
+
+        if suits(dynamics, solver):
+            return LargeEngine(dynamics, grid, solver)
     from physid.engines.compiled.engine import CompiledEngine
 
     return CompiledEngine(dynamics, grid, solver)

@@ -10,6 +10,7 @@ import numpy as np
 from physid.arrays import Array, Mask
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
+from physid.engines.memory import explaining_memory_errors
 from physid.engines.records import for_records
 from physid.engines.simulation import make_engine, with_solver
 from physid.engines.threads import keep_freed_memory, one_blas_thread
@@ -27,6 +28,7 @@ from physid.fitting.selection.decay_choice import DecayChoice
 from physid.fitting.selection.judge import judge
 from physid.fitting.selection.validation import best_validated, validation_error
 from physid.fitting.sigma import with_sigma
+from physid.fitting.size import check_size
 from physid.fitting.starts.first import held
 from physid.fitting.starts.scaling import note_trained_ranges
 from physid.fitting.starts.scatter import each_start
@@ -63,6 +65,7 @@ class Fit:
     rank: tuple[int, float]  # the lowest is the best of several starts
 
 
+@explaining_memory_errors()
 def run_fit(
     dynamics: Dynamics, records: list[Data], options: Options, validation: list[Data], progress: bool | None
 ) -> Fit:
@@ -142,6 +145,7 @@ def prepare(dynamics: Dynamics, records: list[Data], options: Options) -> tuple[
         np.random.default_rng(options.seed),
     )
     REGISTRY[options.criterion].check(problem, dynamics)
+    check_size(problem, dynamics)
     return problem, dynamics
 
 

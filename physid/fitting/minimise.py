@@ -12,11 +12,13 @@ import numpy as np
 from physid.arrays import Array
 from physid.engines.diagnosis import divergence
 from physid.engines.dynamics import Dynamics
+from physid.engines.sweeps import is_large
 from physid.errors import FitError
 from physid.fitting import stopping
 from physid.fitting.growth import is_stable
 from physid.fitting.priors import parameter_priors
 from physid.fitting.problem import Problem, Proposal, Status
+from physid.fitting.size import starts_prior_width
 from physid.fitting.stepping import engine_for, is_accurate, is_adaptive
 from physid.solvers import descent
 from physid.solvers.marquardt import Step, marquardt
@@ -43,6 +45,8 @@ def on_windows(problem: Problem, proposal: Proposal, horizon: int) -> Proposal:
     balance = (1 - problem.options.alpha) / problem.options.alpha
     weight = math.sqrt(balance * samples) * problem.weighting.signal_to_noise(proposal.noise)
     objective.gap_weights = objective.continues[:, None] * weight / proposal.dynamics.state_spread
+    if is_large(proposal.dynamics):
+        objective.prior, objective.prior_weights = starts, 1 / starts_prior_width(proposal.states)
     problem.monitor.effort += _effort(objective) / 2
     return on_objective(problem, proposal, objective, starts)
 

@@ -10,8 +10,9 @@ from scipy.linalg.lapack import dposv, dpotrs
 
 from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
-from physid.solvers.normal import Lineariser, Normal
+from physid.solvers.normal import Normal
 from physid.solvers.objective import Evaluation, Guess, Objective
+from physid.solvers.swept import lineariser_for
 
 _MOST_DAMPING = 1e10
 _MOST_BENDS = 3
@@ -39,7 +40,7 @@ def marquardt(
     With `bend`, a step that gains much less than expected is corrected for the curvature of the residuals. A step is
     taken only to where `admits` allows.
     """
-    lineariser, limits = Lineariser(objective), Limits(objective.engine.dynamics, objective.movable, at.guess.theta)
+    lineariser, limits = lineariser_for(objective), Limits(objective.engine.dynamics, objective.movable, at.guess.theta)
     while True:
         normal, jacobian = lineariser.normal(at, keep=bend)
         if not np.isfinite(normal.gram).all():

@@ -15,6 +15,10 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Grid, Windows
 from physid.engines.pointwise import Points
 from physid.engines.simulation import grid_for
+from physid.engines.sweeps import LARGE
+
+# In a large model, no state counts as smaller than this share of the largest, as in step doubling.
+_FADED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +106,11 @@ def spread_of(values: Array) -> Array:
     count = np.maximum(finite.sum(axis=0), 1)
     mean = np.where(finite, values, 0).sum(axis=0) / count
     deviation = np.sqrt((np.where(finite, values - mean, 0) ** 2).sum(axis=0) / count)
-    return np.where(deviation > 1e-9 * np.abs(mean), deviation, np.where(mean != 0, np.abs(mean), 1.0))
+    sizes = np.where(deviation > 1e-9 * np.abs(mean), deviation, np.abs(mean))
+    if sizes.size >= LARGE:
+        # Far down a chain the states fade to nothing, and those are of their neighbours' kind.
+        sizes = np.maximum(sizes, _FADED * sizes.max())
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def thin(rows: Indices, most: int) -> Indices:

@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dpbtrf, dtbtrs
 
 from physid.arrays import Array
 from physid.engines.engine import Trajectory
+from physid.engines.memory import check_memory
 from physid.engines.threads import in_threads
 from physid.solvers.measurements import split
 from physid.solvers.objective import Evaluation, Objective
@@ -51,15 +52,20 @@ class Normal:
 
     gram: Array  # (1 + n, 1 + n): [r, J_θ]ᵀ [r, J_θ]
     border: Array  # (W · nx, 1 + n): J_xᵀ [r, J_θ]
-    blocks: Array  # (W, 2 nx, nx): each diagonal block of J_xᵀ J_x above the block below it
+    blocks: Array  # (W, 2 nx, nx): each diagonal block of J_xᵀ J_x above the block below it, or (W, nx, nx) without
 
     @cached_property
     def _bands(self) -> Array:
-        windows, _, nx = self.blocks.shape
-        bands = np.zeros((windows, nx, 2 * nx))
+        windows, height, nx = self.blocks.shape
+        bands = np.zeros((windows, nx, height))
         for column in range(nx):
-            bands[:, column, : 2 * nx - column] = self.blocks[:, column:, column]
-        return bands.reshape(-1, 2 * nx).T
+            bands[:, column, : height - column] = self.blocks[:, column:, column]
+        return bands.reshape(-1, height).T
+
+    def determined_starts(self, precision: float) -> float:
+        """How many combinations of the starts the data determine, beside a prior that gives each this precision."""
+        curvatures = np.linalg.eigvalsh(self.blocks[:, : self.blocks.shape[2]])
+        return float(np.sum(1 - precision / np.maximum(curvatures, precision)))
 
     def reduce(self, damping: float) -> Reduced:
         """The Schur complement, with the starts' diagonal raised by a factor 1 + damping."""
@@ -91,6 +97,19 @@ class Jacobian(NamedTuple):
     tables: tuple[list[Array], ...]  # of each batch in each share, or empty if they were not kept
 
 
+def check_dense(windows: int, pieces: int, states: int, theta: int) -> None:
+    """Refuse a `Lineariser` that would not fit in memory. It holds several tables for each piece, and a few squares."""
+    width = 1 + states + theta
+    tables, squares = 6 * pieces * states * width + 8 * windows * states**2, (4 + _MOST_SHARES) * width**2
+    if squares > tables:
+        what = f"The normal equations of {width - 1:,} unknowns"
+        remedy = 'Use smaller nets, or a first-order method such as optimizer = "lbfgs".'
+    else:
+        what = f"The slopes of {states:,} states in {width - 1:,} unknowns, over {pieces:,} stretches of the records,"
+        remedy = 'Use fewer states or samples, a longer `horizon`, or a first-order method such as optimizer = "lbfgs".'
+    check_memory(tables + squares, what, remedy)
+
+
 class Lineariser:
     """Cuts an objective's windows into short pieces that are differentiated apart, in threads, and then chained.
 
@@ -108,6 +127,7 @@ class Lineariser:
         shares = 1 if rows * self._width < 10_000 or not engine.threads else 2 if rows < 32 * batch else _MOST_SHARES
         batch = min(batch, -(-rows // shares))
         self.pieces, self.owner = split(objective.windows, batch if engine.threads else 32)
+        check_dense(len(objective.free), len(self.owner), self._nx, len(objective.movable) * self._with_theta)
         self._packed = np.cumsum(self.pieces.count) - self.pieces.count
         self._follows = np.flatnonzero(self.owner[1:] == self.owner[:-1]) + 1
         self._first = np.searchsorted(self.owner, np.arange(len(objective.free)))
@@ -256,12 +276,11 @@ class Lineariser:
         in_threads(from_tables if jacobian.tables else by_reverse_sweep, range(len(self._shares)))
         sums[tied] = self._substitute(sums[tied], jacobian.origins[tied])
         of_windows = self._by_window(sums)
-        of_starts = np.square(objective.prior_weights) * (at.guess.starts - objective.prior)
+        of_starts, of_decay = objective.pulls(at.guess)
         if len(jacobian.gaps):
             gaps = objective.gap_weights * at.gaps
             of_windows += gaps[:, None, :] @ jacobian.gaps
             if objective.end_targets is None:
                 of_starts[1:] -= (objective.gap_weights * gaps)[:-1]
-        of_decay = objective.decay * (at.guess.theta - objective.centre)
         of_theta = of_windows.sum(axis=0)[0, self.columns[1:]] + of_decay[objective.movable]
         return of_theta, ((of_starts + of_windows[:, 0, state]) * objective.free).ravel()

@@ -121,6 +121,10 @@ class Objective:
         cost = float(sum(np.vdot(term, term) for term in terms) + self.decay @ (theta - self.centre) ** 2)
         return cost if np.isfinite(cost) else np.inf
 
+    def pulls(self, guess: Guess) -> tuple[Array, Array]:
+        """Half the gradient of the priors and the decay: for the starts (W, nx), and for θ."""
+        return np.square(self.prior_weights) * (guess.starts - self.prior), self.decay * (guess.theta - self.centre)
+
     def gradient(self, guess: Guess, loss: OutputLoss | None = None) -> tuple[Evaluation, float, Guess]:
         """The cost and its gradient, by a reverse sweep. A `loss` takes the place of the residuals' sum of squares."""
         guess = self.declare(guess)
@@ -135,10 +139,11 @@ class Objective:
         if (slopes := self.declared_slopes(guess)) is not None:
             theta_bar += np.einsum("wi,wip->p", starts_bar[self.opening], slopes.of_theta)
             starts_bar[self.opening] = np.einsum("wi,wij->wj", starts_bar[self.opening], slopes.of_states)
-        starts_bar += np.square(self.prior_weights) * (guess.starts - self.prior)
+        of_starts, of_theta = self.pulls(guess)
+        starts_bar += of_starts
         if self.end_targets is None:
             starts_bar[1:] -= ends_bar[:-1]
-        theta_bar += self.decay * (guess.theta - self.centre)
+        theta_bar += of_theta
         return at, cost, Guess(2 * theta_bar * self.movable, 2 * starts_bar * self.free)
 
 

@@ -74,10 +74,10 @@ class Program:
         return graph.program(graph.include(self, change))
 
     def select(self, positions: Iterable[int]) -> Program:
-        """The program that computes only some of the results."""
+        """The program that computes only some of the results. Its cost does not grow with the others."""
+        part = _extract(self.nodes, self.labels, [self.results[position] for position in positions])
         graph = Graph()
-        results = graph.include(self)
-        return graph.program([results[position] for position in positions])
+        return graph.program(graph.include(part))
 
 
 # From a graph and a node that is about to be added to it, the node to use instead, or None.
@@ -147,19 +147,32 @@ class Graph:
 
     def needed(self, results: Iterable[int]) -> list[int]:
         """The results and all nodes that they are computed from, in order."""
-        needed, waiting = set(), list(results)
-        while waiting:
-            if (index := waiting.pop()) not in needed:
-                needed.add(index)
-                waiting.extend(self.nodes[index].args)
-        return sorted(needed)
+        return _needed(self.nodes, results)
 
     def program(self, results: Sequence[int]) -> Program:
         """The program of `results`, without the nodes that they do not need."""
-        moved = {old: new for new, old in enumerate(self.needed(results))}
-        nodes = tuple(self.nodes[old]._replace(args=tuple(moved[a] for a in self.nodes[old].args)) for old in moved)
-        labels = {moved[old]: label for old, label in self.labels.items() if old in moved}
-        return Program(nodes, tuple(moved[result] for result in results), labels)
+        return _extract(self.nodes, self.labels, results)
+
+
+def _needed(nodes: Sequence[Node], results: Iterable[int]) -> list[int]:
+    needed, waiting = set(), list(results)
+    while waiting:
+        if (index := waiting.pop()) not in needed:
+            needed.add(index)
+            waiting.extend(nodes[index].args)
+    return sorted(needed)
+
+
+def _extract(nodes: Sequence[Node], labels: Mapping[int, str], results: Sequence[int]) -> Program:
+    moved = {old: new for new, old in enumerate(_needed(nodes, results))}
+    kept = tuple(
+        Node(op, tuple([moved[arg] for arg in args]), value) for op, args, value in map(nodes.__getitem__, moved)
+    )
+    return Program(
+        kept,
+        tuple(moved[result] for result in results),
+        {moved[old]: text for old, text in labels.items() if old in moved},
+    )
 
 
 @dataclass(frozen=True)

@@ -69,16 +69,24 @@ class Code:
         indices = range(start, stop, step)
         if len(indices) <= (_LONGEST_UNROLLED if unroll else 1):
             yield from indices
-            return
+        else:
+            yield from self.loop(start, stop, step)
+
+    def loop(self, start: Value, stop: Value, step: int = 1) -> Iterator[Value]:
+        """As `range`, but never unrolled. Bounds that are not Python's numbers must allow one turn at least."""
+        if isinstance(stop, int):
+            if stop <= start:
+                return
+            start, stop = INTEGER(start), INTEGER(stop)
         before, loop = self.builder.block, self.builder.append_basic_block("loop")
         self.builder.branch(loop)
         self.builder.position_at_end(loop)
         index = self.builder.phi(INTEGER)
-        index.add_incoming(INTEGER(start), before)
+        index.add_incoming(start, before)
         yield index
         following, after = self.builder.add(index, INTEGER(step)), self.builder.append_basic_block("after")
         index.add_incoming(following, self.builder.block)
-        self.builder.cbranch(self.builder.icmp_signed("<", following, INTEGER(stop)), loop, after)
+        self.builder.cbranch(self.builder.icmp_signed("<", following, stop), loop, after)
         self.builder.position_at_end(after)
 
     def broadcast(self, value: Value, kind: ir.Type) -> Value:
@@ -148,16 +156,19 @@ class Code:
     def index(self, number: Value) -> Value:
         return self.builder.fptosi(number, INTEGER)
 
-    def entry(self, numbers: Sequence[float], index: Value) -> Value:
-        """numbers[index], from a constant array."""
-        module, content = self.builder.module, array("d", numbers).tobytes()
-        name = f"table.{hashlib.sha256(content).hexdigest()[:32]}"
+    def constant(self, content: bytes) -> Value:
+        """A pointer to these bytes."""
+        module, name = self.builder.module, f"table.{hashlib.sha256(content).hexdigest()[:32]}"
         if name not in module.globals:
             kind = ir.ArrayType(ir.IntType(8), len(content))
             table = ir.GlobalVariable(module, kind, name)
             table.initializer = ir.Constant(kind, bytearray(content))
             table.global_constant, table.linkage, table.align = True, "private", 8
-        return self.load(self.builder.bitcast(module.globals[name], DOUBLE.as_pointer()), index)
+        return self.builder.bitcast(module.globals[name], DOUBLE.as_pointer())
+
+    def entry(self, numbers: Sequence[float], index: Value) -> Value:
+        """numbers[index], from a constant array."""
+        return self.load(self.constant(array("d", numbers).tobytes()), index)
 
     def cell(self, knots: Sequence[float], x: Value) -> Value:
         """The cell of x. Equal buckets tell the first that it can be in, and bisection does what little is left."""

@@ -15,8 +15,11 @@ from physid.engines.compiled.printer import Kind, Layout, print_module
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Engine, Pullback, Trajectory
 from physid.engines.grid import Grid, Windows
+from physid.engines.memory import check_memory
 from physid.symbolic.graph import Program
 
+# A run holds its states and outputs, and whoever asked for it makes a copy or two.
+_TRAJECTORIES = 3
 _NOTHING = np.empty((0, 0))
 # Two threads that each loaded a copy would free one of them while it runs.
 LOADING = threading.Lock()
@@ -55,6 +58,11 @@ class CompiledEngine(Engine):
     def __init__(self, dynamics: Dynamics, grid: Grid, solver: str) -> None:
         super().__init__(dynamics, grid, solver)
         system, theta = dynamics.system, len(dynamics.theta)
+        check_memory(
+            _TRAJECTORIES * len(grid) * (len(system.states) + len(system.outputs)),
+            f"A run of {len(system.states):,} states over {len(grid):,} samples",
+            "Use fewer states, or fewer samples at a time.",
+        )
         nets, self._scaling = net_shapes(dynamics)
         self._layout = Layout(len(system.states), len(system.inputs), len(system.params), theta, nets)
         self._programs = (self.scheme.rates(system), system.observations)
@@ -69,6 +77,10 @@ class CompiledEngine(Engine):
 
     def prepare(self, reverse: bool) -> None:
         self._load(("value", "tangent", "pullback") if reverse else ("value", "tangent"))
+        self._run_nowhere(reverse)
+
+    def _run_nowhere(self, reverse: bool) -> None:
+        """Which makes numba compile or load the loops."""
         nowhere, starts = self.grid.records.part(slice(0)), np.empty((0, self._layout.states))
         if reverse:
             run, pullback = self.simulate_with_pullback(self.dynamics.theta, nowhere, starts)
@@ -89,13 +101,15 @@ class CompiledEngine(Engine):
         _, addresses, work = self._loaded[kind]
         numbers, point = np.concatenate([theta, self._scaling]), np.zeros(self._layout.inputs + 2)
         functions = loops.Functions(addresses[0], addresses[1], numbers, point, np.zeros(work[0]), np.zeros(work[1]))
-        stepping = loops.Stepping(*self._table, self.grid.time, self.grid.step, self.grid.inputs, self.substeps)
         if not self.scheme.implicit:
-            return functions, stepping, None
+            return functions, self._stepping(), None
         nx = self._layout.states
         seed = self.seed(np.zeros((1, nx)), with_theta=False)[0]
         newton = loops.Newton(self._loaded["state_tangent"][1][0], seed, seed.copy(), np.empty((nx, nx)), np.empty(nx))
-        return functions, stepping, newton
+        return functions, self._stepping(), newton
+
+    def _stepping(self) -> loops.Stepping:
+        return loops.Stepping(*self._table, self.grid.time, self.grid.step, self.grid.inputs, self.substeps)
 
     def _forward(
         self, theta: Array, kind: Kind, windows: Windows, carried: Array, accuracy: Accuracy | None, tape: Array
@@ -118,19 +132,25 @@ class CompiledEngine(Engine):
         done = np.concatenate([[0], np.cumsum(self.substeps)]) if self.substeps.max() > 1 else None
         ends = windows.first + windows.count
         steps = windows.count - (self.substeps[ends - 1] == 0) if done is None else done[ends] - done[windows.first]
+        check_memory(
+            stages * int(steps.sum()) * nx,
+            "The stages that a reverse sweep keeps",
+            'Use fewer samples at a time, as criterion = "multistep" does, or fewer `substeps`.',
+        )
         tape = np.empty((stages * steps.sum(), nx))
         run = self._forward(theta, "value", windows, np.array(starts, float, order="C"), None, tape)
 
         def pullback(bar: Trajectory, inputs_bar: Array | None = None) -> tuple[Array, Array]:
             """The gradient with respect to `grid.inputs` is added to `inputs_bar`, if that is given."""
             functions, stepping, newton = self._arguments(theta, "pullback" if inputs_bar is None else "input_pullback")
-            gradient, carried = np.zeros(len(theta)), np.array(bar.ends, float, order="C")
+            # The work begins with θ's gradient.
+            work, carried = np.zeros(max(len(theta), len(functions.rates_work))), np.array(bar.ends, float, order="C")
             room = np.empty((stages, max(nx + self._layout.inputs, run.outputs.shape[1])))
             first, count, states_bar, outputs_bar = map(np.ascontiguousarray, (*windows, bar.states, bar.outputs))
-            functions = functions._replace(rates_work=gradient)
+            functions = functions._replace(rates_work=work)
             bars = states_bar, outputs_bar, np.empty((0, 0, 0)) if inputs_bar is None else inputs_bar
             loops.backward(functions, stepping, newton, first, count, run.states, tape, *bars, carried, room)
-            return gradient, carried
+            return work[: len(theta)], carried
 
         return run, pullback
 

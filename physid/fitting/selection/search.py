@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from physid.arrays import Mask
 from physid.engines.dynamics import Dynamics
-from physid.errors import FitError
+from physid.engines.sweeps import is_large
+from physid.errors import FitError, TooLargeError
 from physid.fitting.minimise import NUMERICAL_FAILURES, converge, iteration_effort, numerical_failure
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection.judge import POOR, Verdict, best_of, judge
@@ -57,7 +58,7 @@ def search(problem: Problem, dynamics: Dynamics, movable: Mask, effort: float = 
         try:
             proposal = attempt.route.follow(limited, attempt.start, movable)
             verdict = judge(problem, converge(limited, proposal, best.deviance if best and best.sound else math.inf))
-        except FitError as error:
+        except (FitError, TooLargeError) as error:
             failure = failure or error
         except NUMERICAL_FAILURES as error:
             failure = failure or numerical_failure(error)
@@ -109,6 +110,8 @@ def _plan(problem: Problem, guess: Dynamics, verdicts: list[Verdict]) -> Iterato
     table = routes.WITH_PARAMETERS if physical else routes.BLACK_BOX
     # On dense data the route through the equation error is the quicker, as well as the surer.
     first = routes.PLAIN if guess.fitted or (physical and not is_dense(problem)) else routes.FROM_DATA
+    if physical and is_large(guess):
+        table, first = routes.LARGE, routes.PLAIN
     yield from (_Attempt(route, guess, route is first) for route in dict.fromkeys((first, *table)))
     for turn in itertools.count() if physical else ():
         route, from_best = table[turn % len(table)], bool(verdicts and turn % 2)

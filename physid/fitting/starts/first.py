@@ -8,6 +8,7 @@ import numpy as np
 
 from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
+from physid.engines.sweeps import is_large
 from physid.fitting.priors import Decay, parameter_priors
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.starts.scaling import lift_from_zero, reseed, scale_nets, scale_outputs, untrained
@@ -30,6 +31,8 @@ def first_proposal(problem: Problem, dynamics: Dynamics, movable: Mask, match: b
     equation error is lowered. `memory` stretches the past from which a black box's states are taken."""
     data, options = problem.data, problem.options
     problem.monitor.effort += _EFFORT
+    # Down a long chain, each hidden state would be the derivative of the last one's noise.
+    match = match and not (is_large(dynamics) and free_parameters(dynamics).any())
     dynamics = well_defined(problem, reseed(dynamics, problem.rng))
     estimate = StateEstimate(dynamics, data, options.engine).complete(match, None if dynamics.fitted else memory)
     slopes = Slopes.of(dynamics, data, estimate.states)

@@ -39,6 +39,8 @@ WITH_PARAMETERS = (
     # The outputs may hide how fast the plant is, as does the angle of a pendulum that goes over the top.
     Route(match=False, course="windows", radians=1 / 8),
 )
+# Gaps between windows cost a sweep for every state, so a large model tries those last.
+LARGE = (PLAIN, Route(match=False, course="first rows"), Route(match=False, course="windows", radians=2))
 # Without physics to simulate, the data are the only way in.
 BLACK_BOX = (
     FROM_DATA,
