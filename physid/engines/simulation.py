@@ -21,6 +21,7 @@ from physid.engines.grid import Grid, Windows
 from physid.engines.pointwise import evaluate
 from physid.engines.schemes import SCHEMES
 from physid.engines.starts import declared_starts, follows_free_states
+from physid.engines.sweeps import SweepingEngine, is_large
 from physid.errors import DataError, OptionError, PhysidWarning, SimulationError, check_choice
 from physid.symbolic.graph import Graph
 from physid.symbolic.signals import as_inputs
@@ -30,6 +31,8 @@ SOLVERS = ("auto", *SCHEMES)
 # An implicit substep costs about as much as this many explicit ones.
 _IMPLICIT_COST = 8
 _MOST_SUBSTEPS = 4096
+# From this tolerance on, the implicit scheme's lower order costs it few substeps.
+_LOOSE = 1e-6
 
 
 def simulation_accuracy(dynamics: Dynamics) -> Accuracy:
@@ -71,13 +74,17 @@ def choose_stepping(
         return run, bool(np.isfinite(run.ends).all() and stepper.substeps.max() < accuracy.most)
 
     budget = 32 * int(windows.count.sum()) + 4 * accuracy.most
-    run, done = attempt(first, budget)
+    # With many states the steps are dear, so a sparse implicit scheme is tried as soon as it could be the cheaper.
+    sparse = is_large(dynamics) and accuracy.tolerance >= _LOOSE
+    sparse = sparse and isinstance(make_engine(dynamics, grid, "implicit", engine), SweepingEngine)
+    patience = _IMPLICIT_COST * int(windows.count.sum()) if sparse else budget
+    run, done = attempt(first, patience)
     if done or ((trouble := first.trouble()) and trouble[1]):
         return first, run
     spent = int(first.substeps.sum())
     implicit = make_engine(dynamics, grid, "implicit", engine)
     implicit_run, done = attempt(implicit, budget)
-    if spent > budget:
+    if spent > patience:
         run, explicit_done = attempt(first, _IMPLICIT_COST * implicit.substeps.sum() if done else np.inf)
         done = done and not explicit_done
     return (implicit, implicit_run) if done else (first, run)
