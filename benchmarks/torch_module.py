@@ -1,5 +1,9 @@
-"""The torch module against torchdiffeq, and own modules against built-in nets: python benchmarks/torch_module.py."""
+"""The torch module against torchdiffeq, and own modules against built-in nets, in CPU time.
 
+python benchmarks/torch_module.py [--quick]
+"""
+
+import argparse
 import runpy
 import statistics
 import time
@@ -10,13 +14,13 @@ from pathlib import Path
 import numpy as np
 import torch
 import torchdiffeq
-from speed import rlc_record
+from speed import print_table, rlc_record
 from torch import nn
 
 import physid
 
 RLC = runpy.run_path(str(Path(__file__).parents[1] / "models" / "rlc.py"))
-BATCH, SAMPLES, SEEDS = 62, 64, range(5)
+BATCH, SAMPLES = 62, 64
 
 
 def seconds(job: Callable[[], object], repeats: int) -> float:
@@ -24,9 +28,9 @@ def seconds(job: Callable[[], object], repeats: int) -> float:
     job()
     spans = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = time.process_time()
         job()
-        spans.append(time.perf_counter() - began)
+        spans.append(time.process_time() - began)
     return statistics.median(spans)
 
 
@@ -50,43 +54,47 @@ def simulations(data: physid.Data) -> None:
     u, t = torch.tensor(data["u"][rows, None]), torch.tensor(data.time[:SAMPLES])
     jobs = {
         "torchdiffeq's RK4": lambda: by_torchdiffeq(module, x0, u, t),
-        'solver="rk4", substeps=1': lambda: module(x0, u, t, solver="rk4", substeps=1),
-        "the same, with gradients to x0 and u": lambda: module(
+        '`solver="rk4", substeps=1`': lambda: module(x0, u, t, solver="rk4", substeps=1),
+        "the same, with gradients to `x0` and `u`": lambda: module(
             x0.clone().requires_grad_(), u.clone().requires_grad_(), t, solver="rk4", substeps=1
         ),
         "the default solver": lambda: module(x0, u, t),
     }
-    print(f"Forward and backward, {BATCH} × {SAMPLES} samples:")
-    exact, spans = module(x0, u, t).detach(), []
+    exact, spans, table = module(x0, u, t).detach(), [], []
     for name, job in jobs.items():
-        spans.append(seconds(lambda job=job: job().square().mean().backward(), 50 if spans else 7))
+        spans.append(seconds(lambda job=job: job().square().mean().backward(), 30 if spans else 5))
         error = ((job().detach() - exact).square().mean() / exact.square().mean()).sqrt()
-        print(f"  {name}: {1e3 * spans[-1]:.2f} ms, {spans[0] / spans[-1]:.0f} times as fast, error {error:.0e}")
+        table.append([name, f"{1e3 * spans[-1]:.1f} ms", f"{spans[0] / spans[-1]:.0f}", f"{error:.0e}"])
+    print_table(["forward and backward", "time", "times as fast", "error against the default solver"], table)
 
 
-def fits(data: physid.Data) -> None:
+def fits(data: physid.Data, seeds: range) -> None:
     def own(activation: type[nn.Module]) -> Callable[[], physid.Net]:
         return lambda: physid.Net(module=nn.Sequential(nn.Linear(1, 8), activation(), nn.Linear(8, 1)), positive=True)
 
     nets = {"built in": lambda: physid.Net(hidden=(8,), positive=True)}
-    nets |= {f"Sequential with {kind.__name__}": own(kind) for kind in (nn.Tanh, nn.GELU, nn.ELU)}
-    print(f"A fit with a net for L, median of {len(SEEDS)} seeds:")
+    nets |= {f"`nn.Sequential` with `{kind.__name__}`": own(kind) for kind in (nn.Tanh, nn.GELU, nn.ELU)}
+    table = []
     for name, net in nets.items():
         spans, errors = [], []
-        for seed in (0, *SEEDS):  # the first compiles
+        for seed in (0, *seeds):  # the first compiles
             torch.manual_seed(seed)
-            began = time.perf_counter()
+            began = time.process_time()
             equations = RLC["CIRCUIT"].format(inductance="L(i)")
             model = physid.Model(equations, **RLC["SIGNALS"], params=RLC["GUESSES"], nets={"L": net()})
             result = physid.fit(model, data, seed=seed)
-            spans.append(time.perf_counter() - began)
+            spans.append(time.process_time() - began)
             errors.append(result.scores["v"].rmse)
-        print(f"  {name}: {statistics.median(spans[1:]):.3f} s, worst RMSE of v {max(errors):.3f}")
+        table.append([name, f"{statistics.median(spans[1:]):.2f} s", f"{max(errors):.2f} V"])
+    print_table(["the net for L", f"a fit, median of {len(seeds)} seeds", "worst RMSE of v"], table)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one seed for each fit")
+    quick = parser.parse_args().quick
     warnings.simplefilter("ignore", physid.PhysidWarning)
     torch.set_num_threads(1)
     record = rlc_record(4000)
     simulations(record)
-    fits(record)
+    fits(record, range(1 if quick else 3))

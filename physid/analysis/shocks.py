@@ -7,9 +7,11 @@ from functools import partial
 
 import numpy as np
 
+from physid.analysis.unavailable import Unavailable
 from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
+from physid.engines.sweeps import is_large
 from physid.fitting.criteria.prediction import maximise_likelihood
 from physid.observers.augmented import default_sources, source_name
 from physid.solvers.measurements import Measurements
@@ -20,6 +22,8 @@ _STEPS, _ROWS = 8, 2000
 
 def smoothed_shocks(dynamics: Dynamics, records: list[Data], states: Array, errors: Array) -> Array:
     """(N, nx), under the likeliest white disturbances with θ as it is, from a run's states and weighted errors."""
+    if is_large(dynamics):
+        raise Unavailable(f"a Kalman smoother of {len(dynamics.system.states)} states would take too long")
     dynamics, data = replace(dynamics, noise_model=None), Measurements.of(dynamics, records)
     fit = partial(maximise_likelihood, movable=np.zeros(len(dynamics.theta), bool), drift=False)
     if len(states) <= 2 * _ROWS:
