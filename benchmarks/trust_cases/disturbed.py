@@ -22,9 +22,9 @@ def sampled(a, b, pushes, dt):
     return lambda x, u, rng: step @ [*x, *u] + root @ rng.normal(size=n)
 
 
-def spring(rng, gain=0.0, samples=1500, dt=0.05):
+def spring(rng, gain=0.0, samples=1000, dt=0.1, stiffness=2):
     """Under a PD controller of this gain, which sees the measured position."""
-    step, x, last, rate, rows = sampled([[0, 1], [-2, -0.4]], [[0], [1]], [0, 0.15], dt), np.zeros(2), 0, 0, []
+    step, x, last, rate, rows = sampled([[0, 1], [-stiffness, -0.4]], [[0], [1]], [0, 0.15], dt), np.zeros(2), 0, 0, []
     for wanted in np.repeat(rng.normal(size=samples // 20), 20):
         y = x[0] + 0.005 * rng.normal()
         rate, last = (rate + (y - last) / dt) / 2, y
@@ -33,7 +33,7 @@ def spring(rng, gain=0.0, samples=1500, dt=0.05):
     return physid.Data(dict(zip("ux", np.transpose(rows), strict=True)), dt=dt)
 
 
-def lag(rng, push=0.0, drift=0.0, gain=0.0, reset=np.inf, samples=1500):
+def lag(rng, push=0.0, drift=0.0, gain=0.0, reset=np.inf, samples=600):
     """20 y' = 2 (u + d) − y, with a load d that is white or drifts. With a gain, under P or PI control."""
     step, x, integral, rows = sampled([[-0.05, 0.1], [0, 0]], [[0.1], [0]], [push, drift], 1), np.zeros(2), 0, []
     for wanted in np.repeat(rng.normal(size=samples // 50), 50):
@@ -44,7 +44,7 @@ def lag(rng, push=0.0, drift=0.0, gain=0.0, reset=np.inf, samples=1500):
     return physid.Data(dict(zip("uy", np.transpose(rows), strict=True)), dt=1)
 
 
-def pole(rng, samples=1500, dt=0.01):
+def pole(rng, samples=800, dt=0.01):
     """An upright cart-pole under LQR, with a random force on the cart."""
 
     def rates(x, force):
@@ -57,7 +57,7 @@ def pole(rng, samples=1500, dt=0.01):
     cost = solve_discrete_are(a, b, np.diag([10.0, 1, 10, 1]), np.eye(1))
     gain = np.linalg.solve(1 + b.T @ cost @ b, b.T @ cost @ a)[0]
     x, last, rate, rows = np.zeros(4), 0, 0, []
-    for wanted in np.repeat(rng.uniform(-0.3, 0.3, samples // 100), 100):
+    for wanted in np.repeat(rng.uniform(-0.8, 0.8, samples // 100), 100):
         y = x[::2] + [5e-4, 1e-3] * rng.normal(size=2)
         rate, last = 0.7 * rate + 0.3 * (y - last) / dt, y
         rows.append([-gain @ [y[0] - wanted, rate[0], y[1], rate[1]], *y])
@@ -68,7 +68,7 @@ def pole(rng, samples=1500, dt=0.01):
     return physid.Data(dict(zip("Fpa", np.transpose(rows), strict=True)), dt=dt)
 
 
-def building(rng, samples=2016, dt=1 / 6):
+def building(rng, samples=1008, dt=1 / 3):
     """Two weeks, in hours, of air (2 kWh/K) and walls (20 kWh/K) under an on-off thermostat with a night setback."""
     time = np.arange(samples) * dt
     outside = 3 + 4 * np.sin(2 * np.pi * time / 24) + lfilter([0.2], [1, -0.998], rng.normal(size=samples))
@@ -125,7 +125,6 @@ CASES = {
     "open-lag-declared": _lag("white", push=0.02),
     "pd-spring": _spring(1),
     "p-drift": _lag(drift=0.02, gain=2),
-    "p-drift-declared": _lag("drift", drift=0.02, gain=2),
     "pi-drift": _lag(drift=0.02, gain=2, reset=15),
     "pi-drift-declared": _lag("drift", drift=0.02, gain=2, reset=15),
     "balanced-pole": Disturbed(

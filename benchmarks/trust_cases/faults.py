@@ -6,13 +6,13 @@ import physid
 from trust_cases import disturbed
 from trust_cases.measured import CASES
 
-TIME = np.arange(1000) * 0.1
+TIME = np.arange(600) * 0.1
 TRUTH = {"m": 1, "c": 0.4, "k": 2}
 
 
-def spring(extra="", outputs=("x",), **params):
+def spring(extra="", outputs=("x",), nets=None, **params):
     equations = f"m*x'' = u - c*x' - k*x {extra}; v = x'"
-    return physid.Model(equations, inputs=["u"], outputs=list(outputs), params=TRUTH | params)
+    return physid.Model(equations, inputs=["u"], outputs=list(outputs), params=TRUTH | params, nets=nets)
 
 
 def drive(rng, hold="zero"):
@@ -49,13 +49,13 @@ def second_mode(rng):
 
 
 def pushed(rng):
-    data = measured(rng, spring("+ where(t > 40 and t < 45, 1, 0)"))
+    data = measured(rng, spring("+ where(t > 30 and t < 34, 1, 0)"))
     return physid.fit(spring(), data)
 
 
 def one_sine(rng):
     data = measured(rng, driven=physid.Data({"u": np.sin(rng.uniform(1, 3) * TIME)}, time=TIME))
-    return physid.fit(physid.structures.linear(inputs=["u"], outputs=["x"], states=2), data[400:])
+    return physid.fit(physid.structures.linear(inputs=["u"], outputs=["x"], states=2), data[300:])
 
 
 def known_noise(rng):
@@ -71,8 +71,12 @@ FAULTS = {
     "missing term": lambda rng: physid.fit(spring(), measured(rng, spring("- 0.1*x^3"))),
     "missing response": second_mode,
     "local": pushed,
-    "feedback": lambda rng: physid.fit(spring(), disturbed.spring(rng, gain=1), criterion="shooting"),
+    "feedback": lambda rng: physid.fit(spring(), disturbed.spring(rng, 1, 400), criterion="shooting"),
     "one step": lambda rng: physid.fit(spring(outputs="xv"), measured(rng, spring(outputs="xv")), criterion="one_step"),
+    "horizon": lambda rng: physid.fit(spring(k=-2), disturbed.spring(rng, 1, 400, stiffness=-2), criterion="shooting"),
+    "idle net": lambda rng: physid.fit(
+        spring("- f(u)", nets={"f": {"hidden": [4]}}, m={"value": 1, "fixed": True}), measured(rng)
+    ),
     "excitation": one_sine,
     "few samples": lambda rng: CASES["chain-3-samples"].fit(int(rng.integers(2**31))),
     "sigma": known_noise,

@@ -21,7 +21,7 @@ class Plant:
     fitted: physid.Model | None = None  # the structure to fit, if not the true one
 
     def record(self, seed):
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng([seed, 1])  # not the stream of any experiment's noise
         inputs = {u: physid.excitation("noise", self.time, rng, bandwidth=self.bandwidth) for u in self.truth.inputs}
         driven = physid.Data(inputs, time=self.time)
         run = self.truth.simulate(driven, self.x0)

@@ -66,9 +66,10 @@ def failures(shocks: Sequence[Data]) -> list[Failure]:
     return found
 
 
-def uneven(errors: Array, run: Indices) -> bool:
-    """Whether errors (N,) are much larger in some stretch: a quick sign that the shocks are worth a look."""
-    return _is_large(_most_unusual(errors, run), len(errors))
+def uneven(errors: Array, run: Indices, colour: Autoregression) -> bool:
+    """Whether errors (N,), or their innovations, are much larger in some stretch. NaN marks a missing one."""
+    errors, run = errors[~np.isnan(errors)], run[~np.isnan(errors)]
+    return any(_is_large(_most_unusual(each, run), len(each)) for each in (errors, colour.whitener(run) @ errors))
 
 
 def _most_unusual(signal: Array, run: Indices) -> _Stretch:

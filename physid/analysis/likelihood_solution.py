@@ -20,6 +20,7 @@ from physid.analysis.uncertainty import Covariances
 from physid.arrays import Array, Indices, Mask
 from physid.data.record import Data
 from physid.fitting.criteria.prediction import PredictionFit
+from physid.observers.augmented import source_name
 
 # Each alternative takes a few fits of the likelihood, to this many rows.
 _ROWS_FOR_ALTERNATIVES = 4000
@@ -52,6 +53,12 @@ class LikelihoodSolution(Solution):
             name: Estimate(size.value, size.stderr if math.isfinite(size.stderr) else None, self._unit(name))
             for name, size in self.fit.noise.items()
         }
+
+    @property
+    def added_drifts(self) -> list[str]:
+        system, noises = self.dynamics.system, self.fit.dynamics.noise_model
+        sources = noises.sources if noises and not system.disturbances else ()
+        return [source_name(system, source) for source in sources if source.kind == "drift"]
 
     def deviance(self) -> tuple[float, float]:
         """The first samples, which only fix the starts, count as average ones. Left out, they would make the difference

@@ -15,7 +15,7 @@ from physid.analysis.problem import Linearised
 from physid.analysis.regression import Regression
 from physid.arrays import Array, Indices
 
-_LAGS = 25
+_LAGS, _RECENT = 25, 10
 _FEWEST_SAMPLES, _FEWEST_FREEDOMS = 8, 4
 # How often each of the three tests may fail a right model, over all its lags, terms, inputs and outputs.
 _FALSE_ALARMS = 0.01
@@ -144,17 +144,26 @@ def _with_inputs(
 
 
 def _with_states(regression: Regression, j: int, signals: Signals, freedom: float, chance: float) -> Dependence | None:
-    """A term that an output lacks shows in its errors, and one that a rate lacks in their innovations."""
+    """A term that an output lacks shows in its errors, and one that a rate lacks in their innovations. Where a drift
+    follows the term, only its recent changes are left to show."""
     terms = dict(_terms(regression.linearised, signals))
     if not terms:
         return None
     table = regression.linearised.weights[:, [j]] * np.column_stack([_standardised(term) for term in terms.values()])
-    forms = regression.whitened(j, table), table[regression.seen[:, j]]
+    measured = table[regression.seen[:, j]]
+    forms = regression.whitened(j, table), measured, _recent_change(measured, regression.runs[j])
     values = np.concatenate([regression.correlations(j, form) for form in forms])
     best = int(np.abs(values).argmax())
     if abs(values[best]) <= _band(chance / len(values), freedom):
         return None
     return Dependence(list(terms)[best % len(terms)], float(values[best]))
+
+
+def _recent_change(table: Array, run: Indices) -> Array:
+    """Each row less the mean of the latest ones in its run."""
+    sums, rows = np.cumsum(table, axis=0), np.arange(len(table))
+    count = np.minimum(places(run), _RECENT)
+    return table - np.where(count[:, None] > 0, (sums - sums[rows - count]) / np.maximum(count, 1)[:, None], table)
 
 
 def _terms(linearised: Linearised, signals: Signals) -> Iterator[tuple[str, Array]]:

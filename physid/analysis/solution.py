@@ -41,6 +41,7 @@ _HINT = 1e-3
 class Explanation(NamedTuple):
     alternatives: list[Alternative]
     left: dict[str, Residuals]  # the tests of the errors that the best of them leaves, or else of the fit's own
+    evens_out: bool = False  # whether no stretch stands out in what it leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +141,11 @@ class Solution(ABC):
         return False
 
     @property
+    def added_drifts(self) -> list[str]:
+        """The drifts that the fit needed, though the model does not declare them."""
+        return []
+
+    @property
     def sparse_outputs(self) -> list[str]:
         """Those with too few samples to measure their noise, beside another output that has enough."""
         return []
@@ -204,7 +210,9 @@ class Solution(ABC):
                 problem, diagnosis = self._tried_on()
                 found, left = try_alternatives(problem, self.dynamics, self.records, diagnosis, self.fed_back)
                 if found:
-                    return Explanation(found, self._tested(left).residuals)
+                    tests, colours = self._tested(left)[:2]
+                    rough = (uneven(e, left.run, colour) for e, colour in zip(left.errors.T, colours, strict=True))
+                    return Explanation(found, tests, not any(rough))
         return Explanation([], self.diagnosis.residuals)
 
     def _tried_on(self) -> tuple[Problem, Diagnosis]:
@@ -241,14 +249,8 @@ class Solution(ABC):
     def _may_fail_locally(self) -> bool:
         counts, weights = self._measurements().grid.records.count, self.simulation.terms["weights"]
         record, colours = np.repeat(np.arange(len(counts)), counts), self._simulation_diagnosis.colours
-        for errors, used, colour in zip(
-            (weights * self.simulation.at.residuals).T, weights.T > 0, colours, strict=True
-        ):
-            if colour.order and any(
-                uneven(e, record[used]) for e in (errors[used], colour.whitener(record[used]) @ errors[used])
-            ):
-                return True
-        return False
+        errors = np.where(weights > 0, weights * self.simulation.at.residuals, np.nan)
+        return any(colour.order and uneven(e, record, colour) for e, colour in zip(errors.T, colours, strict=True))
 
     @cached_property
     def errors(self) -> ParameterErrors:

@@ -155,6 +155,14 @@ def feedback_sentence(inputs: list[str]) -> str:
     return f"The record shows feedback: {counted('the input', inputs)} can be predicted from earlier outputs."
 
 
+def drift_notes(drifts: Sequence[str]) -> Iterator[str]:
+    if drifts:
+        yield (
+            f"The predictions need a {listed(drifts)}, which the model does not declare. If no load or sensor wanders, "
+            "it stands in for a slow effect that the equations lack, and the parameters may be biased."
+        )
+
+
 def widening_notes(solution: Solution, coloured: list[str]) -> Iterator[str]:
     """`coloured` has the outputs whose residuals are not white, and not negligible."""
     factors = [factor for factor in solution.errors.widening.values() if math.isfinite(factor)]

@@ -28,7 +28,7 @@ def about_misfit(solution: Solution, outputs: Collection[str]) -> Iterator[Cauti
         yield Caution("unavailable", f"The residuals were not tested, because {failure}.")
     if not outputs:
         return
-    alternatives, left = solution.explanation
+    alternatives, left, evens_out = solution.explanation
     # What such an alternative leaves is best judged after a fit with it.
     explained = bool(alternatives) and alternatives[0].explains > NEARLY_ALL
     # An input that is smoother than its hold acts before its time, which also lets the outputs foretell it.
@@ -48,10 +48,10 @@ def about_misfit(solution: Solution, outputs: Collection[str]) -> Iterator[Cauti
     if alternatives:
         yield _about_alternatives(solution)
     if not solution.biased and not explained:
-        if solution.failures:
+        if local := not evens_out and bool(solution.failures):
             yield _about_failures(solution)
         left = {name: found for name, found in left.items() if name in outputs}
-        notable = _NOTABLE_BESIDE_FAILURE if solution.failures else _NOTABLE
+        notable = _NOTABLE_BESIDE_FAILURE if local else _NOTABLE
         yield from _about_correlations(left, solution.dynamics.system.states, notable)
 
 

@@ -40,6 +40,7 @@ from physid.result.cautions import (
     about_scores,
     about_the_course,
     about_the_experiment,
+    drift_notes,
     feedback_sentence,
     horizon_sentence,
     widening_notes,
@@ -159,6 +160,7 @@ class Result:
         notes = [str(self.decay)] if self.decay and str(self.decay) else []
         if self._predicts_only:
             notes.append(horizon_sentence(horizon) if horizon else UNDISTURBED_SCORES)
+        notes += drift_notes(solution.added_drifts)
         if self._inexact:
             if solution.fed_back and all(caution.kind != "feedback" for caution in self.cautions):
                 notes.append(feedback_sentence(solution.fed_back))
