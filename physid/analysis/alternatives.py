@@ -83,7 +83,8 @@ class _Trials:
         self._problem, self._system, self._records, self._tests = problem, dynamics.system, records, diagnosis.residuals
         self.linearised, self._colours = problem.linearised(), diagnosis.colours
         self._plain = Regression(self.linearised)
-        self._base = problem.refit(records)
+        # Slopes are taken against errors that were worked out in the same way, or rounding would swamp them.
+        self._base, self._unchanged = problem.refit(records), problem.errors_on(records)
         self._ranges = {name: np.ptp(np.concatenate([r[name] for r in records])) for name in self._system.inputs}
         self._inputs = (self._system.declared or self._system).inputs
         self._signals = [u for u in self._inputs if all(IMPULSE not in record.holds([u]) for record in records)]
@@ -138,7 +139,7 @@ class _Trials:
 
     def _regressed(self, kind: str, records: list[Data], size: float, u: str | None, y: str | None) -> Iterator[Trial]:
         """`records` are those on which the model has the errors that it would have with a term of this `size`."""
-        change = self.linearised.errors - self._problem.errors_on(records)
+        change = self._unchanged - self._problem.errors_on(records)
         share, multiple = _explained(self._plain, change)
         errors = self.linearised.errors
         if share < _MUCH or (kind == "offset" and not _steady(self._plain, change, multiple)):

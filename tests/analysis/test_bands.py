@@ -92,8 +92,8 @@ def test_the_band_of_an_affine_net_is_that_of_a_line():
 
 
 def test_the_band_of_a_net_holds_the_truth_and_opens_beyond_the_data():
-    data = experiment()
-    result = fit(spring(force="f(x)*x", params={"m": 1, "c": 0.4}, nets={"f": {"hidden": [4], "positive": True}}), data)
+    model = spring(force="f(x)*x", params={"m": 1, "c": 0.4}, nets={"f": {"hidden": [4], "positive": True}})
+    result = fit(model, experiment(), weight_decay=1)  # or else the net, which is idle, would be shrunk to a constant
     lower, upper = (np.ravel(limit) for limit in result.net_band("f", [[-0.5], [0.5], [20]], level=0.99))
     assert (lower > 0).all() and (lower < 2).all() and (upper > 2).all()
     assert upper[2] - lower[2] > upper[1] - lower[1]

@@ -183,7 +183,7 @@ def test_the_data_overrule_a_symmetry_that_they_do_not_show(monkeypatch):
 def test_a_fit_names_what_a_net_absorbs():
     result = fit(spring(force="k*x - f(x)", nets={"f": {"hidden": [4]}}), experiment())
     assert_named(result, [["k"]])
-    assert "the net f can absorb its effect" in result.warnings[0]
+    assert any("the net f can absorb its effect" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("file", ["tclab_sine_test_5min_period.csv", "tclab_step_test.csv"])

@@ -16,7 +16,7 @@ from physid import Data, Model, OptionError, fit
 @pytest.mark.parametrize("pole", [0, 0.8])
 def test_in_a_linear_model_it_is_the_interval_of_the_standard_error(pole):
     model, data, _ = regression(300, pole)
-    for estimate in fit(model, data).params.values():
+    for estimate in fit(model, data, criterion="shooting").params.values():
         assert estimate.interval(0.9, method="profile") == pytest.approx(
             estimate.interval(0.9), abs=estimate.stderr / 50
         )

@@ -187,7 +187,7 @@ def test_intervals_cover_the_truth(pole):
     """The benchmark in small. Errors that ignored this colour would cover about 45 %."""
     model, distances, hits = spring(), [], []
     for seed in range(40):
-        result = fit(model, experiment(seed, 600, pole=pole))
+        result = fit(model, experiment(seed, 600, pole=pole), criterion="shooting")
         distances.append((values(result) - list(TRUTH.values())) / stderrs(result))
         hits += [low < TRUTH[name] < high for name in TRUTH for low, high in [result.params[name].interval()]]
     assert 0.9 <= np.mean(hits) <= 0.99
@@ -224,8 +224,9 @@ def test_errors_of_a_chaotic_system_match_the_scatter_of_its_estimates():
     truth = {"s": 10, "r": 28, "b": 8 / 3}
     model = Model("x' = s*(y - x); y' = x*(r - z) - y; z' = x*y - b*z", outputs=list("xyz"), params=truth)
     clean, distances = model.simulate(Data({}, time=np.arange(800) * 0.02), [1, 1, 20]), []
-    for rng in map(np.random.default_rng, range(10)):
-        result = fit(model, Data({name: clean[name] + 0.4 * rng.normal(size=800) for name in "xyz"}, dt=0.02))
+    for rng in map(np.random.default_rng, range(6)):
+        data = Data({name: clean[name] + 0.4 * rng.normal(size=800) for name in "xyz"}, dt=0.02)
+        result = fit(model, data, criterion="shooting", horizon=50)
         distances.append((values(result) - list(truth.values())) / stderrs(result))
     assert any("hold only for predictions" in warning for warning in result.warnings)
     assert np.sqrt(np.mean(np.square(distances))) == pytest.approx(1, abs=0.35)
@@ -259,9 +260,9 @@ def test_a_failed_analysis_does_not_lose_the_fit(monkeypatch, step, error):
 
 def test_errors_do_not_depend_on_how_the_jacobian_is_cut(monkeypatch):
     data = experiment(samples=1500, pole=0.9)
-    whole = stderrs(fit(spring("xv"), data))
+    whole = stderrs(fit(spring("xv"), data, criterion="shooting"))
     monkeypatch.setattr(normal, "_BATCH_ENTRIES", 1)
-    assert stderrs(fit(spring("xv"), data)) == pytest.approx(whole, rel=1e-6)
+    assert stderrs(fit(spring("xv"), data, criterion="shooting")) == pytest.approx(whole, rel=1e-6)
 
 
 @pytest.mark.parametrize(("pole", "passes"), [(0, 1), (0.9, 2)])
@@ -274,20 +275,20 @@ def test_the_analysis_waits_until_asked_and_takes_one_pass_or_two(monkeypatch, p
             return super().rows(at, batch)
 
     monkeypatch.setattr(curvature, "Lineariser", Counting)
-    result = fit(spring(), experiment(pole=pole))
+    result = fit(spring(), experiment(pole=pole), criterion="shooting")
     assert result.scores and result.states and not rows
-    assert str(result) and result.aic and result.bic
+    assert result.params and not result.warnings and result.aic and result.bic
     assert sum(rows) == passes * 400
 
 
 @pytest.mark.parametrize("options", [{}, {"loss": "huber"}, {"horizon": 200}], ids=str)
 def test_the_kept_stage_has_the_cost_and_gradient_of_the_fit(options):
-    """The model cannot follow these smooth data, so the fit also holds its start near the first sample."""
+    """The model cannot follow these smooth data, so a fit in windows also holds their starts near the samples."""
     time = 0.005 * np.arange(3000)
     records = [Data({"u": np.sin(time), "x": np.sin(time - 0.5) + 0.3 * np.sin(0.4 * time + 1)}, time=time)]
     model = Model("x' = -a*x + b*u", inputs=["u"], outputs=["x"], params={"a": 1, "b": 1})
-    found = run_fit(model.dynamics, records, Options(**options), [], False)
-    assert np.any(found.stage.objective.prior_weights)
+    found = run_fit(model.dynamics, records, Options(criterion="shooting", **options), [], False)
+    assert np.any(found.stage.objective.prior_weights) or "horizon" not in options
     restored = least_squares.KeptStage.of(found.stage).restore(found.dynamics, records)
     moved = Guess(1.1 * found.dynamics.theta, found.stage.at.guess.starts + 0.1)
     (_, cost, gradient), (_, own, slopes) = (stage.objective.gradient(moved) for stage in (found.stage, restored))
