@@ -3,8 +3,8 @@
     python benchmarks/interval_coverage.py [NAME ...] [--experiments 200] [--processes 2] [--quick]
 
 A name is a case, which is a right model, or a kind of warning, which stands for a fit with the fault that it is for.
-"disturbed", "measured" and "faults" name all of one sort. It prints the tables of docs/trust.md. The exit status is 1 if
-a coverage is outside 90 to 99 %, or a warning fires on over 5 % of a case's fits or under 80 % of its fault's.
+"disturbed", "measured" and "faults" name all of one sort. It prints the tables of docs/trust.md. The exit status is 1
+if a coverage is outside 90 to 99 %, or a warning fires on over 5 % of a case's fits or under 80 % of its fault's.
 """
 
 import argparse

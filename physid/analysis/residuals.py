@@ -15,7 +15,9 @@ from physid.analysis.problem import Linearised
 from physid.analysis.regression import Regression
 from physid.arrays import Array, Indices
 
-_LAGS, _RECENT = 25, 10
+_LAGS = 25
+# The samples over which a term is averaged, to see its late effect.
+_RECENT = 10
 _FEWEST_SAMPLES, _FEWEST_FREEDOMS = 8, 4
 # How often each of the three tests may fail a right model, over all its lags, terms, inputs and outputs.
 _FALSE_ALARMS = 0.01
@@ -144,14 +146,15 @@ def _with_inputs(
 
 
 def _with_states(regression: Regression, j: int, signals: Signals, freedom: float, chance: float) -> Dependence | None:
-    """A term that an output lacks shows in its errors, and one that a rate lacks in their innovations. Where a drift
-    follows the term, only its recent changes are left to show."""
+    """A term that an output lacks shows in its errors, and one that a rate lacks in their innovations. It shows late
+    if that rate is not the output's own, and only by its changes where a drift follows it."""
     terms = dict(_terms(regression.linearised, signals))
     if not terms:
         return None
     table = regression.linearised.weights[:, [j]] * np.column_stack([_standardised(term) for term in terms.values()])
     measured = table[regression.seen[:, j]]
-    forms = regression.whitened(j, table), measured, _recent_change(measured, regression.runs[j])
+    recent = _recent_mean(measured, regression.runs[j])
+    forms = regression.whitened(j, table), measured, recent, measured - recent
     values = np.concatenate([regression.correlations(j, form) for form in forms])
     best = int(np.abs(values).argmax())
     if abs(values[best]) <= _band(chance / len(values), freedom):
@@ -159,11 +162,10 @@ def _with_states(regression: Regression, j: int, signals: Signals, freedom: floa
     return Dependence(list(terms)[best % len(terms)], float(values[best]))
 
 
-def _recent_change(table: Array, run: Indices) -> Array:
-    """Each row less the mean of the latest ones in its run."""
-    sums, rows = np.cumsum(table, axis=0), np.arange(len(table))
-    count = np.minimum(places(run), _RECENT)
-    return table - np.where(count[:, None] > 0, (sums - sums[rows - count]) / np.maximum(count, 1)[:, None], table)
+def _recent_mean(table: Array, run: Indices) -> Array:
+    """Of each row and the latest ones before it in its run."""
+    sums, count = np.cumsum(np.pad(table, ((1, 0), (0, 0))), axis=0), np.minimum(places(run) + 1, _RECENT)
+    return (sums[1:] - sums[np.arange(1, len(sums)) - count]) / count[:, None]
 
 
 def _terms(linearised: Linearised, signals: Signals) -> Iterator[tuple[str, Array]]:

@@ -64,4 +64,6 @@ def test_long_records_are_judged_on_stretches(monkeypatch):
 
 
 def test_coloured_noise_is_not_taken_for_an_alternative():
-    assert sum(bool(fit(spring(), experiment(seed, pole=0.95), criterion="shooting").warnings) for seed in range(12)) <= 1
+    assert (
+        sum(bool(fit(spring(), experiment(seed, pole=0.95), criterion="shooting").warnings) for seed in range(12)) <= 1
+    )
