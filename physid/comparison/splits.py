@@ -95,7 +95,9 @@ class HeldBack:
     def outputs(self, result: Result, index: int, horizon: int | None) -> Array:
         """As `Split.outputs`. A free run carries on from the last fitted state, so it needs no warm-up, and declared
         initial states apply only where they hold."""
-        model, record, cut = result.model.for_record(index), self.records[index], self.cuts[index]
+        model, record, cut = result.model, self.records[index], self.cuts[index]
+        if any(param.per_record for param in model.params.values()):
+            model = model.for_record(index)
         outputs = np.full((len(record), len(model.outputs)), np.nan)
         if cut < len(record) and horizon:
             outputs[cut:] = predict(replace(model.dynamics, horizon=horizon), record, horizon)[cut:]

@@ -171,9 +171,10 @@ def test_systems_that_mislead_the_first_attempt(name, factor):
     (equations, output, true), settings = HARD_STARTS[name]
     truth = Model(equations, inputs=["u"], outputs=[output], params=true)
     guess = truth.with_params({key: {"value": factor * value, "min": 0} for key, value in true.items()})
-    result = physid.fit(guess, experiment(truth, **settings)[0])
+    data = experiment(truth, **settings)[0]
+    result = physid.fit(guess, data)
     assert values(result) == pytest.approx(list(true.values()), rel=0.02)
-    assert result.scores[output].rmse < 1.1 * settings["noise"][output]
+    assert np.sqrt(np.mean((result.states[output] - data[output]) ** 2)) < 1.1 * settings["noise"][output]
 
 
 def test_a_drifting_position_does_not_bend_the_mass():

@@ -7,8 +7,9 @@ has learned of a disturbance for knowledge, and picks far too weak a decay.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +39,10 @@ _CLEARLY_WORSE = 1.25
 # Physics or a linear part that leaves more than this share of the outputs' spread is no model by itself.
 _EXPLAINS_NOTHING = 0.9
 _STEPS, _SPROUTING_STEPS, _SPROUTING_DECAY, _FURTHER_ORIGINS = 40, 10, 0.1, 2
-# In seconds of `Monitor.effort`: for the first nets, for the search without any, until which others are tried, and
-# until which the chosen ones may go on learning.
-_FIRST_EFFORT, _BASE_EFFORT, _MOST_EFFORT, _LAST_EFFORT = 12.0, 1.5, 20.0, 32.0
+# In seconds of `Monitor.effort`: for the first nets, for the search without any, and for the nets at one decay.
+_FIRST_EFFORT, _BASE_EFFORT, _RUNG_EFFORT = 12.0, 1.5, 5.0
+# Until which other nets are tried, and until which the chosen ones may go on learning.
+_MOST_EFFORT, _LAST_EFFORT = 20.0, 32.0
 
 
 class _Rung(NamedTuple):
@@ -104,16 +106,22 @@ def _on_held_out_data(
         if (earned and (attempt or not idle)) or (rungs and problem.monitor.effort > _MOST_EFFORT):
             break
     method = "validation" if problem.monitor.validate else "cross-validation"
-    if rungs:
-        best = _best_decay(problem, min(rungs, key=lambda rung: (not rung.beats(plain), rung.error)), plain)
-        if plain is None or best.beats(plain):
-            choice = DecayChoice(method, best.proposal.decay.fixed, best.error, plain.error if plain else None)
-            deadline = max(_LAST_EFFORT, problem.monitor.effort + _FIRST_EFFORT)
-            return converge(replace(problem, deadline=deadline), replace(best.proposal, iterations=0)), choice
+    finalists = [_best_decay(problem, _best(rungs, plain), plain)] if rungs else []
+    if first and evidence.leaves_no_pattern(problem, first):
+        # The record is too slow to tell whether these nets have learned the plant, or the record by heart.
+        finalists.append(_Rung(first, _errors(problem, first, partial(_from_data, dynamics=dynamics))))
+    if finalists and ((best := _best(finalists, plain)).beats(plain) or plain is None):
+        choice = DecayChoice(method, best.proposal.decay.fixed, best.error, plain.error if plain else None)
+        deadline = max(_LAST_EFFORT, problem.monitor.effort + _RUNG_EFFORT)
+        return converge(replace(problem, deadline=deadline), replace(best.proposal, iterations=0)), choice
     if not (plain and idle):
         return None
     names = tuple(curved_nets(dynamics))
     return evidence.silenced(problem, idle, names), DecayChoice(method, None, plain.error, plain.error, names)
+
+
+def _best(rungs: list[_Rung], plain: _Rung | None) -> _Rung:
+    return min(rungs, key=lambda rung: (not rung.beats(plain), rung.error))
 
 
 def _is_in_the_running(problem: Problem, origin: Proposal, base: Proposal | None) -> bool:
@@ -180,20 +188,18 @@ def _rung(problem: Problem, origin: Proposal, weight_decay: float | None) -> _Ru
     return _Rung(proposal, _errors(problem, proposal))
 
 
-def _errors(problem: Problem, proposal: Proposal) -> Array:
-    validate = problem.monitor.validate
+def _errors(problem: Problem, proposal: Proposal, afresh: Callable[[Problem], Proposal | None] | None = None) -> Array:
+    if not (validate := problem.monitor.validate):
+        return held_out_errors(problem, proposal, afresh)
     horizon = proposal.run.horizon if proposal.run.horizon < problem.longest / 2 else None
-    return (
-        np.array([validate(replace(proposal.dynamics, horizon=horizon))])
-        if validate
-        else held_out_errors(problem, proposal)
-    )
+    return np.array([validate(replace(proposal.dynamics, horizon=horizon))])
 
 
 def _with_decay(problem: Problem, proposal: Proposal, weight_decay: float | None, most: int) -> Proposal:
     """With None, the evidence takes over from the present decay."""
     decay = replace(proposal.decay, fixed=None) if weight_decay is None else Decay.of(proposal.dynamics, weight_decay)
-    return minimise(problem, replace(proposal, decay=decay, iterations=0), True, most)
+    limited = replace(problem, deadline=problem.monitor.effort + _RUNG_EFFORT)
+    return minimise(limited, replace(proposal, decay=decay, iterations=0), True, most)
 
 
 def _at(problem: Problem, weight_decay: float) -> Problem:

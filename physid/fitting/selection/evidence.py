@@ -35,11 +35,14 @@ def may_hold(problem: Problem, rough: Proposal) -> bool:
     return verdict.sound and rough.noise.redundancy < _NEARLY_WHITE and verdict.error < POOR
 
 
+def leaves_no_pattern(problem: Problem, proposal: Proposal) -> bool:
+    verdict = judge(problem, proposal)
+    return verdict.sound and (proposal.noise.redundancy < stopping.WHITE or verdict.error < stopping.EXACT)
+
+
 def holds(problem: Problem, proposal: Proposal) -> bool:
     """Of a proposal that has converged with the evidence's decay."""
-    verdict = judge(problem, proposal)
-    white = proposal.noise.redundancy < stopping.WHITE or verdict.error < stopping.EXACT
-    return verdict.sound and white and _radians_per_weight(problem, proposal) > _ENOUGH
+    return leaves_no_pattern(problem, proposal) and _radians_per_weight(problem, proposal) > _ENOUGH
 
 
 def is_ample(problem: Problem, proposal: Proposal) -> bool:

@@ -31,9 +31,10 @@ _MOST_EFFORT, _MOST_IF_POOR = 5.0, 3
 _ROUTE_ITERATIONS, _ROUTE_EFFORT = 150, 0.4
 # How far moved starts lie from the guess and from the best proposal, which is first brought this near to the guess.
 _FROM_GUESS, _FROM_BEST, _NEAR_GUESS = (10, 100, 3), (3, 10, 30), 100
-# The attempts that must reach the best minimum if its residuals are small; one more if they are not, one more if the
-# data are sparse, and one more for every so many attempts that ended elsewhere.
-_HITS, _SMALL, _MISSES_PER_HIT = 2, POOR / 3, 4
+# The attempts that must reach the best minimum: if its residuals are small and the data dense, if they are small and
+# white, and otherwise. It takes one more for every so many that ended elsewhere.
+_SMALL = POOR / 3
+_HITS_IF_DENSE, _HITS_IF_WHITE, _HITS, _MISSES_PER_HIT = 2, 3, 4, 4
 # Nets never end twice in the same place, so there is no agreement to wait for.
 _NET_ATTEMPTS = 3
 # A model that cannot even be started from so many places is wrong as it is written.
@@ -137,8 +138,10 @@ def _is_settled(problem: Problem, best: Verdict, verdicts: list[Verdict], indepe
         return (best.error < POOR / 2 and not best.unstable) or len(verdicts) >= _NET_ATTEMPTS
     if not best.proposal.movable.any():
         return True
-    # Dense data lead each route their own way. On sparse data, all routes from one start end alike.
-    dense = is_dense(problem)
-    attempts, small = verdicts if dense else independent, best.error < _SMALL and (dense or best.white)
+    # Dense data that are fitted well have led each route its own way. Otherwise all routes from one start end alike.
+    if best.error < _SMALL and is_dense(problem):
+        attempts, needed = verdicts, _HITS_IF_DENSE
+    else:
+        attempts, needed = independent, _HITS_IF_WHITE if best.white and best.error < _SMALL else _HITS
     hits = sum(verdict.equals(best) for verdict in attempts)
-    return hits >= _HITS + (not small) + (not dense) + (len(attempts) - hits) // _MISSES_PER_HIT
+    return hits >= needed + (len(attempts) - hits) // _MISSES_PER_HIT
