@@ -7,9 +7,8 @@ has learned of a disturbance for knowledge, and picks far too weak a decay.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
 from physid.fitting.minimise import converge, minimise
-from physid.fitting.noise import correlation_time
 from physid.fitting.priors import Decay
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection import evidence
@@ -55,17 +53,13 @@ class _Rung(NamedTuple):
     def error(self) -> float:
         return float(np.sqrt(np.mean(self.errors**2)))
 
-    @property
-    def _beyond_chance(self) -> float:
-        """The share to which an error must fall, for the likelihood of the independent samples to rise e-fold."""
-        objective, at = self.proposal.run
-        return min(_BETTER, math.exp(-correlation_time(at.residuals, objective.seen) / objective.count.sum()))
-
     def beats(self, plain: _Rung | None) -> bool:
         if plain is None:
             return math.isfinite(self.error)
         ratios = np.nan_to_num(self.errors / plain.errors, nan=1)
-        better = self.supported or ratios.prod() ** (1 / len(ratios)) < self._beyond_chance
+        # The error must fall so far that the likelihood of the independent samples rises e-fold.
+        independent = plain.proposal.run.objective.count.sum() / evidence.samples_alike(self.proposal, plain.proposal)
+        better = self.supported or ratios.prod() ** (1 / len(ratios)) < min(_BETTER, math.exp(-1 / independent))
         return bool(better and ratios.max() < _CLEARLY_WORSE)
 
 
@@ -92,6 +86,9 @@ def _on_held_out_data(
 ) -> tuple[Proposal, DecayChoice] | None:
     """None if no proposal can be simulated."""
     base = _base(problem, dynamics, min(problem.monitor.effort, _BASE_EFFORT))
+    if first and not base and evidence.leaves_no_pattern(problem, first):
+        # There is nothing for them to spoil, and a model that is all net underfits badly at the usual decay.
+        return evidence.without_idle_nets(problem, first, dynamics)
     plain = _Rung(base, _errors(problem, base)) if base else None
     idle = base and with_fresh_nets(problem, base, dynamics)
     rungs: list[_Rung] = []
@@ -106,11 +103,10 @@ def _on_held_out_data(
         if (earned and (attempt or not idle)) or (rungs and problem.monitor.effort > _MOST_EFFORT):
             break
     method = "validation" if problem.monitor.validate else "cross-validation"
-    finalists = [_best_decay(problem, _best(rungs, plain), plain)] if rungs else []
-    if first and evidence.leaves_no_pattern(problem, first):
-        # The record is too slow to tell whether these nets have learned the plant, or the record by heart.
-        finalists.append(_Rung(first, _errors(problem, first, partial(_from_data, dynamics=dynamics))))
-    if finalists and ((best := _best(finalists, plain)).beats(plain) or plain is None):
+    best = (
+        _best_decay(problem, min(rungs, key=lambda rung: (not rung.beats(plain), rung.error)), plain) if rungs else None
+    )
+    if best and (plain is None or best.beats(plain)):
         choice = DecayChoice(method, best.proposal.decay.fixed, best.error, plain.error if plain else None)
         deadline = max(_LAST_EFFORT, problem.monitor.effort + _RUNG_EFFORT)
         return converge(replace(problem, deadline=deadline), replace(best.proposal, iterations=0)), choice
@@ -118,10 +114,6 @@ def _on_held_out_data(
         return None
     names = tuple(curved_nets(dynamics))
     return evidence.silenced(problem, idle, names), DecayChoice(method, None, plain.error, plain.error, names)
-
-
-def _best(rungs: list[_Rung], plain: _Rung | None) -> _Rung:
-    return min(rungs, key=lambda rung: (not rung.beats(plain), rung.error))
 
 
 def _is_in_the_running(problem: Problem, origin: Proposal, base: Proposal | None) -> bool:
@@ -188,9 +180,9 @@ def _rung(problem: Problem, origin: Proposal, weight_decay: float | None) -> _Ru
     return _Rung(proposal, _errors(problem, proposal))
 
 
-def _errors(problem: Problem, proposal: Proposal, afresh: Callable[[Problem], Proposal | None] | None = None) -> Array:
+def _errors(problem: Problem, proposal: Proposal) -> Array:
     if not (validate := problem.monitor.validate):
-        return held_out_errors(problem, proposal, afresh)
+        return held_out_errors(problem, proposal)
     horizon = proposal.run.horizon if proposal.run.horizon < problem.longest / 2 else None
     return np.array([validate(replace(proposal.dynamics, horizon=horizon))])
 

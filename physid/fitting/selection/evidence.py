@@ -52,12 +52,15 @@ def is_ample(problem: Problem, proposal: Proposal) -> bool:
 
 def prefers(problem: Problem, proposal: Proposal, base: Proposal) -> bool:
     """Whether Akaike's criterion, over as many samples as are independent, prefers the nets to the `base` without."""
-    objective, at = proposal.run
-    gain = (judge(problem, base).deviance - judge(problem, proposal).deviance) / correlation_time(
-        at.residuals, objective.seen
-    )
+    gain = (judge(problem, base).deviance - judge(problem, proposal).deviance) / samples_alike(proposal, base)
     levels = sum(len(proposal.dynamics.networks[name].scale) for name in curved_nets(proposal.dynamics))
     return bool(gain > 2 * (_determined(proposal).sum() + levels))
+
+
+def samples_alike(proposal: Proposal, base: Proposal) -> float:
+    """How many samples count as one when nets are set against a `base`. If the nets have only learned a disturbance,
+    it is the base's residuals that show how slow that is."""
+    return max(correlation_time(at.residuals, objective.seen) for objective, at in (proposal.run, base.run))
 
 
 def _radians_per_weight(problem: Problem, proposal: Proposal) -> float:

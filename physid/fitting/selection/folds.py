@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -34,24 +33,17 @@ def halves(problem: Problem) -> tuple[Windows, Windows]:
     return head.part(np.flatnonzero(head.count)), tail.part(np.flatnonzero(tail.count))
 
 
-def held_out_errors(
-    problem: Problem, proposal: Proposal, afresh: Callable[[Problem], Proposal | None] | None = None
-) -> Array:
-    """(2,): the relative error on each half, of the proposal once it has been fitted to the other alone.
-
-    What it has learned by heart it would not forget. `afresh` then gives each fold a start of its own.
-    """
+def held_out_errors(problem: Problem, proposal: Proposal) -> Array:
+    """(2,): the relative error on each half, of the proposal once it has been fitted to the other alone."""
     blocks = halves(problem)
     if not all(len(block.first) for block in blocks):
         return np.full(2, math.inf)
     errors = []
     for fitted, held in (blocks, blocks[::-1]):
         fold = problem.on(fitted)
-        trial = afresh(fold) if afresh else on_windows(fold, replace(proposal, iterations=0), proposal.run.horizon)
-        if trial is None or math.isinf(error_of(fold, trial)):
-            errors.append(math.inf)
-        else:
-            errors.append(_error_on(problem.on(held), minimise(fold, trial, True, _MOST_STEPS)))
+        trial = on_windows(fold, replace(proposal, iterations=0), proposal.run.horizon)
+        finite = math.isfinite(error_of(fold, trial))
+        errors.append(_error_on(problem.on(held), minimise(fold, trial, True, _MOST_STEPS)) if finite else math.inf)
     return np.array(errors)
 
 
