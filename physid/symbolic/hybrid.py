@@ -16,7 +16,7 @@ from physid.errors import ModelError
 from physid.symbolic.contact import Sliding, resting
 from physid.symbolic.derivatives import along
 from physid.symbolic.graph import Graph, Program, Term
-from physid.symbolic.switches import DELAY, SIGN, Frame, Freezer, Key, find_switches, key_of
+from physid.symbolic.switches import DELAY, SIGN, Frame, Freezer, Key, find_switches, firing_sides, key_of
 from physid.symbolic.system import Event, System
 from physid.symbolic.timing import JUMPS
 
@@ -177,7 +177,8 @@ class _Lowering:
     def _with_rests(self, rates: list[int], holds: dict[int, int], maps: list[Program]) -> list[int]:
         for condition, reset in zip(self.conditions, self.resets, strict=True):
             values = {i: self.moved[value] for i, value in reset.items()}
-            for i, side in self._sides(self.source.nodes[condition].args[0], 1).items():
+            sides = firing_sides(self.source, self.source.nodes[condition].args[0])
+            for i, side in ((self.keys.index(key), side) for key, side in sides.items() if key in self.keys):
                 switch, stuck = self.switches[i], self.freezer.stuck(i)
                 if i in holds or not (
                     rest := resting(self.graph, self.along, self.guards[i], side, values, rates, stuck)
@@ -190,16 +191,6 @@ class _Lowering:
                 self.switches[i] = switch._replace(rest=rest.order, side=side, landing=len(maps))
                 maps.append(self._map(landing))
         return rates
-
-    def _sides(self, truth: int, sense: int) -> dict[int, int]:
-        """Switch -> the sign of its guard on which a condition tends to hold."""
-        op, args, _ = self.source.nodes[truth]
-        if op in ("and", "or", "not"):
-            return {i: side for arg in args for i, side in self._sides(arg, -sense if op == "not" else sense).items()}
-        key = key_of(self.source, truth)
-        if op == "eq" or key is None or key not in self.keys:
-            return {}
-        return {self.keys.index(key): -sense if args[0] == key[1] else sense}
 
     def _map(self, changes: Mapping[int, int]) -> Program:
         return self.graph.program([changes.get(i, state) for i, state in enumerate(self.states)])

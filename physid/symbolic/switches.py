@@ -99,6 +99,16 @@ def key_of(source: Graph, index: int) -> Key | None:
     return (FLOOR, op, *args) if op in ("floor", "ceil", "mod") else None
 
 
+def firing_sides(source: Graph, truth: int, sense: int = 1) -> dict[Key, int]:
+    """For each comparison in a condition, the sign of its guard on which the condition tends to hold."""
+    op, args, _ = source.nodes[truth]
+    if op in ("and", "or", "not"):
+        inner = -sense if op == "not" else sense
+        return {key: side for arg in args for key, side in firing_sides(source, arg, inner).items()}
+    key = key_of(source, truth)
+    return {} if op == "eq" or key is None else {key: -sense if args[0] == key[1] else sense}
+
+
 class Freezer:
     """Copies nodes of `source` into `graph`, as functions of the states, the time s since the row, and the point."""
 

@@ -110,6 +110,18 @@ def test_a_relay_without_hysteresis_chatters_with_a_warning():
     assert_allclose(held[2:], 20, atol=0.01)
 
 
+def test_a_step_of_a_fit_into_chattering_fails_but_a_model_declared_so_is_followed():
+    def ends(declared, tried):
+        dynamics = Model(RELAY, outputs="T", params={"a": 1, "high": declared, "low": 20}).dynamics
+        engine = make_engine(dynamics, Grid.of(dynamics.system, [Data({}, time=0.1 * np.arange(9))]), "rk4")
+        start = np.array([[19.9, 1]])
+        engine.simulate(dynamics.theta, engine.grid.records, start)
+        return engine.simulate(np.array([1, tried, 20]), engine.grid.records, start).ends[0, 0]
+
+    assert np.isnan(ends(21, 20.001))
+    assert 20 <= ends(20.002, 20.001) <= 20.001
+
+
 @pytest.mark.parametrize(
     ("pulse", "area"),
     [

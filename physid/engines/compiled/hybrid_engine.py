@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from physid.arrays import Array, Indices
+from physid.engines.compile_clock import COMPILE_CLOCK
 from physid.engines.compiled import loops
 from physid.engines.compiled.engine import LOADING, CompiledEngine, aligned, as_doubling
 from physid.engines.compiled.machine import MachineCode
@@ -24,6 +25,9 @@ from physid.symbolic.switches import FIELDS, FIRST_SWITCH
 _NOTHING = np.empty((0, 0))
 # A few forced steps get a simulation past a graze, and do it no harm.
 _MOST_FORCED_STEPS = 16
+# A step of a fit may all but close a relay's hysteresis, and such a run would take minutes. So a run at another θ than
+# the engine's own fails beyond so many crossings in all, plus for each row the more of a few and a multiple of its own.
+_SPARE_CROSSINGS, _CROSSINGS_PER_ROW, _FASTER = 2000, 10, 4
 
 
 def _programs(hybrid: Hybrid, kind: Kind) -> list[Program]:
@@ -46,6 +50,7 @@ class HybridEngine(CompiledEngine):
         self.hybrid = hybrid
         # The steps that were forced on each row by chattering, in the last run through it.
         self._forced = np.zeros(len(grid), np.int64)
+        self._pace: float | None = None  # the most crossings for each row in a run at its own θ
         self._inner = self._layout._replace(states=self._layout.states + 2, inputs=hybrid.frame.size)
         self._codes: dict[Kind, tuple[MachineCode, Indices, int]] = {}
         self._switches = np.array(hybrid.switches, np.int64).reshape(-1, len(Switch._fields))
@@ -75,7 +80,7 @@ class HybridEngine(CompiledEngine):
 
     def _code(self, kind: Kind) -> tuple[MachineCode, Indices, int]:
         if kind not in self._codes:
-            with LOADING:
+            with COMPILE_CLOCK.running(), LOADING:
                 self._codes[kind] = _machine_code(self.hybrid, self._inner, kind)
         return self._codes[kind]
 
@@ -138,7 +143,10 @@ class HybridEngine(CompiledEngine):
         outputs = np.zeros((len(carried), width)) if len(bar) else np.empty((rows, ny * width))
         places = np.stack([*windows, past.first[windows.first], past.stop[windows.first]], axis=1)
         saved = np.empty(len(machine.x) + len(machine.point))
-        forward(
+        own, most = np.array_equal(theta, self.dynamics.theta), np.inf
+        if self.hybrid.events and self._pace is not None and not own:
+            most = _SPARE_CROSSINGS + rows * max(_CROSSINGS_PER_ROW, _FASTER * self._pace)
+        crossings = forward(
             machine,
             self._newton(),
             as_doubling(accuracy, nx),
@@ -151,7 +159,10 @@ class HybridEngine(CompiledEngine):
             bar,
             saved,
             self._forced,
+            float(most),
         )
+        if own and rows:
+            self._pace = max(self._pace or 0, crossings / rows)
         return Trajectory(states, outputs, carried)
 
     def _columns(self, kind: Kind) -> int:

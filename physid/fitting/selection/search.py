@@ -19,6 +19,7 @@ from physid.fitting.starts import routes
 from physid.fitting.starts.first import free_parameters
 from physid.fitting.starts.routes import Route
 from physid.fitting.starts.scatter import scattered, within
+from physid.fitting.starts.timing import timed_starts
 
 # With this many samples of an output in each record, its slopes can be estimated, and white residuals mean something.
 _DENSE = 100
@@ -53,7 +54,7 @@ def search(problem: Problem, dynamics: Dynamics, movable: Mask, effort: float = 
     share = max(_ROUTE_EFFORT, _ROUTE_ITERATIONS * iteration_effort(problem, dynamics))
     verdicts: list[Verdict] = []
     independent: list[Verdict] = []
-    for tried, attempt in enumerate(_plan(problem, dynamics, verdicts), 1):
+    for tried, attempt in enumerate(_plan(problem, dynamics, movable, verdicts), 1):
         best = best_of(verdicts) if verdicts else None
         limited = replace(problem, deadline=monitor.effort + share) if problem.optimizer == "lm" else problem
         try:
@@ -105,7 +106,7 @@ def is_dense(problem: Problem) -> bool:
     return bool(problem.data.seen.sum(axis=0).max() >= _DENSE * len(problem.data.grid.records.first))
 
 
-def _plan(problem: Problem, guess: Dynamics, verdicts: list[Verdict]) -> Iterator[_Attempt]:
+def _plan(problem: Problem, guess: Dynamics, movable: Mask, verdicts: list[Verdict]) -> Iterator[_Attempt]:
     """Each route from the guess, and then from moved starts without end. It sees the `verdicts` as they come."""
     physical = free_parameters(guess).any()
     table = routes.WITH_PARAMETERS if physical else routes.BLACK_BOX
@@ -113,7 +114,9 @@ def _plan(problem: Problem, guess: Dynamics, verdicts: list[Verdict]) -> Iterato
     first = routes.PLAIN if guess.fitted or (physical and not is_dense(problem)) else routes.FROM_DATA
     if physical and is_large(guess):
         table, first = routes.LARGE, routes.PLAIN
-    yield from (_Attempt(route, guess, route is first) for route in dict.fromkeys((first, *table)))
+    yield _Attempt(first, guess, True)
+    yield from (_Attempt(route, start, False) for route, start in timed_starts(problem, guess, movable))
+    yield from (_Attempt(route, guess, False) for route in table if route != first)
     for turn in itertools.count() if physical else ():
         route, from_best = table[turn % len(table)], bool(verdicts and turn % 2)
         if from_best:

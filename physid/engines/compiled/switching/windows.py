@@ -10,6 +10,7 @@ from physid.engines.compiled.calls import by_reference, function
 from physid.engines.compiled.loops import Doubling, Stepping, call, kernel
 from physid.engines.compiled.switching import constants, locating, modes, motion, rows
 from physid.engines.compiled.switching.constants import (
+    CROSSINGS,
     FIRST,
     FORCED,
     OBSERVATIONS,
@@ -63,15 +64,17 @@ def _forward(
     bar: Array,
     saved: Array,
     forced: Indices,
-) -> None:
+    most_crossings: float,
+) -> float:
     """As `loops.forward`. `windows` holds each one's first row, count, and the first and stop of its record.
 
     `columns` are those of the tangents that `carried` and `outputs` have. With `bar` (n, nx + ny), `outputs` gets a row
     for each window: the sum of its states and outputs so weighted. `forced` counts each row's steps of chattering.
+    Returns the number of crossings. Once they exceed `most_crossings`, the remaining rows are NaN.
     """
     m = by_reference(machine)
     nx, kept, packed, spent = len(m.x) - 2, len(columns), 0, 0
-    width = len(m.tangent) // len(m.x)
+    width, crossings = len(m.tangent) // len(m.x), 0.0
     for window in range(len(windows)):
         first, count, m.place[FIRST], m.place[STOP] = (
             windows[window, 0],
@@ -97,7 +100,7 @@ def _forward(
                 remember(m)
                 if kick(m, row, -1):
                     settle(m, True)
-            if doubling.tolerance > 0 and spent > doubling.budget:
+            if (doubling.tolerance > 0 and spent > doubling.budget) or crossings > most_crossings:
                 m.x[0] = math.nan
             if substeps[row] > 0 and is_finite(m.x):
                 if doubling.tolerance > 0:
@@ -105,6 +108,7 @@ def _forward(
                     spent += substeps[row]
                 else:
                     run_row(m, newton, substeps[row], 1)
+                crossings += m.status[CROSSINGS]
             forced[row], m.status[FORCED] = m.status[FORCED], 0
             if not is_finite(m.x):
                 for i in range(nx):
@@ -113,6 +117,7 @@ def _forward(
             for column in range(kept if width else 0):
                 carried[window, i * kept + column] = m.tangent[i * width + columns[column]]
             carried[window, i * kept] = m.x[i]
+    return crossings
 
 
 forward = kernel(_forward, Stepping, Switch, Frame, function, Machine, constants, motion, modes, locating, rows)

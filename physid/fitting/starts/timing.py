@@ -1,0 +1,226 @@
+"""A scan for dead times, switching times and thresholds.
+
+No gradient leads to these from afar: a threshold that the state never reaches has no effect at all, and a dead time
+that is off by a period fits almost as well as the right one. So each is tried at values that the data suggest, with a
+few steps for the other parameters at each.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array, Indices, Mask
+from physid.engines.dynamics import Dynamics
+from physid.engines.points import Points
+from physid.engines.pointwise import jacobians
+from physid.errors import FitError
+from physid.fitting.minimise import error_of, iteration_effort, minimise, on_objective, on_windows
+from physid.fitting.problem import Problem, Proposal
+from physid.fitting.starts.first import first_proposal
+from physid.fitting.starts.routes import PLAIN, Route
+from physid.fitting.starts.windows import first_horizon, first_windows
+from physid.solvers.measurements import Measurements, spread_of, thin
+from physid.symbolic.timing import Timer, set_by_events_alone, timers
+
+# A guard is tried with these shares of the samples below its zero.
+_SHARES = (0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98)
+# An event usually turns the state round, so its threshold starts with few samples beyond it.
+_SHARE_BEYOND_THRESHOLD = 0.1
+# A dead time is tried at these multiples of its guess, and at so many peaks of the cross-correlation.
+_MULTIPLES, _PEAKS = (0.25, 0.5, 0.7, 1.4, 2, 2.8, 4), 3
+_POINTS_PER_RECORD, _NEWTON_STEPS = 200, 4
+# Most of what a trial can gain comes in its first steps.
+_TRIAL_STEPS, _SETTLING_STEPS, _SWEEPS, _MOST_SUBSTEPS = 4, 15, 3, 64
+_ON_WINDOWS, _ON_FIRST_ROWS = Route(match=False, course="windows", radians=2), Route(match=False, course="first rows")
+# With the wrong timing a gain runs to zero. A parameter that has left this factor of its guess starts there again.
+_NEAR_GUESS = 5
+# Another sweep follows only one that has cut the residuals by this share.
+_WORTH_A_SWEEP = 0.05
+# No trial starts after this many seconds of `Monitor.effort`, or the effort of this many iterations if that is more.
+_MOST_EFFORT, _MOST_ITERATIONS = 1.0, 150
+
+_Starts = Iterator[tuple[Route, Dynamics]]
+
+
+class _Knob(NamedTuple):
+    """A timer in some records. Its setting is the dead time, or the share of the points below the guard's zero."""
+
+    timer: Timer
+    points: Points
+    records: list[Indices]  # the rows of each
+    params: Mask  # (params,): those that turn it
+
+    def miss(self, dynamics: Dynamics, setting: float) -> tuple[float, Array]:
+        """What is zero at that setting, and its slopes (params,)."""
+        found = jacobians(dynamics, self.timer.program, self.points)
+        values, slopes = found.values[:, 0], found.params[:, 0] * self.params
+        if self.timer.input is not None:
+            return values[0] - setting, slopes[0]
+        # Between two points, so that no sample lies on the guard.
+        rank = min(int(setting * (len(values) - 1)), len(values) - 2)
+        pair = np.argsort(values)[rank : rank + 2]
+        return float(values[pair].mean()), slopes[pair].mean(axis=0)
+
+    def setting(self, dynamics: Dynamics) -> float:
+        values = jacobians(dynamics, self.timer.program, self.points).values[:, 0]
+        return float(np.mean(values < 0) if self.timer.input is None else values[0])
+
+
+def timed_starts(problem: Problem, guess: Dynamics, movable: Mask) -> _Starts:
+    """The guess with timings that suit the data, each with its route. None if no fitted parameter decides a timing."""
+    fitted = set(np.flatnonzero(movable).tolist())
+    found = [timer for timer in timers(guess.system) if timer.program.uses("param") & fitted]
+    # If the guess cannot be run, the other routes tell why.
+    with contextlib.suppress(FitError):
+        if not (knobs := found and _knobs(problem, first_proposal(problem, guess, movable, match=False), found)):
+            return
+        guess = _within_reach(guess, knobs)
+        switches_itself = any(knob.timer.is_threshold for knob in knobs)
+        for route, scanned in (_of_limit_cycle if switches_itself else _of_driven_plant)(
+            problem, guess, movable, knobs
+        ):
+            yield route, guess.with_theta(scanned.theta)
+
+
+def _of_driven_plant(problem: Problem, guess: Dynamics, movable: Mask, knobs: Sequence[_Knob]) -> _Starts:
+    """A free run feels a jump long after it. Short windows serve where it loses the data, as of an unstable plant."""
+    for route in (PLAIN, _ON_WINDOWS):
+        yield route, _scan(problem, _opened(problem, guess, movable, route), knobs)
+
+
+def _of_limit_cycle(problem: Problem, guess: Dynamics, movable: Mask, knobs: Sequence[_Knob]) -> _Starts:
+    """Only short windows can correct a wrong period. The thresholds' first places are often near enough already."""
+    start = _opened(problem, guess, movable, _ON_WINDOWS)
+    yield PLAIN, _trial(problem, start, start.dynamics, _SETTLING_STEPS)[1]
+    scanned = _scan(problem, start, knobs)
+    yield PLAIN, scanned
+    yield _ON_FIRST_ROWS, scanned
+
+
+def _knobs(problem: Problem, start: Proposal, found: Sequence[Timer]) -> list[_Knob]:
+    """One for each timer and each set of records in which the same parameters turn it."""
+    data, rows, knobs = problem.data, problem.spans.rows, []
+    records = [part for part in np.split(rows, np.searchsorted(rows, data.grid.records.first[1:])) if len(part) > 1]
+    for timer in found:
+        groups: dict[tuple[bool, ...], list[Indices]] = {}
+        for record in records:
+            points = data.points(start.states, thin(record, _POINTS_PER_RECORD))
+            slopes = np.nan_to_num(jacobians(start.dynamics, timer.program, points).params[:, 0])
+            groups.setdefault(tuple(slopes.any(axis=0) & start.movable[: slopes.shape[1]]), []).append(record)
+        for params, members in groups.items():
+            points = data.points(start.states, np.concatenate([thin(each, _POINTS_PER_RECORD) for each in members]))
+            knobs += [_Knob(timer, points, members, np.array(params))] if any(params) else []
+    return knobs
+
+
+def _within_reach(guess: Dynamics, knobs: Sequence[_Knob]) -> Dynamics:
+    """With thresholds near where the data turn round, and other guards that the data never cross in their middle."""
+    guards, shares = [knob for knob in knobs if knob.timer.input is None], []
+    for knob in guards:
+        if knob.timer.is_threshold:
+            shares.append(1 - _SHARE_BEYOND_THRESHOLD if knob.timer.side > 0 else _SHARE_BEYOND_THRESHOLD)
+        else:
+            shares.append(share if 0 < (share := knob.setting(guess)) < 1 else 0.5)
+    return _turned(guess, guards, shares) if guards else guess
+
+
+def _turned(dynamics: Dynamics, knobs: Sequence[_Knob], settings: Sequence[float]) -> Dynamics:
+    """With the least relative change of the parameters that gives these settings, as far as the bounds allow."""
+    theta, count = dynamics.theta, len(dynamics.params)
+    sizes = np.where(theta[:count] != 0, np.abs(theta[:count]), 1)
+    for _ in range(_NEWTON_STEPS):
+        misses = [knob.miss(dynamics, setting) for knob, setting in zip(knobs, settings, strict=True)]
+        values, slopes = np.array([miss[0] for miss in misses]), np.array([miss[1] for miss in misses])
+        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+            break
+        change = sizes * np.linalg.lstsq(slopes * sizes, values, rcond=None)[0]
+        if (np.abs(change) <= 1e-6 * sizes).all():
+            break
+        theta[:count] -= change
+        dynamics = dynamics.with_theta(theta := np.clip(theta, *dynamics.bounds))
+    return dynamics
+
+
+def _opened(problem: Problem, guess: Dynamics, movable: Mask, route: Route) -> Proposal:
+    """On the route's first windows, with its substeps fixed: a trial that strays to stiff equations then just fails."""
+    start = first_proposal(problem, guess, movable, match=False)
+    horizon = problem.longest if route == PLAIN else first_horizon(problem, start, route.radians)
+    start = first_windows(problem, start, horizon)
+    engine = start.run.objective.engine
+    substeps = start.dynamics.substeps or min(2 * int(engine.substeps.max()), _MOST_SUBSTEPS)
+    fixed = replace(start.dynamics, solver=engine.solver, substeps=substeps)
+    return on_windows(problem, replace(start, dynamics=fixed), start.run.horizon)
+
+
+def _scan(problem: Problem, start: Proposal, knobs: Sequence[_Knob]) -> Dynamics:
+    """Turn one knob at a time, and keep the best trial."""
+    monitor, guess = problem.monitor, start.dynamics
+    deadline = monitor.effort + max(_MOST_EFFORT, _MOST_ITERATIONS * iteration_effort(problem, guess))
+    timing = np.zeros(len(guess.theta), bool)
+    timing[: len(guess.params)] = np.any([knob.params for knob in knobs], axis=0)
+    # Both ends of a pulse may hang on one parameter, which need not be tried twice.
+    distinct = {tuple(knob.params) if knob.params.sum() == 1 else n: knob for n, knob in enumerate(knobs)}.values()
+    least, best = _trial(problem, start, guess)
+    for _ in range(_SWEEPS):
+        before = least
+        for knob in distinct:
+            centre = guess.with_theta(np.where(timing, best.theta, _near(best, guess)))
+            for setting in _SHARES if knob.timer.input is None else _dead_times(problem.data, knob, guess):
+                if monitor.effort > deadline or problem.out_of_iterations:
+                    return best
+                error, found = _trial(problem, start, _turned(centre, [knob], [setting]))
+                if error < least:
+                    least, best = error, found
+        if len(distinct) == 1 or not least < (1 - _WORTH_A_SWEEP) * before:
+            break
+    return best
+
+
+def _near(best: Dynamics, guess: Dynamics) -> Array:
+    """The θ of `best` where it is of the guess's sign and near it, and elsewhere the guess's."""
+    with np.errstate(all="ignore"):
+        ratio = best.theta / guess.theta
+    return np.where((ratio > 1 / _NEAR_GUESS) & (ratio < _NEAR_GUESS), best.theta, guess.theta)
+
+
+def _trial(problem: Problem, start: Proposal, dynamics: Dynamics, steps: int = _TRIAL_STEPS) -> tuple[float, Dynamics]:
+    """Where a few steps lead, and the size of the residuals there, with the gaps between windows counted in."""
+    # The engine of the start gives up on a trial that chatters.
+    objective, states = start.run.objective, start.states
+    if len(objective.free) > len(problem.spans.first) and (held := set_by_events_alone(dynamics.system)):
+        # A window that could choose a relay's position for itself would fit with any thresholds.
+        objective.free[:, held], objective.gap_weights[:, held] = False, 0
+        states = first_proposal(problem, dynamics, start.movable, match=False).states
+    trial = on_objective(problem, replace(start, dynamics=dynamics), objective, states[objective.windows.first])
+    if math.isinf(error_of(problem, trial)):
+        return math.inf, dynamics
+    trial = minimise(problem, trial, False, steps)
+    return error_of(problem, trial) * math.sqrt(1 + trial.run.gap_share), trial.dynamics
+
+
+def _dead_times(data: Measurements, knob: _Knob, guess: Dynamics) -> list[float]:
+    """Multiples of the guess, and the lags at which changes of the outputs most resemble those of the input."""
+    grid, longest = data.grid, max(knob.records, key=len)
+    step = np.ptp(grid.time[longest]) / (len(longest) - 1)
+    likeness = np.zeros((len(longest) // 2 + 1, data.outputs.shape[1]))
+    for rows in knob.records if step else ():
+        times = grid.time[rows[0]] + step * np.arange(len(longest))
+        pushes = grid.u[rows, knob.timer.input]
+        if grid.areas is not None:
+            pushes = pushes + np.cumsum(grid.areas[rows, knob.timer.input])
+        signals = [np.interp(times, grid.time[rows], signal) for signal in (pushes, *data.smoothed[rows].T)]
+        changes = np.diff(np.transpose(signals), axis=0)
+        # Padded, so that the correlation does not wrap round.
+        spectra = np.fft.rfft((changes - changes.mean(axis=0)) / spread_of(changes), 2 * len(times), axis=0)
+        likeness += np.fft.irfft(spectra[:, :1].conj() * spectra[:, 1:], axis=0)[: len(likeness)]
+    strength = np.pad((likeness**2).sum(axis=1), 1)
+    peaks = np.flatnonzero((strength[1:-1] > strength[:-2]) & (strength[1:-1] >= strength[2:]))
+    lags = peaks[np.argsort(-strength[1 + peaks])[:_PEAKS]]
+    multiples = knob.setting(guess) * np.array(_MULTIPLES)
+    return list(dict.fromkeys([*(step * (lags + 0.5)), *multiples[multiples > 0]]))
