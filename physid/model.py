@@ -28,7 +28,6 @@ from physid.observers.warmup import initial_state
 from physid.symbolic.build import build_system
 from physid.symbolic.changes import arrays_of, changed_params, params_of_record
 from physid.symbolic.declarations import Param, as_nets, as_params
-from physid.symbolic.system import FEATURES, refuse
 
 
 class Model:
@@ -312,7 +311,6 @@ class Model:
         """C99 headers and sources: file name -> text. By default the Kalman `filter` comes with fitted disturbances."""
         from physid.export.c_filter import with_filter
 
-        refuse(self.dynamics.system, "C", FEATURES)
         return with_filter(self.dynamics, name, solver, substeps, filter)
 
     def to_fmu(
@@ -332,7 +330,6 @@ class Model:
         """
         from physid.export.fmu import to_fmu
 
-        refuse(self.dynamics.system, "an FMU", FEATURES)
         return to_fmu(self.dynamics, path, name, x0, units, solver, substeps)
 
     def __str__(self) -> str:
