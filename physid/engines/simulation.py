@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -108,7 +108,11 @@ def given_state(dynamics: Dynamics, x0: Any) -> dict[str, float]:
         return {}
     try:
         if isinstance(x0, Mapping):
-            given = {name: float(value) for name, value in x0.items()}
+            given = {
+                member: float(number)
+                for name, value in x0.items()
+                for member, number in _by_member(dynamics.system.members(name), value)
+            }
         else:
             values = np.asarray(x0, dtype=float)
             given = dict(
@@ -116,13 +120,21 @@ def given_state(dynamics: Dynamics, x0: Any) -> dict[str, float]:
             )
     except (TypeError, ValueError) as error:
         raise OptionError(
-            f"x0 must map states to numbers, or list one number for each of {states}, not {x0!r}."
+            f"x0 must map states to numbers and vectors to lists, or list one number for each of {states}, not {x0!r}."
         ) from error
     for name, value in given.items():
         check_choice("state in x0:", name, states)
         if not np.isfinite(value):
             raise OptionError(f"x0 gives {name} = {value}. An initial state must be finite.")
     return given
+
+
+def _by_member(members: Sequence[str], value: Any) -> Iterable[tuple[str, Any]]:
+    return (
+        zip(members, np.broadcast_to(value, len(members)), strict=True)
+        if members[1:]
+        else [(members[0], np.asarray(value).item())]
+    )
 
 
 def declared_state(dynamics: Dynamics, grid: Grid) -> Array:

@@ -132,6 +132,10 @@ def _known_state(record: Record, models: list[Model], all_built: bool) -> Any:
             given_state(model.dynamics, record.x0)
         return record.x0
     states = [state for model in models for state in model.states]
-    for name in record.x0 if all_built and not record.simulated else ():
+    given = {}
+    for name, value in record.x0.items():
+        owners = [model for model in models if name.rstrip("'") in model.dynamics.system.vectors]
+        given |= given_state(owners[0].dynamics, {name: value}) if owners else {name: value}
+    for name in given if all_built and not record.simulated else ():
         check_choice("state in x0:", name, dict.fromkeys(states))
-    return {name: value for name, value in record.x0.items() if name in states}
+    return {name: value for name, value in given.items() if name in states}

@@ -22,7 +22,7 @@ MOST_CANDIDATES = 1000
 _LISTABLE_SETTINGS = tuple(field.name for field in fields(Options) if field.name != "weights")
 _KINDS = ("equations", "structure", "from")
 _SIGNALS_OF_ORDER = {"na": "outputs", "nb": "inputs", "nk": "inputs"}
-_SIZES = ("states", "hidden", "activation", *_SIGNALS_OF_ORDER)
+_SIZES = ("states", "hidden", "activation", "poles", "zeros", "before", "after", *_SIGNALS_OF_ORDER)
 
 Place = tuple[str, ...]
 

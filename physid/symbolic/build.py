@@ -37,9 +37,10 @@ from physid.symbolic.names import (
     classify,
     declared_roles,
     net_signatures,
+    undeclared_names,
     without_long_leads,
 )
-from physid.symbolic.ordering import Plan, check_declared, find_chains, keep_together, plan
+from physid.symbolic.ordering import Plan, find_chains, keep_together, plan
 from physid.symbolic.parser import parse_equations
 from physid.symbolic.signals import HIGHEST_ORDER, delayed_input
 from physid.symbolic.solving import solve_block
@@ -114,12 +115,13 @@ def build_system(
     statements = arrays.equations(written)
     events = [statement for statement in statements if statement.is_event]
     parsed = [without_long_leads(statement, roles) for statement in statements if not statement.is_event]
-    parsed += held_states(events, parsed, roles)
+    parsed += held_states(events, parsed, roles, outputs)
 
     # Resolve names, and order the equations.
     names = classify(parsed, roles)
     signatures = net_signatures([*parsed, *events], nets, names)
-    check_declared(parsed, events, names)
+    if undeclared := undeclared_names([*parsed, *events], names):
+        raise names.undeclared(undeclared)
     solution = plan(parsed, names)
     states = _states(solution, names, (*inputs, *disturbances))
 

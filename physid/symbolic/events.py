@@ -12,8 +12,10 @@ from physid.symbolic.syntax import Equation, Expr, Reference, error_at, referenc
 from physid.symbolic.system import Event
 
 
-def held_states(events: Sequence[Equation], equations: Sequence[Equation], roles: Mapping[str, str]) -> list[Equation]:
-    """x' = 0 for each name that is read, but that only events set: a relay's position, say."""
+def held_states(
+    events: Sequence[Equation], equations: Sequence[Equation], roles: Mapping[str, str], outputs: Sequence[str]
+) -> list[Equation]:
+    """x' = 0 for each name that is read or measured, but that only events set: a relay's position, say."""
     if not events:
         return []
     limits.check_limit("events", len(events), limits.EVENTS)
@@ -27,7 +29,7 @@ def held_states(events: Sequence[Equation], equations: Sequence[Equation], roles
         eq.subject.name for eq in equations if eq.subject
     }
     conditions = [part for event in events for part in (event.left, *event.right.args[1::2])]
-    read = {ref.name for ref in references(*sides, *conditions)} - determined - roles.keys()
+    read = {*outputs, *(ref.name for ref in references(*sides, *conditions))} - determined - roles.keys()
     held = {ref.name: event for event in events for ref in references(*event.right.args[::2]) if ref.name in read}
     return [
         event._replace(left=Expr("name", Reference(name, 1)), right=Expr("number", 0.0)) for name, event in held.items()

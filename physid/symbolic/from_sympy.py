@@ -8,12 +8,14 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import sympy
+from sympy.codegen.cfunctions import log2, log10
 from sympy.core.function import AppliedUndef, UndefinedFunction
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from physid.errors import ModelError
 from physid.symbolic import limits
 from physid.symbolic.functions import FUNCTIONS
+from physid.symbolic.hints import FUNCTION_HABITS
 from physid.symbolic.syntax import Expr, Reference, error_at, shorten, unparse
 from physid.symbolic.tokens import KEYWORDS, NAME
 
@@ -107,6 +109,16 @@ def _differentiated(expression: Any) -> Any:
     return expression.replace(lambda part: isinstance(part, sympy.Derivative), lambda part: part.doit(deep=False))
 
 
+def _with_based_logarithm(factors: list[Any]) -> list[Any]:
+    """sympy writes log(x, 10) as log(x) / log(10), which is not exact at the powers of ten."""
+    logarithms = [factor for factor in factors if isinstance(factor, sympy.log)]
+    for base, exact in ((10, log10), (2, log2)):
+        if logarithms and (inverse := 1 / sympy.log(base)) in factors:
+            others = [factor for factor in factors if factor not in (logarithms[0], inverse)]
+            return [*others, exact(*logarithms[0].args, evaluate=False)]
+    return factors
+
+
 class _Converter:
     """Turns sympy expressions that share one independent variable into syntax trees."""
 
@@ -168,6 +180,8 @@ class _Converter:
         if isinstance(item, sympy.logic.boolalg.Boolean):
             return self._condition(item)
         name = _RENAMED.get(type(item).__name__, type(item).__name__)
+        if name == "DiracDelta":
+            raise self._error(item, f"is an impulse. {FUNCTION_HABITS['dirac']} Add it to the list as a line of text.")
         if name not in FUNCTIONS:
             raise self._error(
                 item,
@@ -229,7 +243,7 @@ class _Converter:
         coefficient, rest = item.as_coeff_Mul()
         size = self._number(abs(coefficient))
         above, below = ([size.args[0]], [size.args[1]]) if size.args else ([size], [])
-        for factor in rest.as_ordered_factors():
+        for factor in _with_based_logarithm(rest.as_ordered_factors()):
             base, exponent = factor.args if isinstance(factor, sympy.Pow) else (factor, sympy.S.One)
             inverse = exponent.is_Number and exponent.is_negative
             (below if inverse else above).append(self._power(base, -exponent if inverse else exponent))

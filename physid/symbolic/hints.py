@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 from physid.errors import did_you_mean
 from physid.symbolic.functions import FUNCTIONS
-from physid.symbolic.syntax import Equation, Reference, references, walk
+from physid.symbolic.syntax import Equation, Expr, Reference, references, walk
 
 _MOST_LISTED = 20
 _DOTS = "\u0307\u0308"  # combining: one dot above, and two
@@ -25,6 +25,8 @@ FUNCTION_HABITS = {
     **dict.fromkeys(("inv", "solve"), "Leave the matrix on the left, where it is solved for: M @ x' = ..."),
     **dict.fromkeys(("dot", "matmul"), "Write a matrix product as A @ x."),
     **dict.fromkeys(("rem", "fmod"), "Write a remainder as mod(x, period)."),
+    **dict.fromkeys(("eye", "diag", "zeros", "ones"), "Write a matrix out, as in [[a, 0], [0, b]]."),
+    **dict.fromkeys(("sum", "norm"), "Sum over a vector with @, as in [1, 1] @ x or sqrt(x @ x)."),
     "transpose": "Write a transpose as A.T.",
     "round": "Round with floor(x + 0.5).",
 }
@@ -44,6 +46,8 @@ def name_hint(name: str, equation: Equation, others: Collection[str], discrete: 
         return "The sample number is only an index: the time of the sample is t."
     if name in FUNCTIONS:
         return f"Call the function as {name}(x)."
+    if name == "s" and any(_is_exponential_of(name, expr) for expr in walk(equation.right)):
+        return "If this is a transfer function with a dead time, write it in time, as in tau*y' = K*u(t - L) - y."
     if name in ("s", "z") and name in _in_denominators(equation):
         form = "tau*y' = K*u - y" if name == "s" else "y[k+1] = a*y + b*u"
         return f"If this is a transfer function, write it in time, as in {form}, or use structures.transfer_function."
@@ -54,6 +58,10 @@ def name_hint(name: str, equation: Equation, others: Collection[str], discrete: 
     if following := [other for other in others if re.fullmatch(rf"{re.escape(name)}_?(next|new|plus)", other)]:
         return f"Write the next sample as {name}[k+1], in place of {following[0]}."
     return did_you_mean(name, others)
+
+
+def _is_exponential_of(name: str, expr: Expr) -> bool:
+    return expr.kind == "call" and expr.value[0] == "exp" and Reference(name) in references(*expr.args)
 
 
 def _in_denominators(equation: Equation) -> set[str]:

@@ -6,14 +6,16 @@ from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from physid.errors import ModelError, suggest
+from physid.errors import ModelError, did_you_mean, suggest
 from physid.symbolic.arrays import Arrays
 from physid.symbolic.declarations import as_initial
+from physid.symbolic.functions import NUMBERS
 from physid.symbolic.graph import Node, Program
+from physid.symbolic.hints import listed
 from physid.symbolic.lowering import Lowering
-from physid.symbolic.names import Names
+from physid.symbolic.names import TIME, Names
 from physid.symbolic.parser import parse_expression
-from physid.symbolic.syntax import Expr, Reference, error_at, unparse
+from physid.symbolic.syntax import Expr, Reference, error_at, references, unparse
 
 STEADY = "steady"
 
@@ -54,6 +56,15 @@ def parse_starts(initial: Mapping[str, float | str], arrays: Arrays, names: Name
         if others:
             raise error_at(f"{place}: {start}", f"{state!r} is a scalar, but its initial value is not. Pick an entry.")
         starts[state] = None if start == STEADY and not _is_own_name(names) else expr
+    known = {*names.roles, *names.unknowns, TIME.name, *NUMBERS}
+    foreign = {ref.name: state for state, expr in starts.items() if expr for ref in references(expr)}
+    if foreign := {name: state for name, state in foreign.items() if name not in known}:
+        hint = did_you_mean(next(iter(foreign)), [*known, STEADY])
+        raise error_at(
+            "\n".join(f"the initial value of {state}: {initial[state]}" for state in dict.fromkeys(foreign.values())),
+            f"{listed(foreign)} {'are' if len(foreign) > 1 else 'is'} not declared. {hint}".rstrip()
+            + " Declare an unknown start in params, or leave the state out of initial, and it is estimated.",
+        )
     return starts
 
 

@@ -146,6 +146,9 @@ def _check_use(reference: Reference, role: str, equation: Equation) -> None:
     name = reference.name
     if role in (NET, TABLE):
         problem = f"{name!r} is {role}. Call it with its arguments, as in {name}(x)."
+    elif reference.primes and len(split_entry(name)[1]) == 2:
+        matrix = split_entry(name)[0]
+        problem = f"{matrix!r} is {role}, and a prime is a derivative. Write its transpose as {matrix}.T."
     elif role not in SIGNALS and reference != Reference(name):
         problem = f"{name!r} is {role}, so there is no {reference}. Write plain {name}, or give the state another name."
     elif reference.primes and role == DISTURBANCE:
@@ -172,8 +175,33 @@ def net_signatures(equations: Sequence[Equation], nets: Mapping[str, Net], names
             if expr.kind == "call" and expr.value[0] in nets:
                 calls[expr.value[0]].append((expr, equation))
             elif expr.kind == "call" and not _is_callable(expr, names):
-                raise error_at(equation.origin, _not_a_function(expr, names))
+                raise error_at(equation.origin, _not_a_function(expr, names) + _others(expr, equations, names))
     return {name: _signature(name, nets[name], calls[name]) for name in nets}
+
+
+def undeclared_names(equations: Sequence[Equation], names: Names) -> dict[str, Equation]:
+    """Each with its first use. A plain name that is never on a left side is a slip, even if it could be solved for."""
+    on_left = {ref for equation in equations for ref in references(equation.left) if not equation.is_event}
+    known = {*names.roles, TIME.name, *NUMBERS}
+    found: dict[str, Equation] = {}
+    for equation in equations:
+        for ref in references(equation.left, equation.right):
+            unknown = names.unknowns.get(ref.name)
+            foreign = unknown is None and ref.name not in known
+            if foreign or (unknown is not None and unknown.order == 0 and unknown not in on_left):
+                found.setdefault(ref.name, equation)
+    return found
+
+
+def _others(call: Expr, equations: Sequence[Equation], names: Names) -> str:
+    """A sentence on what else lacks a declaration, so that one round of edits mends it all."""
+    known = {*FUNCTIONS, *names.roles, *names.unknowns}
+    calls = [expr.value[0] for eq in equations for expr in walk(eq.left, eq.right) if expr.kind == "call"]
+    if call.value[0].rstrip("'") in known:
+        return ""
+    others = dict.fromkeys(name for name in calls if name.rstrip("'") not in known and name != call.value[0])
+    others |= dict.fromkeys(undeclared_names(equations, names))
+    return f" Also not declared: {listed(others)}." if others else ""
 
 
 def _is_callable(call: Expr, names: Names) -> bool:
@@ -196,7 +224,7 @@ def _not_a_function(call: Expr, names: Names) -> str:
             f"Only an input can have a dead time, and {name!r} is {role or 'a variable'}. Delay the input that drives "
             f"it, or pass it through a few lags such as L/2*a' = {name} - a; L/2*b' = a - b."
         )
-    if role in (None, INPUT) and re.fullmatch(r"k( [-+] \d+)?", arguments):
+    if role in (None, INPUT) and name not in FUNCTION_HABITS and re.fullmatch(r"k( [-+] \d+)?", arguments):
         return f"{name!r} is not a function. Write a sample with square brackets: {name}[{arguments.replace(' ', '')}]."
     if role is not None or name in names.unknowns:
         fixes = {"t": f"Write plain {name}, without (t).", "0": "A known start belongs in `initial`."}

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from physid.errors import ModelError
-from physid.symbolic.functions import NUMBERS
-from physid.symbolic.names import TIME, Names, list_origins
+from physid.symbolic.names import Names, list_origins
 from physid.symbolic.syntax import Equation, Reference, error_at, references
 
 
@@ -24,21 +23,6 @@ class Block(NamedTuple):
 class Plan(NamedTuple):
     blocks: list[Block]  # in an order of solution
     sources: dict[str, Equation]  # variable -> its equation, in the order of the text
-
-
-def check_declared(equations: Sequence[Equation], events: Sequence[Equation], names: Names) -> None:
-    """A plain name that is never on a left side is a slip, even where the equations could be solved for it."""
-    on_left = {ref for equation in equations for ref in references(equation.left)}
-    known = {*names.roles, TIME.name, *NUMBERS}
-    found: dict[str, Equation] = {}
-    for equation in (*equations, *events):
-        for ref in references(equation.left, equation.right):
-            unknown = names.unknowns.get(ref.name)
-            foreign = unknown is None and ref.name not in known
-            if foreign or (unknown is not None and unknown.order == 0 and unknown not in on_left):
-                found.setdefault(ref.name, equation)
-    if found:
-        raise names.undeclared(found)
 
 
 def plan(equations: Sequence[Equation], names: Names) -> Plan:

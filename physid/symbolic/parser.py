@@ -79,6 +79,8 @@ class _Parser:
         # `when` is no keyword: a statement that begins with it but has no colon is an equation about a name.
         if words[0] == "when" and (":" in words or ":=" in words):
             return self._event()
+        if words[0].lower() in ("when", "if") and ":=" in words:
+            raise self._error(f"An event begins with 'when', not {words[0]!r}. {_EVENT}")
         if "=" not in words and "==" in words:
             raise self._error("Write an equation with a single '='. '==' compares, inside where(...).")
         left = self._checked(self._expression())
@@ -93,6 +95,8 @@ class _Parser:
     def _event(self) -> Equation:
         self._take()
         condition, resets = self._checked(self._expression()), list[Expr]()
+        if self._next.text == "=":
+            raise self._error("A condition compares with <, <=, >, >= or ==, not with a single '='.")
         if not self._accept(":"):
             raise self._error(f"A ':' must follow the condition. {_EVENT}")
         while not resets or self._accept(","):
@@ -200,7 +204,8 @@ class _Parser:
             if not valid or not self._accept("]"):
                 raise self._error(
                     f"The index of {name!r} must be k, or k plus or minus a whole number, as in {name}[k-1]. "
-                    f"An entry of a vector or a matrix has whole numbers from 0, as in {name}[0,1]."
+                    f"An entry of a vector or a matrix has whole numbers from 0, as in {name}[0,1]. "
+                    f"A table and a dead time take round brackets: {name}(x), {name}(t - L)."
                 )
         if primes and shift is not None:
             raise self._error(f"{name!r} has both a prime and a time index. Continuous and discrete time do not mix.")

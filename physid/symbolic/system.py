@@ -74,6 +74,11 @@ class System:
         of_events = [program for event in self.events for program in (event.condition, event.values)]
         return [self.rates, self.observations, *self.quantities.values(), *of_events]
 
+    def members(self, name: Any) -> list[str]:
+        """The scalars that a vector such as `x` or `x'` stands for. Any other name stands for itself."""
+        vector = str(name).rstrip("'")
+        return [member + name[len(vector) :] for member in self.vectors[vector]] if vector in self.vectors else [name]
+
     def with_programs(self, change: Callable[[Program], Program]) -> System:
         """The system with `change` applied to each of its programs. The `disturbed` system is left as it is."""
         return replace(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from physid import Data, Model, ModelError, SimulationError
+from physid import Data, Model, ModelError, OptionError, SimulationError
 from physid.engines.grid import Grid
 from physid.engines.starts import declared_starts
 
@@ -73,3 +73,11 @@ def test_slopes_equal_finite_differences(x):
     found = starts(np.zeros(4 + len(theta)))
     slopes = [(starts(shift).values - starts(-shift).values) / 2e-6 for shift in 1e-6 * np.eye(4 + len(theta))]
     assert_allclose(np.concatenate([found.of_states, found.of_theta], axis=2), np.stack(slopes, axis=2), atol=1e-7)
+
+
+def test_x0_may_name_a_vector():
+    model = Model("x'' = 0*x", vectors={"x": ["p", "q"]}, outputs="x")
+    moved = model.simulate(RECORD, {"x": [1, 2], "x'": 3})
+    assert_allclose([moved["p"], moved["q"]], [[1, 4, 7], [2, 5, 8]])
+    with pytest.raises(OptionError, match="vectors to lists"):
+        model.simulate(RECORD, {"x": [1, 2, 3]})

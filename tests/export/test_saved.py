@@ -44,6 +44,28 @@ def declared(net=None):
     )
 
 
+def whole_language():
+    """`fixtures/format2.physid` is this model."""
+    return physid.Model(
+        "x' = A @ x + [gain * flow(u(t - L)), r'] + [0, d]\nlevel = q + shift(p)\nwhen t > late: q := q + 1",
+        vectors={"x": ["p", "q"]},
+        inputs=["u", "r"],
+        outputs=["p", "level"],
+        params={
+            "A": {"value": [[-2, 0], [0, -0.5]], "fixed": [[False, True], [True, False]]},
+            "gain": {"value": [1, 3, 8], "min": 0, "per_record": True, "new_record": "median"},
+            "L": {"value": 0.3, "prior": [0.25, 0.1], "unit": "s"},
+        },
+        constants={"late": 1.1},
+        tables={
+            "flow": {"x": [0, 1, 2], "y": [0, 1.5, 2], "fit": True, "outside": "hold"},
+            "shift": {"x": [0, 5], "y": [0, 1], "interpolation": "cubic"},
+        },
+        disturbances={"d": {"kind": "drift"}},
+        initial={"p": "steady", "q": "2 * p"},
+    )
+
+
 def as_if_fitted(model):
     rng = np.random.default_rng(0)
     network = model.nets["drag"]
@@ -73,6 +95,8 @@ def test_the_fitted_example_leaves_no_field_at_its_default():
     "make",
     [
         declared,
+        whole_language,
+        lambda: whole_language().for_record(2),
         lambda: as_if_fitted(declared()),
         *(lambda structure=s: structure(["u"], ["y", "z"]) for s in physid.structures.STRUCTURES.values()),
     ],
@@ -95,6 +119,16 @@ def test_a_format_1_file_still_simulates_as_it_did():
 
     truth = solve_ivp(rates, (0, expected.time[-1]), [0.5, 0], t_eval=expected.time, rtol=1e-11, atol=1e-12)
     assert np.allclose(expected["x"], truth.y[0], rtol=0, atol=1e-7)
+
+
+def test_a_format_2_file_holds_the_whole_language():
+    model, t = physid.load(FIXTURE.with_name("format2.physid")), np.arange(0, 3, 0.25)
+    assert model.params == whole_language().params
+    assert model.dynamics.system.declaration == whole_language().dynamics.system.declaration
+    run = model.simulate(physid.Data({"u": 1 + 4 * (t >= 0.5), "r": t}, time=t, hold={"r": "linear"}))
+    p = 3 - 0.75 * np.exp(-2 * np.maximum(t - 0.8, 0))
+    q = 2 + 2.5 * np.exp(-t / 2) + (t > 1.1) * np.exp((1.1 - t) / 2)
+    assert np.allclose([run["p"], run["level"]], [p, q + p / 5], rtol=0, atol=1e-6)
 
 
 def test_layout_and_line_ends_do_not_matter(tmp_path):

@@ -94,6 +94,12 @@ def refusal(equations, **changes):
         ("x' = u\nwhen x > 1: x := 0, x := 1", ["twice"]),
         ("x' = u\nwhen mass > 0: x := 0", ["never changes"]),
         ("x[k+1] = u\nwhen x > 1: x := 0", ["no events", "where("]),
+        ("x' = a*foo(x) + bar(u)\ny' = c", ["Unknown function 'foo'", "Also not declared: 'bar', 'a' and 'c'"]),
+        ("x = u*exp(-mass*s)/(s + 1)", ["K*u(t - L)"]),
+        ("x' = u[t - 1]", ["u(t - L)"]),
+        ("x' = diag(k)", ["[[a, 0], [0, b]]"]),
+        ("x' = u\nif x > 1: x := 0", ["begins with 'when'", "line 2"]),
+        ("x' = u\nwhen x = 1: x := 0", ["single '='", "line 2"]),
         ("# nothing", ["no equations"]),
         (None, ["must be text"]),
     ],
@@ -123,6 +129,9 @@ def test_bad_equations(text, parts):
         ("x' = u", {"outputs": []}, "no outputs"),
         ("x' = u", {"initial": {"X": 0}}, "Did you mean 'x'?"),
         ("x' = u; y' = x", {"initial": {"x": "y", "y": "2*x"}}, "go in a circle"),
+        ("x' = u; y' = x", {"initial": {"x": "x0", "y": "y0"}}, "'x0' and 'y0' are not declared"),
+        ("x' = u - x", {"initial": {"x": "stedy"}}, "Did you mean 'steady'?"),
+        ("x' = A' @ x", {"constants": {"A": [[1, 2], [3, 4]]}, "vectors": {"x": ["p", "q"]}}, "transpose as A.T"),
     ],
 )
 def test_bad_declarations(text, changes, part):
@@ -140,6 +149,8 @@ BEYOND_LIMITS = {
     "leads": "x[k+999999999] = x",
     "primes": "x" + "'" * 5000 + " = u",
     "events": "x' = u" + "\nwhen x > 1: x := 0" * 200,
+    "vector rows": "".join(f"q{n} = [u, u, u, u]\n" for n in range(300)) + "x' = u",
+    "matrix products": "x' = u\nM = " + " @ ".join(["[[x, u], [u, x]]"] * 40),
     "net outputs": "x' = f(x)[999999999]",
     "net weights": "x' = wide(x)",
 }
@@ -152,6 +163,14 @@ def test_limits(case):
     message = refusal(text, nets=nets)
     assert "the limit is" in message or "nested more than" in message
     assert len(message) < 500
+
+
+def test_limits_of_arrays_and_switches():
+    assert "2,500 parameters, and the limit is 2,000" in refusal("x' = A[0,0]", params={"A": [[1] * 50] * 50})
+    knots = range(2001)
+    assert "the limit is 2,000" in refusal("x' = f(x)", tables={"f": {"x": knots, "y": knots, "fit": True}})
+    with pytest.raises(ModelError, match="1,001 switches and dead times, and the limit is 1,000"):
+        hybrid(build_system("x' = " + " + ".join(f"(x > {n})" for n in range(1001)), outputs="x"), degree=0)
 
 
 def test_text_never_runs(tmp_path):
@@ -186,6 +205,9 @@ TERMS = st.recursive(
                 "({}) @ ({})",
                 "u(t-({}))*{}",
                 "tab({})*sign({})",
+                "u'(t-1)*mod({},{})",
+                "erfc(log2({}))*floor({})",
+                "[[{},1],[x,{}]].T @ v",
             ]
         ),
         inner,
@@ -205,10 +227,13 @@ MODELS = st.builds(
 )
 
 
-@settings(max_examples=600, derandomize=True, deadline=None)
-@given(st.text() | st.lists(TOKENS, max_size=25).map(lambda tokens: "x' =" + "".join(tokens)) | MODELS)
-def test_any_text_builds_or_is_refused(text):
-    declared = {"inputs": "u", "outputs": "x", "nets": {"f": {}} if "f(" in text else {}}
+@settings(max_examples=400, derandomize=True, deadline=None)
+@given(
+    st.text() | st.lists(TOKENS, max_size=25).map(lambda tokens: "x' =" + "".join(tokens)) | MODELS,
+    st.sampled_from([None, "steady", {"x": "steady"}, {"v": "A @ [u, 1]"}, {"x": "y"}]),
+)
+def test_any_text_builds_or_is_refused(text, initial):
+    declared = {"inputs": "u", "outputs": "x", "nets": {"f": {}} if "f(" in text else {}, "initial": initial}
     declared |= {"vectors": {"v": ["x", "y"]}, "constants": {"A": [[1, 2], [3, 4]]}}
     declared["tables"] = {"tab": {"x": [0, 1], "y": [1, 3]}} if "tab(" in text else {}
     try:
@@ -226,3 +251,7 @@ def test_any_text_builds_or_is_refused(text):
 def test_a_name_when_keeps_its_meaning():
     system = build_system("when' = -when\nwhen * x' = 1\nwhen when < 1: when := 2", outputs="x")
     assert (system.states, len(system.events)) == (("when", "x"), 1)
+
+
+def test_an_output_that_only_events_set_is_a_state():
+    assert build_system("x' = 1\nwhen x > 1: hit := 1", outputs="hit").states == ("x", "hit")

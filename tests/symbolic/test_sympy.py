@@ -111,3 +111,14 @@ def test_discrete_time(sample, n):
 def test_refusals(equations, message):
     with pytest.raises(ModelError, match=message):
         build_system(equations, outputs=[x])
+
+
+@pytest.mark.parametrize(("base", "number", "whole"), [(10, 1000, 3), (2, 2.0**29, 29)])
+def test_a_logarithm_to_a_base_is_exact(base, number, whole):
+    system = build_system([sp.Eq(x.diff(), sp.floor(sp.log(u, base)))], inputs=[u], outputs=[x])
+    assert rates(system, {"x": 0, "u": number}) == {"x": whole}
+
+
+def test_an_impulse_is_pointed_to_an_event():
+    with pytest.raises(ModelError, match="when t > 5"):
+        build_system([sp.Eq(x.diff(), sp.DiracDelta(t - 1))], outputs=[x])
