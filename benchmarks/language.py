@@ -55,6 +55,12 @@ PLANTS = {
         {"on": 1},
         start={"y": 16},
     ),
+    "relay behind a lag": Plant(
+        "tau*w' = K*on - w\nsensor*y' = w - y\nwhen y > high: on := 0\nwhen y < low: on := 1",
+        {"K": 3, "tau": 40, "sensor": 5, "high": 1.6, "low": 1.1},
+        ["high", "low"],
+        {"w": 0, "y": 0, "on": 1},
+    ),
 }
 
 

@@ -2,6 +2,7 @@ import copy
 import json
 import pickle
 from dataclasses import fields, is_dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -98,7 +99,10 @@ def test_the_fitted_example_leaves_no_field_at_its_default():
         whole_language,
         lambda: whole_language().for_record(2),
         lambda: as_if_fitted(declared()),
-        *(lambda structure=s: structure(["u"], ["y", "z"]) for s in physid.structures.STRUCTURES.values()),
+        *(
+            partial(structure, ["u"], ["y"] if name == "wiener_hammerstein" else ["y", "z"])
+            for name, structure in physid.structures.STRUCTURES.items()
+        ),
     ],
 )
 def test_every_field_survives(make, tmp_path):

@@ -5,7 +5,8 @@ import pytest
 
 import physid
 from physid import Data, Model
-from physid.fitting.starts import timing
+from physid.fitting.starts.routes import PLAIN
+from physid.fitting.starts.timing import with_timed_starts
 
 TIME = np.arange(0, 120, 0.5)
 
@@ -56,4 +57,4 @@ def test_a_thermostat_whose_guessed_thresholds_are_never_reached():
 def test_nothing_is_run_unless_a_fitted_parameter_decides_a_timing(text):
     params = {"a": 1} | ({"on": {"value": 3, "fixed": True}} if "on" in text else {})
     dynamics = Model(text, outputs="y", params=params).dynamics
-    assert not list(timing.timed_starts(None, dynamics, dynamics.trainable))
+    assert list(with_timed_starts(None, dynamics, dynamics.trainable, PLAIN)) == [(PLAIN, dynamics)]

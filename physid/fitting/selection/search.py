@@ -19,7 +19,7 @@ from physid.fitting.starts import routes
 from physid.fitting.starts.first import free_parameters
 from physid.fitting.starts.routes import Route
 from physid.fitting.starts.scatter import scattered, within
-from physid.fitting.starts.timing import timed_starts
+from physid.fitting.starts.timing import with_timed_starts
 
 # With this many samples of an output in each record, its slopes can be estimated, and white residuals mean something.
 _DENSE = 100
@@ -114,8 +114,8 @@ def _plan(problem: Problem, guess: Dynamics, movable: Mask, verdicts: list[Verdi
     first = routes.PLAIN if guess.fitted or (physical and not is_dense(problem)) else routes.FROM_DATA
     if physical and is_large(guess):
         table, first = routes.LARGE, routes.PLAIN
-    yield _Attempt(first, guess, True)
-    yield from (_Attempt(route, start, False) for route, start in timed_starts(problem, guess, movable))
+    for route, start in with_timed_starts(problem, guess, movable, first):
+        yield _Attempt(route, start, start is guess)
     yield from (_Attempt(route, guess, False) for route in table if route != first)
     for turn in itertools.count() if physical else ():
         route, from_best = table[turn % len(table)], bool(verdicts and turn % 2)

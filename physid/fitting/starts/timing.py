@@ -18,25 +18,29 @@ import numpy as np
 from physid.arrays import Array, Indices, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.points import Points
-from physid.engines.pointwise import jacobians
+from physid.engines.pointwise import evaluate, jacobians
 from physid.errors import FitError
 from physid.fitting.minimise import error_of, iteration_effort, minimise, on_objective, on_windows
 from physid.fitting.problem import Problem, Proposal
-from physid.fitting.starts.first import first_proposal
+from physid.fitting.starts.first import first_proposal, lower_equation_error
 from physid.fitting.starts.routes import PLAIN, Route
+from physid.fitting.starts.slopes import Slopes
 from physid.fitting.starts.windows import first_horizon, first_windows
+from physid.observers.hidden import StateEstimate
 from physid.solvers.measurements import Measurements, spread_of, thin
 from physid.symbolic.timing import Timer, set_by_events_alone, timers
 
 # A guard is tried with these shares of the samples below its zero.
 _SHARES = (0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98)
-# An event usually turns the state round, so its threshold starts with few samples beyond it.
-_SHARE_BEYOND_THRESHOLD = 0.1
+# An event usually turns the state round, so its threshold has few of them beyond it.
+_SHARES_BEYOND = (0.03, 0.1, 0.2, 0.3)
+# Samples miss the peaks at which a state turns, so a guard's zero may lie outside their range by this share of it.
+_REACH = 0.1
 # A dead time is tried at these multiples of its guess, and at so many peaks of the cross-correlation.
 _MULTIPLES, _PEAKS = (0.25, 0.5, 0.7, 1.4, 2, 2.8, 4), 3
 _POINTS_PER_RECORD, _NEWTON_STEPS = 200, 4
 # Most of what a trial can gain comes in its first steps.
-_TRIAL_STEPS, _SETTLING_STEPS, _SWEEPS, _MOST_SUBSTEPS = 4, 15, 3, 64
+_TRIAL_STEPS, _SETTLING_STEPS, _SWEEPS, _MOST_SUBSTEPS = 4, 8, 3, 64
 _ON_WINDOWS, _ON_FIRST_ROWS = Route(match=False, course="windows", radians=2), Route(match=False, course="first rows")
 # With the wrong timing a gain runs to zero. A parameter that has left this factor of its guess starts there again.
 _NEAR_GUESS = 5
@@ -68,43 +72,77 @@ class _Knob(NamedTuple):
         return float(values[pair].mean()), slopes[pair].mean(axis=0)
 
     def setting(self, dynamics: Dynamics) -> float:
-        values = jacobians(dynamics, self.timer.program, self.points).values[:, 0]
+        values = evaluate(dynamics, self.timer.program, self.points)[:, 0]
         return float(np.mean(values < 0) if self.timer.input is None else values[0])
 
+    def is_out_of_reach(self, dynamics: Dynamics) -> bool:
+        """Whether it is a guard whose zero lies well outside the values that it takes along the data."""
+        values = evaluate(dynamics, self.timer.program, self.points)[:, 0]
+        return self.timer.input is None and bool(max(values.min(), -values.max()) > _REACH * np.ptp(values))
 
-def timed_starts(problem: Problem, guess: Dynamics, movable: Mask) -> _Starts:
-    """The guess with timings that suit the data, each with its route. None if no fitted parameter decides a timing."""
-    fitted = set(np.flatnonzero(movable).tolist())
-    found = [timer for timer in timers(guess.system) if timer.program.uses("param") & fitted]
-    # If the guess cannot be run, the other routes tell why.
-    with contextlib.suppress(FitError):
-        if not (knobs := found and _knobs(problem, first_proposal(problem, guess, movable, match=False), found)):
-            return
-        guess = _within_reach(guess, knobs)
-        switches_itself = any(knob.timer.is_threshold for knob in knobs)
-        for route, scanned in (_of_limit_cycle if switches_itself else _of_driven_plant)(
-            problem, guess, movable, knobs
-        ):
-            yield route, guess.with_theta(scanned.theta)
+
+def with_timed_starts(problem: Problem, guess: Dynamics, movable: Mask, first: Route) -> _Starts:
+    """The guess with its `first` route, and if a fitted parameter decides a timing, starts with better ones.
+
+    Those go before a guess that never switches, since a fit from there can only bend the other parameters.
+    """
+    knobs = _knobs(problem, guess, movable)
+    hopeless = not guess.fitted and any(knob.is_out_of_reach(guess) for knob in knobs)
+    if not hopeless:
+        yield first, guess
+    if knobs:
+        scan = _of_limit_cycle if any(knob.timer.is_threshold for knob in knobs) else _of_driven_plant
+        # If the guess cannot be run, its own route tells why.
+        with contextlib.suppress(FitError):
+            for route, scanned in scan(problem, guess, movable, knobs):
+                yield route, replace(guess, params=scanned.params)
+    if hopeless:
+        yield first, guess
 
 
 def _of_driven_plant(problem: Problem, guess: Dynamics, movable: Mask, knobs: Sequence[_Knob]) -> _Starts:
     """A free run feels a jump long after it. Short windows serve where it loses the data, as of an unstable plant."""
     for route in (PLAIN, _ON_WINDOWS):
-        yield route, _scan(problem, _opened(problem, guess, movable, route), knobs)
+        yield route, _scan(problem, _opened(problem, _within_reach(guess, knobs), movable, route), knobs)
 
 
 def _of_limit_cycle(problem: Problem, guess: Dynamics, movable: Mask, knobs: Sequence[_Knob]) -> _Starts:
-    """Only short windows can correct a wrong period. The thresholds' first places are often near enough already."""
-    start = _opened(problem, guess, movable, _ON_WINDOWS)
-    yield PLAIN, _trial(problem, start, start.dynamics, _SETTLING_STEPS)[1]
+    """Only short windows can correct a wrong period. One of the thresholds' usual places is often near enough."""
+    placed = [_within_reach(guess, knobs, beyond) for beyond in _SHARES_BEYOND]
+    if set_by_events_alone(guess.system):
+        placed = [_matched_between_events(problem, each, movable & ~_timing(guess, knobs)) for each in placed]
+    start = _opened(problem, placed[-1], movable, _ON_WINDOWS)
+    trials = [_trial(problem, start, replace(start.dynamics, params=each.params), _SETTLING_STEPS) for each in placed]
+    best = min(trials, key=lambda trial: trial[0])[1]
+    yield PLAIN, best
+    yield _ON_FIRST_ROWS, best
     scanned = _scan(problem, start, knobs)
     yield PLAIN, scanned
     yield _ON_FIRST_ROWS, scanned
 
 
-def _knobs(problem: Problem, start: Proposal, found: Sequence[Timer]) -> list[_Knob]:
-    """One for each timer and each set of records in which the same parameters turn it."""
+def _matched_between_events(problem: Problem, guess: Dynamics, movable: Mask) -> Dynamics:
+    """With the least equation error, for the positions that the measured states give a relay.
+
+    A guess that is too fast would switch many times in each window, and find no way from there.
+    """
+    states = StateEstimate(guess, problem.data, problem.options.engine).complete().states
+    smooth = replace(guess, system=replace(guess.system, events=()))
+    slopes = Slopes.of(smooth, problem.data, states)
+    return replace(guess, params=lower_equation_error(problem, smooth, slopes, movable).params)
+
+
+def _timing(dynamics: Dynamics, knobs: Sequence[_Knob]) -> Mask:
+    """The entries of θ that turn some knob."""
+    return np.pad(np.any([knob.params for knob in knobs], axis=0), (0, len(dynamics.theta) - len(dynamics.params)))
+
+
+def _knobs(problem: Problem, guess: Dynamics, movable: Mask) -> list[_Knob]:
+    """One for each timer and each set of records in which the same fitted parameters turn it."""
+    found = [timer for timer in timers(guess.system) if movable[list(timer.program.uses("param"))].any()]
+    if not found:
+        return []
+    start = first_proposal(problem, guess, movable, match=False)
     data, rows, knobs = problem.data, problem.spans.rows, []
     records = [part for part in np.split(rows, np.searchsorted(rows, data.grid.records.first[1:])) if len(part) > 1]
     for timer in found:
@@ -119,12 +157,12 @@ def _knobs(problem: Problem, start: Proposal, found: Sequence[Timer]) -> list[_K
     return knobs
 
 
-def _within_reach(guess: Dynamics, knobs: Sequence[_Knob]) -> Dynamics:
-    """With thresholds near where the data turn round, and other guards that the data never cross in their middle."""
+def _within_reach(guess: Dynamics, knobs: Sequence[_Knob], beyond: float = 0.5) -> Dynamics:
+    """With that share of the data beyond each threshold, and other guards that they never cross in their middle."""
     guards, shares = [knob for knob in knobs if knob.timer.input is None], []
     for knob in guards:
         if knob.timer.is_threshold:
-            shares.append(1 - _SHARE_BEYOND_THRESHOLD if knob.timer.side > 0 else _SHARE_BEYOND_THRESHOLD)
+            shares.append(1 - beyond if knob.timer.side > 0 else beyond)
         else:
             shares.append(share if 0 < (share := knob.setting(guess)) < 1 else 0.5)
     return _turned(guess, guards, shares) if guards else guess
@@ -162,15 +200,13 @@ def _scan(problem: Problem, start: Proposal, knobs: Sequence[_Knob]) -> Dynamics
     """Turn one knob at a time, and keep the best trial."""
     monitor, guess = problem.monitor, start.dynamics
     deadline = monitor.effort + max(_MOST_EFFORT, _MOST_ITERATIONS * iteration_effort(problem, guess))
-    timing = np.zeros(len(guess.theta), bool)
-    timing[: len(guess.params)] = np.any([knob.params for knob in knobs], axis=0)
     # Both ends of a pulse may hang on one parameter, which need not be tried twice.
     distinct = {tuple(knob.params) if knob.params.sum() == 1 else n: knob for n, knob in enumerate(knobs)}.values()
     least, best = _trial(problem, start, guess)
     for _ in range(_SWEEPS):
         before = least
         for knob in distinct:
-            centre = guess.with_theta(np.where(timing, best.theta, _near(best, guess)))
+            centre = guess.with_theta(np.where(_timing(guess, knobs), best.theta, _near(best, guess)))
             for setting in _SHARES if knob.timer.input is None else _dead_times(problem.data, knob, guess):
                 if monitor.effort > deadline or problem.out_of_iterations:
                     return best
