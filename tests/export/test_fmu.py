@@ -65,6 +65,28 @@ def test_it_follows_the_derivatives_of_an_input_across_the_pieces_of_a_long_step
     assert unit.getReal(at["x"]) == pytest.approx([2 + 2**2 + 2**3 + 2**4])
 
 
+def test_a_tunable_dead_time_a_table_and_a_steady_start_in_steps_far_below_the_sample_time(tmp_path):
+    keys = {"params": {"L": 1}, "tables": {"valve": {"x": [0, 1, 3], "y": [1, 2, 6]}}, "initial": "steady"}
+    model = physid.Model("x' = valve(u(t - L)) - x", inputs="u", outputs="x", **keys)
+    path = physid.Model.of(replace(model.dynamics, dt=1.0)).to_fmu(tmp_path)
+    assert validate_fmu(str(path)) == []
+    unit, at = started(path, tmp_path / "open")
+    unit.setReal(at["L"], [0.755])
+    for k in range(200):
+        unit.setReal(at["u"], [2.0 * (k >= 10) + 1e-12 * k])  # it changes in every step
+        unit.doStep(0.01 * k, 0.01)
+    assert unit.getReal(at["x"] + at["x_state"]) == pytest.approx([4 - 3 * np.exp(0.855 - 2)] * 2)
+
+
+def test_an_event_fires_within_a_step_and_an_inputs_derivative_is_refused(tmp_path):
+    ball = physid.Model("h'' = -2\nwhen h < 0: h' := -0.5*h'", outputs="h", initial={"h": 1, "h'": 0})
+    unit, at = started(ball.to_fmu(tmp_path), tmp_path / "open")
+    unit.doStep(0, 1.5)
+    assert unit.getReal(at["h"]) == pytest.approx([0.25])
+    with pytest.raises(physid.ModelError, match="input derivatives"):
+        physid.Model("x' = u' - x", inputs="u", outputs="x").to_fmu(tmp_path)
+
+
 def test_the_description_has_units_bounds_and_the_inputs_that_act_at_once(spring):
     description = fmpy.read_model_description(spring)
     variables = {variable.name: variable for variable in description.modelVariables}

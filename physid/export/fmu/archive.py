@@ -20,6 +20,10 @@ from physid.export.fmu.binary import compiled
 from physid.export.fmu.description import Variables, model_description
 from physid.export.fmu.units import base_unit
 from physid.files import write_atomically
+from physid.symbolic.system import refuse
+
+# The changes of an input that a dead time can hold back: a minute of steps of 1 ms, in 3 MB.
+_HISTORY = 65_536
 
 
 def to_fmu(
@@ -34,6 +38,8 @@ def to_fmu(
     """Write the FMU to `path`. See `Model.to_fmu`."""
     if not isinstance(path, str | os.PathLike) or not isinstance(name, str | None):
         raise OptionError(f"to_fmu takes the path of the file to write, and text as `name`, not {path!r} and {name!r}.")
+    # Most tools set no derivative of an input, so it would be 0 without a word.
+    refuse(dynamics.system, "an FMU", ["input derivatives"])
     path, dynamics = Path(path).expanduser(), with_solver(dynamics, solver, substeps)
     path = path if path.suffix.lower() == ".fmu" else path / f"{file_stem(name or 'model')}.fmu"
     stem = file_stem(name or path.stem)
@@ -49,7 +55,8 @@ def to_fmu(
     # It ties the description to the binary, so it is the same whenever the model is.
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, repr((sources, variables)))}}}"
     main = f"{stem}_fmu.c"
-    sources[main] = _render("fmu.c", name=stem, NAME=stem.upper(), guid=guid, dynamics=dynamics, variables=variables)
+    context = {"name": stem, "NAME": stem.upper(), "guid": guid, "dynamics": dynamics, "variables": variables}
+    sources[main] = _render("fmu.c", **context, delayed="dead times" in dynamics.system.features, history=_HISTORY)
     files = {"modelDescription.xml": model_description(dynamics, variables, stem, guid, main)}
     files |= {f"sources/{file}": text.encode() for file, text in sources.items()}
     files |= compiled(sources | {"fmi2Functions.h": _render("fmi2_types.h")}, main, stem)
