@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Complex, Mask
-from physid.data.options import name_table, number
+from physid.data.options import name_table, number, whole
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points, evaluate, jacobians
 from physid.errors import OptionError, check_choice, import_extra
@@ -19,6 +19,7 @@ from physid.symbolic.signals import as_inputs
 # Numbers by name, or in the model's order.
 Values = Mapping[str, float] | Sequence[float] | Array | float
 _SIGNALS = ("state", "input", "delayed")
+HIGHEST_PADE = 10  # beyond this order, an approximation of a dead time is ill-conditioned
 
 
 @dataclass(frozen=True)
@@ -66,23 +67,30 @@ class LinearModel:
         """The eigenvalues of A: values of s, or of z if `discrete`."""
         return np.linalg.eigvals(self.A).astype(complex)
 
-    def to_control(self) -> Any:
-        """A python-control `StateSpace` with the same names."""
+    def to_control(self, pade: int | None = None) -> Any:
+        """A python-control `StateSpace` with the same names. Dead times need the order of a Padé approximation."""
         if not self.inputs and 1 in (len(self.states), len(self.outputs)):
             raise OptionError(
                 "python-control cannot hold a linear system with no input and only one state or output. "
                 "Use the matrices A and C, or the nonlinear system from the model's to_control()."
             )
-        return import_extra("control", "control").StateSpace(
-            self.A,
-            self.B,
-            self.C,
-            self.D,
-            (self.dt or True) if self.discrete else 0,
-            states=list(self.states),
-            inputs=[name.replace(".", "_") for name in self.inputs],  # it refuses the point in u(t - 0.5)
-            outputs=list(self.outputs),
-        )
+        control, dt = import_extra("control", "control"), (self.dt or True) if self.discrete else 0
+        plain = control.StateSpace(self.A, self.B, self.C, self.D, dt)
+        names = [channel.input + "'" * channel.order for channel in self.channels]
+        inputs, states = list(dict.fromkeys(names)), list(self.states)
+        if any(channel.delay for channel in self.channels):
+            if pade is None:
+                raise OptionError(
+                    "This model has dead times, which python-control cannot carry. to_control(pade=5) puts a Padé "
+                    "approximation of that order in the place of each."
+                )
+            order = whole("pade", pade, 1, HIGHEST_PADE)
+            delays = [control.ss(control.tf(*control.pade(channel.delay, order))) for channel in self.channels]
+            plain = plain * control.append(*delays)
+            states = [f"pade[{i}]" for i in range(plain.nstates - len(states))] + states
+        merged = np.eye(len(inputs))[[inputs.index(name) for name in names]]
+        matrices = plain.A, plain.B @ merged, plain.C, plain.D @ merged
+        return control.StateSpace(*matrices, dt, states=states, inputs=inputs, outputs=list(self.outputs))
 
 
 def by_name(what: str, values: Values | None, names: Sequence[str], default: Array | None = None) -> Array:

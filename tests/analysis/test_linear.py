@@ -108,6 +108,11 @@ def test_a_delayed_input_has_its_own_column_and_is_no_constant():
     linear = model.linearize(x=[3], u=[4, 0])
     assert linear.inputs == ("u(t - 0.5)", "v") and linear.channels[0] == ("u", 0, 0.5)
     assert (linear.A.tolist(), linear.B.tolist()) == ([[-4]], [[-3, 2]])
-    assert linear.to_control().ninputs == 2
+    with pytest.raises(physid.OptionError, match="pade=5"):
+        linear.to_control()
+    approximated = linear.to_control(pade=5)
+    assert approximated.input_labels == ["u", "v"]
+    assert approximated.C[0, approximated.state_index["x"]] == 1
+    np.testing.assert_allclose(approximated(2j)[0], np.array([-3 * np.exp(-1j), 2]) / (2j + 4), rtol=1e-6)
     with pytest.raises(physid.OptionError, match="not linear"):
         model.plot_step()
