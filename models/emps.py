@@ -20,3 +20,9 @@ def physics():
 def asymmetric():
     """The same, with a viscous friction of Fv + Fa forwards and Fv − Fa backwards, as cross-validation chose."""
     return physid.Model(EQUATION + " - Fa * abs(q')", **SIGNALS, params=GUESSES | {"Fa": physid.Param(0, unit="N s/m")})
+
+
+def grey():
+    """A rigid mass, and a net for all of its friction."""
+    friction = physid.Net(hidden=(8,))
+    return physid.Model("M * q'' = F - f(q')", **SIGNALS, params={"M": GUESSES["M"]}, nets={"f": friction})
