@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import fdtrc
 
 from physid.arrays import Array, Indices
@@ -33,6 +34,8 @@ _LEAST_SWITCHES = 3
 _CALM, _TRIMMINGS, _MOST_TRIMMED = 0.75, 3, 2000
 # The root mean square of an input's moves, against the largest calm one. It is 0.87 for Gaussian moves.
 _JUMPY = 1.2
+# A spike lies further from the median of so many samples around it than so many typical changes between samples.
+_SPIKE_WINDOW, _SPIKE = 5, 4.0
 
 
 class Feedback(NamedTuple):
@@ -40,6 +43,11 @@ class Feedback(NamedTuple):
     share: float  # of what past inputs leave unexplained, the part that the outputs explain beyond chance
     p_value: float  # the chance of that in an open loop
     found: bool
+
+    @property
+    def suspected(self) -> bool:
+        """Whether a row's own outputs go with the input. They may be answering it, through a direct feedthrough."""
+        return self.found or (self.share > _LEAST_SHARE and self.p_value < _FALSE_ALARM)
 
 
 def feedback(data: Measurements, system: System | None = None) -> list[Feedback]:
@@ -75,6 +83,17 @@ def feedback(data: Measurements, system: System | None = None) -> list[Feedback]
             found, (share, p_value) = True, between
         verdicts.append(Feedback(index, share, p_value, found))
     return verdicts
+
+
+def without_spikes(data: Measurements) -> Measurements:
+    """Outliers that the controller never saw would hide it."""
+    outputs = data.outputs.copy()
+    for column, seen in zip(outputs.T, data.seen.T, strict=True):
+        if len(values := column[seen]) > _SPIKE_WINDOW:
+            limit = _SPIKE * np.median(np.abs(np.diff(values)))
+            spikes = np.abs(values - median_filter(values, _SPIKE_WINDOW, mode="nearest")) > limit
+            column[seen] = np.where(spikes & (limit > 0), np.nan, values)
+    return Measurements(data.grid, outputs)
 
 
 def _best_measured(data: Measurements, rows: Indices, enough: int) -> Indices:

@@ -93,6 +93,11 @@ class Filter:
         self.hold = self.span[moving[np.maximum(following, 0)]] if len(moving) else np.ones(len(grid))
         self._next_span = np.append(self.hold[1:], self.hold[-1])
 
+    @property
+    def duration(self) -> float:
+        """Of the longest record, in samples if time is discrete."""
+        return float(np.add.reduceat(self.span, self.grid.records.first).max())
+
     def refine(self, theta: Array, states: Array, scale: Array, first: int = 0, onward: bool = False) -> bool:
         """Make the steps from `states` (rows, n) at the row `first` accurate, with Jacobians. True if any changed.
 

@@ -15,7 +15,7 @@ START_WIDTH = 3.0
 def first_belief(
     kalman: Filter, theta: Array, centres: Array, prior: Array, variances: Array, drift_age: float, entries: Indices
 ) -> Belief:
-    """The declared initial states, the others around `centres` (records, nx) with the variances `prior`, and the
+    """The declared initial states, the others around `centres` (records, nx) with as many variances `prior`, and the
     disturbances around zero. `variances` (m, width) are the sources', dual; the first directions are `entries` of θ."""
     model, grid = kalman.model, kalman.grid
     first, nx, n, width = grid.records.first, model.nx, model.n, variances.shape[1]

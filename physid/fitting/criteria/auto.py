@@ -9,16 +9,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-from scipy.special import chdtri
-
-from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.errors import DataError, FitError
 from physid.fitting import stopping
-from physid.fitting.criteria import innovations
+from physid.fitting.criteria import innovations, open_loop
 from physid.fitting.criteria.output_error import best_proposal, completed
-from physid.fitting.minimise import converge, error_of
+from physid.fitting.criteria.prediction import whiteness
+from physid.fitting.minimise import NUMERICAL_FAILURES, converge, error_of
 from physid.fitting.outcome import Outcome
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection.judge import POOR, is_white
@@ -26,10 +23,8 @@ from physid.fitting.selection.search import is_dense, is_slow
 from physid.fitting.starts.excerpts import excerpt, with_all_states
 from physid.fitting.starts.first import free_parameters
 from physid.fitting.starts.windows import spans_all
+from physid.observers.feedback import Feedback
 
-# The prediction criterion's model simulates about as well if its error is at most the first factor times the least.
-# Up to the second it does so if the output error may have gained that by following the disturbances, with this chance.
-_AS_WELL, _AT_WORST, _CHANCE = 1.03, 1.3, 1e-3
 # A filter's cost grows with the fifth power of the states, so beyond this many it runs only when it is asked for.
 _MOST_STATES = 12
 _PREDICTION = "The prediction criterion was chosen, because {}."
@@ -37,6 +32,9 @@ _OUTPUT_ERROR = "The output error was chosen, because {}."
 _SENSOR_NOISE = "its residuals are like the noise of a sensor"
 _NO_FILTER = "no Kalman filter can follow these data"
 _UNSTABLE = "the plant is unstable or chaotic"
+_NO_ITERATIONS = "the iterations ran out"
+# After these the output error is still an answer.
+_FILTER_FAILURES = (FitError, DataError, *NUMERICAL_FAILURES)
 
 
 def check(problem: Problem, dynamics: Dynamics) -> None:
@@ -51,14 +49,14 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     # A black box has no parameter that feedback could bias.
     if not reason and free_parameters(dynamics).any() and (controlled := innovations.controlled(problem, dynamics)):
         try:
-            if outcome := _under_feedback(problem, part, dynamics, controlled[0]):
+            if outcome := _under_feedback(problem, part, dynamics, controlled):
                 return outcome
-        except (FitError, DataError):
+        except _FILTER_FAILURES:
             reason = _NO_FILTER
     plain, decay = best_proposal(part, dynamics)
     try:
         found = reason or _in_place_of(problem, part, dynamics, plain)
-    except (FitError, DataError):
+    except _FILTER_FAILURES:
         found = _NO_FILTER
     if isinstance(found, Outcome):
         return replace(found, decay=found.decay or decay)
@@ -77,8 +75,8 @@ def _ruled_out(problem: Problem, dynamics: Dynamics) -> str | None:
     return None
 
 
-def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, controlled: str) -> Outcome | None:
-    """None if the loop is not disturbed, and the output error needs its whole search.
+def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, loop: Feedback) -> Outcome | None:
+    """None if there turns out to be no disturbed loop, and the output error needs its whole search.
 
     In a disturbed loop it has no good minimum, and that search would go on for as long as it may.
     """
@@ -87,10 +85,16 @@ def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, control
         if dynamics.networks or not is_dense(problem):
             return None
         return Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(_SENSOR_NOISE))
+    # A direct feedthrough can look like feedback, but does not ruin the output error.
+    if not loop.found and plain and error_of(part, plain) < POOR / 2:
+        return None
     if problem.out_of_iterations:
-        return plain and Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format("the iterations ran out"))
+        return plain and Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(_NO_ITERATIONS))
     start, found = innovations.most_likely(problem, dynamics, plain and with_all_states(part, plain))
-    outcome = innovations.as_outcome(problem, start, found, _PREDICTION.format(f"{controlled} answers to past outputs"))
+    if not (loop.found or whiteness.is_white(found.standardised)):
+        return None
+    cause = f"{dynamics.system.inputs[loop.input]} answers to past outputs"
+    outcome = innovations.as_outcome(problem, start, found, _PREDICTION.format(cause))
     if dynamics.networks or not _leaves_sensor_noise(problem, outcome.proposal):
         return outcome
     # There are no disturbances after all: the brief search had ended in a false minimum.
@@ -104,7 +108,7 @@ def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Pro
     if stable and (white or error_of(part, plain) < stopping.EXACT):
         return _SENSOR_NOISE
     if problem.out_of_iterations:
-        return "the iterations ran out"
+        return _NO_ITERATIONS
     if not stable and not white:
         start = with_all_states(part, plain)
         if dynamics.networks:
@@ -116,11 +120,11 @@ def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Pro
     if not is_for_parameters or is_slow(problem, plain) or problem.monitor.validate:
         return "it makes the best simulation"
     start = with_all_states(part, plain)
-    if (explained := innovations.with_white_disturbances(problem, start)) is None:
+    if (explained := open_loop.with_white_disturbances(problem, start)) is None:
         return "it makes the best simulation, the loop is open, and random disturbances do not explain its residuals"
     cause = "its model simulates as well, and its parameters are surer" if stable else _UNSTABLE
     outcome = innovations.as_outcome(problem, start, explained, _PREDICTION.format(cause))
-    as_well = error_of(problem, outcome.proposal) <= _allowed_factor(plain) * error_of(part, plain)
+    as_well = error_of(problem, outcome.proposal) <= open_loop.allowed_factor(plain) * error_of(part, plain)
     if as_well and spans_all(problem, outcome.proposal) >= stable:
         return outcome
     return "the prediction criterion's model simulates worse, and the loop is open"
@@ -130,17 +134,3 @@ def _leaves_sensor_noise(problem: Problem, proposal: Proposal) -> bool:
     """Whether a free run explains the records but for white noise."""
     error = error_of(problem, proposal)
     return spans_all(problem, proposal) and (error < stopping.EXACT or (error < POOR and is_white(problem, proposal)))
-
-
-def _allowed_factor(plain: Proposal) -> float:
-    """By how much the true parameters' error may exceed the least. Each parameter takes up one independent residual."""
-    objective, at = plain.run
-    independent = min(_independent(r[seen]) for r, seen in zip(at.residuals.T, objective.seen.T, strict=True))
-    excess = chdtri(int(plain.movable.sum()), _CHANCE) / independent
-    return float(np.clip(np.sqrt(1 + excess), _AS_WELL, _AT_WORST))
-
-
-def _independent(residuals: Array) -> float:
-    """How many independent samples they are worth: the number of frequencies that share their power."""
-    power = np.abs(np.fft.fft(residuals)) ** 2 if residuals.any() else np.zeros(0)
-    return float(power.sum() ** 2 / (power @ power)) if len(power) else np.inf

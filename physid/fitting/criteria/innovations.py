@@ -9,14 +9,12 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
-from physid.engines.grid import Grid, Windows
 from physid.errors import FitError, OptionError
 from physid.fitting import stopping
 from physid.fitting.criteria.output_error import best_proposal
 from physid.fitting.criteria.prediction import PredictionFit, maximise_likelihood
-from physid.fitting.criteria.prediction.whiteness import is_white
 from physid.fitting.noise import redundancies
-from physid.fitting.outcome import Outcome, quiet, simulated
+from physid.fitting.outcome import Outcome, simulated
 from physid.fitting.priors import parameter_priors
 from physid.fitting.problem import Problem, Proposal, Status
 from physid.fitting.selection.decay_choice import DecayChoice
@@ -24,13 +22,10 @@ from physid.fitting.selection.search import search
 from physid.fitting.sigma import RELATIVE, relative_to, sigma_by_output
 from physid.fitting.starts.excerpts import excerpt, with_all_states
 from physid.fitting.starts.first import first_proposal
-from physid.observers.feedback import feedback
-from physid.solvers.measurements import Measurements
+from physid.observers.feedback import Feedback, feedback, without_spikes
 
-# Where the equations of a guess lead, those of the data's own route need to beat it by this much in −2 log L.
+# A later start must beat an earlier one by this much in −2 log L.
 _BETTER = 1.0
-# If the model is right, the maximum lies within so many steps of the least output error, and so many rows show it.
-_TRIAL_STEPS, _TRIAL_ROWS = 15, 2000
 
 
 def check(problem: Problem, dynamics: Dynamics) -> None:
@@ -53,32 +48,41 @@ def most_likely(problem: Problem, dynamics: Dynamics, start: Proposal | None = N
     def from_data() -> Proposal:
         return first_proposal(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
 
+    def from_guess() -> Proposal:
+        return first_proposal(problem, dynamics, dynamics.trainable, match=False)
+
     def from_output_error() -> Proposal:
-        part = excerpt(problem, dynamics)
         if start:
             return start
+        part = excerpt(problem, dynamics)
         brief = brief_output_error(part, dynamics) if controlled(problem, dynamics) else None
         return with_all_states(part, brief or best_proposal(part, dynamics)[0])
 
+    def best() -> tuple[Proposal, PredictionFit]:
+        least = min(each.cost + each.penalty for _, each in found)
+        return next(pair for pair in found if pair[1].cost + pair[1].penalty <= least + _BETTER)
+
     found: list[tuple[Proposal, PredictionFit]] = []
     failure = None
-    for begin in (from_data, from_output_error):
+    # A drift misleads the equation error, and then hides the false minimum by leaving white innovations there too.
+    drifts = "drift" in dynamics.system.disturbances.values() and not dynamics.fitted
+    for begin in (from_data, *[from_guess] * drifts, from_output_error):
+        if found and (problem.out_of_iterations or (begin is from_output_error and _leaves_no_doubt(best()[1]))):
+            break
         try:
             found.append((proposal := begin(), maximised(problem, proposal)))
         except FitError as error:
             failure = failure or error
-            continue
-        if _leaves_no_doubt(found[-1][1]) or problem.out_of_iterations:
-            break
     if not found:
         raise failure or FitError("The fit could not start.")
-    least = min(each.cost + each.penalty for _, each in found)
-    return next(pair for pair in found if pair[1].cost + pair[1].penalty <= least + _BETTER)
+    return best()
 
 
-def controlled(problem: Problem, dynamics: Dynamics) -> list[str]:
-    """The inputs that answer to past outputs."""
-    return [dynamics.system.inputs[each.input] for each in feedback(problem.data, dynamics.system) if each.found]
+def controlled(problem: Problem, dynamics: Dynamics) -> Feedback | None:
+    """The input that most surely answers to past outputs, if any is suspected of it."""
+    data = problem.data if problem.weighting.loss == "squared" else without_spikes(problem.data)
+    suspects = [each for each in feedback(data, dynamics.system) if each.suspected]
+    return max(suspects, key=lambda each: (each.found, each.share), default=None)
 
 
 def brief_output_error(problem: Problem, dynamics: Dynamics) -> Proposal | None:
@@ -89,33 +93,10 @@ def brief_output_error(problem: Problem, dynamics: Dynamics) -> Proposal | None:
         return None
 
 
-def with_white_disturbances(problem: Problem, start: Proposal) -> PredictionFit | None:
-    """The maximum near `start`, if its innovations are white. Most plants fail that, and on a few rows already."""
-    trial = quiet(problem, _TRIAL_STEPS)
-    if len(problem.data.grid) > 2 * _TRIAL_ROWS:
-        head = _maximised(_first_rows(trial, _TRIAL_ROWS), replace(start, states=start.states[:_TRIAL_ROWS]), False)
-        if not is_white(head.standardised):
-            return None
-        trial = quiet(problem, _TRIAL_STEPS)
-    found = _maximised(trial, start, drift=False)
-    return found if found.converged and is_white(found.standardised) else None
-
-
-def _first_rows(problem: Problem, rows: int) -> Problem:
-    grid, shape = problem.data.grid, problem.weighting.shape
-    first = grid.records.first[grid.records.first < rows]
-    records = Windows(first, np.diff(first, append=rows))
-    samples = tuple(slice(min(own.start, rows), min(own.stop, rows)) for own in grid.samples[: len(first)])
-    step, areas = np.append(grid.step[: rows - 1], 0), None if grid.areas is None else grid.areas[:rows]
-    head = Grid(grid.time[:rows], step, grid.inputs[:rows], records, samples, areas)
-    weighting = replace(problem.weighting, shape=None if shape is None else shape[:rows])
-    return replace(problem, data=Measurements(head, problem.data.outputs[:rows]), weighting=weighting, spans=records)
-
-
-def maximised(problem: Problem, start: Proposal) -> PredictionFit:
+def maximised(problem: Problem, start: Proposal, drift: bool = True) -> PredictionFit:
     """The maximum that `start` leads to. Noise that is relative to the signal is then taken relative to its prediction,
     since the measurements that happen to be low would count for more."""
-    found, weighting = _maximised(problem, start), problem.weighting
+    found, weighting = _maximised(problem, start, drift), problem.weighting
     sigma = sigma_by_output(problem.options.sigma, start.dynamics.system.outputs)
     predicted = problem.data.outputs - np.nan_to_num(found.innovations)
     for j in (j for j, value in sigma.items() if value == RELATIVE):
@@ -123,10 +104,10 @@ def maximised(problem: Problem, start: Proposal) -> PredictionFit:
     if weighting is problem.weighting or problem.out_of_iterations:
         return found
     again = replace(start, dynamics=found.dynamics, states=found.states)
-    return _maximised(replace(problem, weighting=weighting), again)
+    return _maximised(replace(problem, weighting=weighting), again, drift)
 
 
-def _maximised(problem: Problem, start: Proposal, drift: bool = True) -> PredictionFit:
+def _maximised(problem: Problem, start: Proposal, drift: bool) -> PredictionFit:
     data, weighting, dynamics = problem.data, problem.weighting, start.dynamics
     known = ~np.isnan(weighting.known)
     sigma = None

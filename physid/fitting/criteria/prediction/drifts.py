@@ -7,64 +7,69 @@ swallow slow physics. It is therefore kept only if the innovations are too slow 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from physid.arrays import Array
 from physid.engines.noise_model import Source
-from physid.fitting.criteria.prediction.likelihood import Likelihood
-from physid.fitting.criteria.prediction.rounds import ROUGH, ROUND, Solution, solve
+from physid.fitting.criteria.prediction.likelihood import Likelihood, Point
+from physid.fitting.criteria.prediction.rounds import ROUND, Solution, from_excerpt, is_long, solve
 from physid.fitting.criteria.prediction.scoring import Scoring
 from physid.fitting.criteria.prediction.setup import DRIFT_SAMPLES, Setup
 from physid.fitting.criteria.prediction.whiteness import FALSE_ALARM, correlation, too_slow
 
 # A drift is kept if it gains this much in −2 log L, and leaves at most this share of the innovations' correlation.
 _LEAST_GAIN, _MOST_LEFT = 10.0, 0.25
+# To tell that, a search may end when a step gains less than this.
+_DECISIVE = 0.5
 
 
 def with_drift(setup: Setup, plain: Solution, scoring: Scoring) -> Solution:
     """The solution with the most likely drift that explains its innovations, if they need one."""
-    start, layout = plain.outcome.at, plain.likelihood.layout
-    innovations = plain.likelihood.standardised(start)
+    innovations = plain.likelihood.standardised(plain.outcome.at)
     if scoring.steps >= scoring.most or not too_slow(innovations):
         return plain
-    noise, step = layout.model(start.phi), float(np.median(plain.likelihood.kalman.hold))
-    states = plain.likelihood.states
-    unexplained = np.median(start.track.trace.variances[:, :, 0], axis=0)
-    best, best_scoring = plain, scoring
-    for added in _candidates(layout.sources, setup.dynamics.system.outputs):
-        kalman, wider, guess = setup.filter(layout.sources + added, start.theta, states)
-        on_outputs = added[0].place == "output"
-        sizes = (
-            unexplained / (step * DRIFT_SAMPLES)
-            if on_outputs
-            else np.diag(noise.covariance) / (step * DRIFT_SAMPLES) ** 2
-        )
-        covariance = np.diag(np.append(np.zeros(len(layout.sources)), sizes))
-        covariance[: len(layout.sources), : len(layout.sources)] = noise.covariance
-        phi = wider.pack(covariance, noise.sensors)
-        likelihood = Likelihood(kalman, wider, setup.loss, setup.movable, states, phi)
-        kalman.refine(start.theta, guess[:, 1], likelihood.scale)
-        if not math.isfinite((at := likelihood.evaluate(start.theta, phi, guess)).cost):
+    best, least = None, plain.outcome.at.cost - _LEAST_GAIN
+    for added in _candidates(plain.likelihood.layout.sources, setup.dynamics.system.outputs):
+        likelihood, at = _with_sources(setup, plain, added)
+        if not math.isfinite(at.cost):
             continue
-        prior = replace(scoring.prior, precision=scoring.prior.precision.copy())
-        trial = replace(scoring, on_step=None, gains=[], prior=prior, most=min(ROUND, scoring.most - scoring.steps))
-        found = trial.minimise(likelihood, at, ROUGH, ROUND)
-        explained = _explains(start.cost - found.at.cost, innovations, likelihood.standardised(found.at))
-        if explained and found.at.cost < best.outcome.at.cost:
-            best, best_scoring = Solution(likelihood, found, plain.smoothed), trial
-    if best is plain:
+        trial = scoring.aside(most=min(ROUND, scoring.most - scoring.steps))
+        if is_long(likelihood):
+            at = from_excerpt(likelihood, at, trial, _DECISIVE)
+            if not _explains(innovations, likelihood.standardised(at)):
+                continue
+        at = trial.minimise(likelihood, at, _DECISIVE, ROUND).at
+        if at.cost < least and _explains(innovations, likelihood.standardised(at)):
+            best, least = (likelihood, at, trial), at.cost
+    if best is None:
         return plain
-    scoring.prior = best_scoring.prior
-    scoring.gains += best_scoring.gains
-    return solve(best.likelihood, best.outcome.at, scoring)
+    likelihood, at, trial = best
+    scoring.prior, scoring.gains = trial.prior, scoring.gains + trial.gains
+    return solve(likelihood, at, scoring)
 
 
-def _explains(gain: float, before: Array, after: Array) -> bool:
-    """Whether a drift that lowered −2 log L by `gain` accounts for the innovations (N, ny) without it."""
+def _with_sources(setup: Setup, plain: Solution, added: tuple[Source, ...]) -> tuple[Likelihood, Point]:
+    """The likelihood with these drifts as well, at the `plain` solution and with drifts of a first, small size."""
+    start, states = plain.outcome.at, plain.likelihood.states
+    noise = plain.likelihood.layout.model(start.phi)
+    age = float(np.median(plain.likelihood.kalman.hold)) * DRIFT_SAMPLES
+    if added[0].place == "output":
+        variances = np.median(start.track.trace.variances[:, :, 0], axis=0) / age
+    else:
+        variances = np.diag(noise.covariance) / age**2
+    kalman, layout, guess = setup.filter(noise.sources + added, start.theta, states)
+    phi = layout.pack(block_diag(noise.covariance, np.diag(variances)), noise.sensors)
+    likelihood = Likelihood(kalman, layout, setup.loss, setup.movable, states, phi)
+    kalman.refine(start.theta, guess[:, 1], likelihood.scale)
+    return likelihood, likelihood.evaluate(start.theta, phi, guess)
+
+
+def _explains(before: Array, after: Array) -> bool:
+    """Whether a drift accounts for the pattern that the innovations (N, ny) had without it."""
     excess, chance = correlation(after)
-    return gain > _LEAST_GAIN and (chance > FALSE_ALARM or excess < _MOST_LEFT * correlation(before)[0])
+    return chance > FALSE_ALARM or excess < _MOST_LEFT * correlation(before)[0]
 
 
 def _candidates(sources: tuple[Source, ...], outputs: tuple[str, ...]) -> list[tuple[Source, ...]]:

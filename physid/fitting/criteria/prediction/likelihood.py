@@ -64,6 +64,7 @@ class Likelihood:
     states: Array  # (N, nx): the estimate that sizes and centres the prior of the starts
     phi: Array  # the noises that size the disturbances' states
     rows: int | None = None  # how many of the first rows count, if not all
+    shifted: bool = False  # whether `states` may be off by their whole level, which belongs to a drift
 
     def __post_init__(self) -> None:
         model = self.kalman.model
@@ -101,7 +102,7 @@ class Likelihood:
             self.scale,
             math.inf if self.loss.name == "squared" else _GATE,
         )
-        prior = (START_WIDTH * self.scale[:nx]) ** 2
+        prior = (START_WIDTH * self.scale[:nx]) ** 2 + self.shifted * self.states[first] ** 2
         # A drift's start is a prior like the others, and says nothing about its size.
         drifting = np.array([source.kind == "drift" for source in model.sources])[:, None]
         fixed = self.layout.source_variances(self.phi)[:, :1] * np.eye(1, width)

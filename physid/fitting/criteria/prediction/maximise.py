@@ -12,7 +12,7 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import check_choice
 from physid.fitting.criteria.prediction.drifts import with_drift
-from physid.fitting.criteria.prediction.rounds import EXCERPT_ROWS, from_excerpt, solve
+from physid.fitting.criteria.prediction.rounds import from_excerpt, is_long, solve
 from physid.fitting.criteria.prediction.scoring import Prior, Scoring
 from physid.fitting.criteria.prediction.setup import Setup
 from physid.fitting.criteria.prediction.summary import PredictionFit, summarise
@@ -61,7 +61,7 @@ def maximise_likelihood(
     # A diverging trial is an ordinary event.
     with one_blas_thread(), np.errstate(all="ignore"):
         likelihood, at = setup.begin(theta, _finite(states, dynamics))
-        if dynamics.noise_model is None and len(data.grid) > 3 * EXCERPT_ROWS and iterations:
+        if dynamics.noise_model is None and is_long(likelihood) and iterations:
             at = from_excerpt(likelihood, at, scoring)
         solution = solve(likelihood, at, scoring)
         if drift and dynamics.noise_model is None and not dynamics.system.disturbances:

@@ -6,7 +6,7 @@ of U, and the sensors' variances. Variances, unlike their logarithms, reach zero
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ _LEAST = 1e-9
 _SHRINK, _GROW = 30.0, 1e4
 # The least damping of a correlation, as a share of that of the best determined unknown.
 _LEAST_METRIC = 0.1
+# Drifts share one age, and a start that is wider than it needs by more than this would cost the filter its digits.
+_MOST_AGE_RATIO = 1e8
 
 
 class NoiseSize(NamedTuple):
@@ -149,6 +151,15 @@ class NoiseLayout:
         bend, at = np.zeros((len(phi), len(phi))), slice(m, m + len(rows))
         bend[at, at] = 2 * convex[np.ix_(rows, rows)] * (columns == columns[:, None]) * variances[columns]
         return bend
+
+    def aged(self, phi: Array, starts: Array, least: float) -> NoiseLayout:
+        """With drifts of the `least` age, or so old that they begin with the variances `starts` (m,). A load that is
+        large but steady would otherwise need a fast drift to get there."""
+        drifting = np.array([source.kind == "drift" for source in self.sources])
+        if not drifting.any():
+            return self
+        ages = np.maximum((starts / self.source_variances(phi)[:, 0])[drifting], least)
+        return replace(self, drift_age=float(min(ages.max(), _MOST_AGE_RATIO * ages.min())))
 
     def model(self, phi: Array) -> NoiseModel:
         root = self.root(phi)[:, :, 0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ _LAST_STEPS, _CRAWL = 5, 50
 _RETREAT = 0.6
 # A step's length is corrected by factors within these limits, unless the factor is within the last of 1.
 _SHORTEST, _LONGEST, _WORTH = 0.2, 4.0, 1.5
+# By chance, the information of N samples differs from their cost's curvature by up to this share over √N.
+_SAMPLING = 5.0
 
 
 @dataclass(eq=False)
@@ -56,6 +58,11 @@ class Outcome(NamedTuple):
     converged: bool
 
 
+class _Step(NamedTuple):
+    at: Point
+    left: float  # an estimate of what further steps would gain
+
+
 @dataclass(eq=False)
 class Scoring:
     """Keeps its damping and its count of steps from one likelihood to the next."""
@@ -70,6 +77,11 @@ class Scoring:
     @property
     def steps(self) -> int:
         return len(self.gains)
+
+    def aside(self, most: int) -> Scoring:
+        """A copy for a trial of at most `most` steps, which are no part of the fit's history."""
+        prior = replace(self.prior, precision=self.prior.precision.copy())
+        return replace(self, prior=prior, most=most, on_step=None, gains=[])
 
     def minimise(self, likelihood: Likelihood, at: Point, tolerance: float, most: int) -> Outcome:
         """Take at most `most` steps, until one would gain less than `tolerance`."""
@@ -86,14 +98,18 @@ class Scoring:
                 self.prior.follow_evidence(at.theta, likelihood.entries, slopes.information)
             if self.steps >= last:
                 return Outcome(at, slopes, False)
-            if (better := self._step(likelihood, at, slopes, tolerance)) is None:
+            if (step := self._step(likelihood, at, slopes, tolerance)) is None:
                 return Outcome(at, slopes, True)
-            at = better
+            change = np.append((step.at.theta - at.theta)[likelihood.entries], step.at.phi - at.phi)
+            at = step.at
             if self.on_step:
                 self.on_step(at.theta, at.cost + self.prior.cost(at.theta))
+            if step.left < tolerance and not likelihood.negligible:
+                # On a long record, new slopes would cost as much as the rest of the search.
+                return Outcome(at, slopes._replace(gradient=slopes.gradient + slopes.information @ change), True)
 
-    def _step(self, likelihood: Likelihood, at: Point, slopes: Slopes, tolerance: float) -> Point | None:
-        """A better point, or None if there is none worth going to."""
+    def _step(self, likelihood: Likelihood, at: Point, slopes: Slopes, tolerance: float) -> _Step | None:
+        """To a better point, or None if there is none worth going to."""
         entries, prior, p = likelihood.entries, self.prior, len(likelihood.entries)
         here, theta = np.append(at.theta[entries], at.phi), at.theta[entries]
         gradient = slopes.gradient + np.pad((prior.precision * (at.theta - prior.mean))[entries], (0, len(at.phi)))
@@ -140,6 +156,10 @@ class Scoring:
                 self.damping = max(self.damping * max(0.1, 1 - (2 * min(gain / expected, 1) - 1) ** 3), _LEAST_DAMPING)
                 self.limits.note(point.theta[entries], low[:p], high[:p])
                 self.gains.append(gain)
-                return point
+                undamped = solve(_LEAST_DAMPING)
+                if not undamped or (undamped[0] <= low - here).any() or (undamped[0] >= high - here).any():
+                    return _Step(point, math.inf)
+                misfit = max(abs(1 - gain / expected), _SAMPLING / math.sqrt(likelihood.counted.sum()))
+                return _Step(point, gain * misfit**2 + abs(undamped[1] - expected))
             refused = expected
         return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from physid.errors import DataError, FitError
 from physid.fitting.criteria.prediction.likelihood import Likelihood, Point, TaperedHuber
 from physid.fitting.criteria.prediction.noises import NoiseLayout, Sensors
 from physid.fitting.loss import Loss
-from physid.observers.augmented import Augmented, default_sources
+from physid.observers.augmented import Augmented, default_sources, is_affine
 from physid.observers.kalman import Filter
 from physid.solvers.measurements import Measurements, spread_of
 
@@ -61,8 +61,7 @@ class Setup:
         kalman = Filter(model, self.data.grid, self.measured, self.sensors.profile, self.engine)
         points = np.pad(states, ((0, 0), (0, model.n - model.nx)))
         reach = _reach(kalman, theta, points, spread_of(states), self.data.output_spread)
-        age = float(np.add.reduceat(kalman.span, kalman.grid.records.first).max())
-        return kalman, NoiseLayout(sources, reach, self.sensors, age), np.stack([points, points], axis=1)
+        return kalman, NoiseLayout(sources, reach, self.sensors, kalman.duration), np.stack([points, points], axis=1)
 
     def begin(self, theta: Array, states: Array) -> tuple[Likelihood, Point]:
         """From the noise model if there is one, and else from the most likely of disturbances of every size."""
@@ -70,9 +69,17 @@ class Setup:
         kalman, layout, guess = self.filter(
             given.sources if given else default_sources(self.dynamics.system), theta, states
         )
+        # Until it is estimated, a drift may start anywhere up to where it accounts for an output's whole level.
+        levels = np.nansum(self.measured**2, axis=0) / np.maximum(self.data.seen.sum(axis=0), 1)
+        widest = layout.reach * np.median(kalman.hold) * DRIFT_SAMPLES**2 * (levels / self.data.output_spread**2).max()
+        # A filter finds its way from so wide a start only if the equations are linear.
+        system = kalman.model.dynamics.system
+        drifts = any(source.kind == "drift" for source in layout.sources)
+        shifted = drifts and not given and is_affine(system.rates) and is_affine(system.observations)
 
         def likelihood_for(phi: Array, rows: int | None = None) -> Likelihood:
-            return Likelihood(kalman, layout, self.loss, self.movable, states, phi, rows)
+            aged = replace(layout, drift_age=given.drift_age) if given else layout.aged(phi, widest, kalman.duration)
+            return Likelihood(kalman, aged, self.loss, self.movable, states, phi, rows, shifted)
 
         if given:
             choices = [layout.pack(given.covariance, given.sensors)]

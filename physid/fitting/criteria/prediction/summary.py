@@ -71,7 +71,7 @@ def summarise(dynamics: Dynamics, solution: Solution, scoring: Scoring) -> Predi
     return PredictionFit(
         replace(
             dynamics.with_theta(at.theta),
-            noise_model=layout.model(at.phi),
+            noise_model=solution.layout.model(at.phi),
             state_center=states.mean(axis=0),
             state_spread=spread_of(states),
             solver="implicit" if kalman.stepper.scheme.implicit else dynamics.solver,
