@@ -73,7 +73,7 @@ FAULTS = {
     "local": pushed,
     "feedback": lambda rng: physid.fit(spring(), disturbed.spring(rng, 1, 400), criterion="shooting"),
     "one step": lambda rng: physid.fit(spring(outputs="xv"), measured(rng, spring(outputs="xv")), criterion="one_step"),
-    "horizon": lambda rng: physid.fit(spring(k=-2), disturbed.spring(rng, 1, 400, stiffness=-2), criterion="shooting"),
+    "horizon": lambda rng: physid.fit(spring(k=-2), disturbed.spring(rng, 1, 200, stiffness=-2), criterion="shooting"),
     "idle net": lambda rng: physid.fit(
         spring("- f(u)", nets={"f": {"hidden": [4]}}, m={"value": 1, "fixed": True}), measured(rng)
     ),

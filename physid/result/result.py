@@ -14,21 +14,16 @@ from physid.analysis.alternatives import Alternative
 from physid.analysis.bands import Bands, net_limits, output_errors
 from physid.analysis.estimate import Estimate, Interval, student_quantile
 from physid.analysis.failures import Failure
-from physid.analysis.least_squares import KeptStage
-from physid.analysis.likelihood_solution import LikelihoodSolution
 from physid.analysis.linear.characteristics import Characteristics, characteristics
-from physid.analysis.noise import Weighting
 from physid.analysis.residuals import Residuals
 from physid.analysis.scores import Score
 from physid.analysis.solution import Solution
-from physid.analysis.squares_solution import SquaresSolution
 from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.arrays import Array
 from physid.data.read import to_records
 from physid.data.record import Data, as_records
 from physid.display.tables import Block, Bullets, as_html, as_text
 from physid.errors import OptionError, PhysidWarning, check_choice
-from physid.fitting.fit import Fit
 from physid.fitting.monitor import Iteration
 from physid.fitting.selection.decay_choice import DecayChoice
 from physid.model import Model
@@ -58,7 +53,7 @@ class Result:
 
     model: Model
     status: str  # "converged", "max_iterations", "stopped_early" or "interrupted"
-    reason: str  # why it ended, and then `why`
+    reason: str  # a sentence on why it ended, and then those on what it chose
     criterion: str  # the one that was minimised
     why: str  # a sentence on how "auto" chose it; empty if it was named
     decay: DecayChoice | None  # how the nets' weight decay was chosen
@@ -140,7 +135,7 @@ class Result:
         """The `warnings`, each with its kind."""
         solution = self._solution
         return [
-            *about_the_course(self.status, self.reason.removesuffix(f". {self.why[:-1]}")),
+            *about_the_course(self.status, self.reason.partition(". ")[0]),
             *([] if self._predicts_only else about_scores(self.scores, self.model.dynamics.horizon)),
             *about_idle_nets(self.decay.idle if self.decay else []),
             *about_parameters(solution),
@@ -319,27 +314,3 @@ def _profile(solution: Solution, name: str, level: float) -> Interval | None:
     except Unavailable as reason:
         warnings.warn(f"There is no profile of {name}, because {reason}.", PhysidWarning, stacklevel=3)
         return None
-
-
-def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
-    dynamics = fit.dynamics
-    solution: Solution
-    if fit.likelihood:
-        solution = LikelihoodSolution(dynamics, fit.records, KeptStage.of(fit.stage), fit.likelihood)
-    else:
-        weighting = Weighting(fit.sigma, fit.sigma_known, fit.options.output_weights(dynamics.system.outputs) is None)
-        one_step = fit.minimised and KeptStage.of(fit.minimised)
-        solution = SquaresSolution(dynamics, fit.records, KeptStage.of(fit.stage), weighting, one_step=one_step)
-    return Result(
-        model=Model.of(solution.declared),
-        status=fit.status,
-        reason=f"{fit.reason}. {fit.why}".rstrip(". "),
-        criterion=fit.criterion,
-        why=fit.why,
-        decay=fit.decay,
-        history=fit.history,
-        records=records,
-        seconds=seconds,
-        compile_seconds=fit.compile_seconds,
-        _solution=solution,
-    )

@@ -184,6 +184,7 @@ def test_a_fit_names_what_a_net_absorbs():
     result = fit(spring(force="k*x - f(x)", nets={"f": {"hidden": [4]}}), experiment())
     assert_named(result, [["k"]])
     assert any("the net f can absorb its effect" in warning for warning in result.warnings)
+    assert result.decay.idle == ("f",) and "The net f earns nothing" in str(result)
 
 
 @pytest.mark.parametrize("file", ["tclab_sine_test_5min_period.csv", "tclab_step_test.csv"])

@@ -274,7 +274,7 @@ def test_the_analysis_waits_until_asked_and_takes_one_pass_or_two(monkeypatch, p
             rows.append(self.pieces.count[batch].sum())
             return super().rows(at, batch)
 
-    monkeypatch.setattr(curvature, "Lineariser", Counting)
+    monkeypatch.setattr(curvature, "lineariser_for", Counting)
     result = fit(spring(), experiment(pole=pole), criterion="shooting")
     assert result.scores and result.states and not rows
     assert result.params and not result.warnings and result.aic and result.bic
