@@ -1,82 +1,71 @@
-"""physid against its peers, on the same data: python benchmarks/race/run.py DATA_DIR [--seeds N] [--jobs ...].
+"""physid against its peers, on the same data and one core: python benchmarks/race/run.py DATA_DIR.
 
-The first run installs jax-sysid from PyPI into benchmarks/.peers, because it pins an older scipy.
+It prints Markdown tables, with times in seconds of CPU. The first run installs jax-sysid from PyPI into a virtual
+environment of its own, under benchmarks/.peers or the folder that PHYSID_PEERS names. The kinetics need only scipy.
 """
 
 import argparse
-import json
-import os
-import statistics
-import subprocess
-import sys
-import tempfile
-import time
-import venv
 from pathlib import Path
 
-import jobs
-
-HERE = Path(__file__).parent
-PEERS = HERE.parent / ".peers"
-# Each runner that has only one job.
-SPECIALISTS = {"cartpole_physics": "scipy", "rlc_black": "torch"}
+import kinetics_race
+import records_race
+from jobs import JOBS
+from runners import keep_to_one_core
 
 
-def install_jax_sysid():
-    if not (PEERS / "installed").exists():
-        venv.create(PEERS, with_pip=True)
-        subprocess.run([PEERS / "bin/python", "-m", "pip", "install", "--quiet", "jax-sysid==1.1.0"], check=True)
-        (PEERS / "installed").touch()
+def print_table(header, rows):
+    """Each row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
 
 
-def launch(tool, folder, job, seeds, **environment):
-    """What the tool's runner reports for each seed, and the seconds of its process less those of its checks."""
-    python = PEERS / "bin/python" if tool == "jax_sysid" else sys.executable
-    command = [python, HERE / f"with_{tool}.py", folder, job, *map(str, seeds)]
-    began = time.perf_counter()
-    output = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True).stdout
-    seconds = time.perf_counter() - began
-    reports = [json.loads(line) for line in output.splitlines() if line.startswith("{")]
-    return reports, seconds - sum(report["unpaid"] for report in reports)
+def race(jobs, problems, data_dir, seeds, starts):
+    keep_to_one_core()
+    heats = []
+
+    def fits_rows():
+        for job in jobs:
+            heats.append(records_race.race(job, data_dir, seeds))
+            yield records_race.fits_row(heats[-1])
+
+    if jobs:
+        print_table(records_race.FITS_HEADER, fits_rows())
+        print_table(records_race.PROCESS_HEADER, map(records_race.process_row, heats))
+    if problems:
+        print_table(kinetics_race.HEADER, kinetics_race.race(problems, data_dir, starts))
 
 
-def show(label, reports):
-    times = [report["seconds"] for report in reports if report["reached"]]
-    spent = f"{statistics.median(times):.3g} s ({min(times):.3g} to {max(times):.3g})" if times else "never"
-    print(f"  {label:<40}{spent}, on {len(times)} of {len(reports)} seeds", flush=True)
+def calibrate(jobs, problems, data_dir, seeds, starts):
+    def rows():
+        for job in jobs:
+            yield job, str(JOBS[job].budget), str(records_race.calibrate(job, data_dir, seeds))
+        if problems:
+            yield "kinetics", str(kinetics_race.BUDGET), str(kinetics_race.calibrate(problems, data_dir, starts))
+
+    print_table(("job", "stored budget", "found"), rows())
 
 
-def race(folder, job, seeds):
-    print(job)
-    # A first fit that is not counted loads what a process loads only once.
-    show("physid", launch("physid", folder, job, [0, *seeds])[0][1:])
-    show("physid, whole fit", launch("physid", folder, job, [0, *seeds], WHOLE_FIT="1")[0][1:])
-    show("jax-sysid", launch("jax_sysid", folder, job, [0, *seeds])[0][1:])
-    if job in SPECIALISTS:
-        show(SPECIALISTS[job], launch(SPECIALISTS[job], folder, job, seeds)[0])
-
-    def processes(tool, *empty_caches):
-        for seed in seeds[:3]:
-            caches = {name: tempfile.mkdtemp(dir=folder) for name in empty_caches}
-            (report,), seconds = launch(tool, folder, job, [seed], WHOLE_FIT="1", **caches)
-            yield report | {"seconds": seconds}
-
-    show("process: physid, new model", list(processes("physid", "PHYSID_CACHE")))
-    show("process: physid, new machine", list(processes("physid", "PHYSID_CACHE", "NUMBA_CACHE_DIR")))
-    show("process: jax-sysid", list(processes("jax_sysid")))
+def count(text):
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("give 1 or more")
+    return int(text)
 
 
 def main():
+    everything = [*JOBS, "kinetics"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data_dir", type=Path, help="holds rlc/ and tanks/, as docs/benchmarks.md describes")
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--jobs", nargs="+", choices=jobs.JOBS, default=list(jobs.JOBS))
+    parser.add_argument("data_dir", type=Path, help="holds rlc/, tanks/, ced/, daisy/ and petab/")
+    parser.add_argument("--jobs", nargs="+", choices=[*everything, *kinetics_race.PROBLEMS], default=everything)
+    parser.add_argument("--seeds", type=count, default=10, help="of each job against jax-sysid")
+    parser.add_argument("--starts", type=count, default=3, help="of each kinetics problem, at each of two distances")
+    parser.add_argument("--calibrate", action="store_true", help="find the peers' budgets again, and time nothing")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        jobs.write(Path(folder), arguments.data_dir, arguments.jobs, range(arguments.seeds))
-        install_jax_sysid()
-        for job in arguments.jobs:
-            race(folder, job, range(arguments.seeds))
+    if not arguments.data_dir.is_dir():
+        parser.error(f"{arguments.data_dir} is no folder")
+    jobs = [job for job in arguments.jobs if job in JOBS]
+    problems = [name for name in kinetics_race.PROBLEMS if {name, "kinetics"} & set(arguments.jobs)]
+    (calibrate if arguments.calibrate else race)(jobs, problems, arguments.data_dir, arguments.seeds, arguments.starts)
 
 
 if __name__ == "__main__":

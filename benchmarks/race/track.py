@@ -1,81 +1,82 @@
-"""What every runner shares: a job's arrays, its accuracy, and the clock. It needs only numpy.
+"""What every runner shares: a job's records, their score, and the clock. It needs only numpy.
 
-A runner is called as `python RUNNER.py FOLDER JOB SEED...`. For each seed it prints a line of JSON with the seconds
-that it took and whether it reached the accuracy.
+A runner is a process, because the peers have environments of their own. It reads one task a line from its standard
+input, as JSON, and answers each with a line of JSON. Times are seconds of CPU.
 """
 
 import json
+import pickle
 import sys
 import time
-from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-# The least R² of each state in a free run of the validation record, from its true initial state.
-LEAST_R2 = {
-    "rlc_net": [0.999, 0.995],
-    "rlc_black": [0.99, 0.98],
-    "cartpole_physics": [0.999] * 4,
-    "cartpole_net": [0.99] * 4,
-}
-# The largest RMSE of the tanks' level, in volts, after the samples that set the initial state.
-TANKS_RMSE, TANKS_WARMUP = 0.30, 50
+ANSWER = "answer: "  # sets answers apart from whatever a tool prints
 
 
-class Job:
-    """The input `u` (N,) and outputs `y` (N, ny), sampled every `dt`, and the validation's `check_u` and `check_x`."""
+class Records(NamedTuple):
+    """Each array is (records, samples, signals).
 
-    def __init__(self, folder, name, seed):
-        self.name, self.seed = name, seed
-        with np.load(Path(folder) / f"{name}-{seed}.npz") as arrays:
-            self.u, self.y, self.check_u, self.check_x = (arrays[key] for key in ("u", "y", "check_u", "check_x"))
-            self.dt = float(arrays["dt"])
+    Without a `warmup`, `test_y` holds all the states, and a free run starts from the true ones. With one, it holds the
+    outputs, whose first samples set the initial state and are not scored.
+    """
 
-    def reached(self, simulated):
-        """Whether a free run of the validation record, with the columns of `check_x`, is accurate enough."""
+    u: np.ndarray
+    y: np.ndarray
+    test_u: np.ndarray
+    test_y: np.ndarray
+    dt: float
+    warmup: int = 0
+
+    def save(self, path):
+        # As lists, which every version of numpy reads.
+        Path(path).write_bytes(pickle.dumps([np.asarray(field).tolist() for field in self]))
+
+    @classmethod
+    def load(cls, path):
+        *arrays, dt, warmup = pickle.loads(Path(path).read_bytes())
+        return cls(*map(np.array, arrays), dt, warmup)
+
+    def scores(self, simulated):
+        """The RMSE and R² of each signal of free runs like `test_y`, averaged over the records."""
+        measured = self.test_y[:, self.warmup :]
         with np.errstate(all="ignore"):
-            squares = (np.asarray(simulated) - self.check_x) ** 2
-            if self.name == "tanks":
-                return bool(np.sqrt(squares[TANKS_WARMUP:].mean()) <= TANKS_RMSE)
-            return bool((1 - squares.mean(axis=0) / self.check_x.var(axis=0) >= LEAST_R2[self.name]).all())
+            squares = np.mean((np.asarray(simulated)[:, self.warmup :] - measured) ** 2, axis=1)
+        squares[np.isnan(squares)] = np.inf
+        r2 = 1 - squares / measured.var(axis=1)
+        return {"rmse": np.sqrt(squares).mean(axis=0).tolist(), "r2": r2.mean(axis=0).tolist()}
 
 
-class Finished(Exception):
-    pass
+class Accuracy(NamedTuple):
+    """The least R² of each signal, or else the largest RMSE, averaged over the signals."""
+
+    r2: tuple[float, ...] = ()
+    rmse: float | None = None
+
+    def __str__(self):
+        return "R² " + " / ".join(map(str, dict.fromkeys(self.r2))) if self.r2 else f"RMSE {self.rmse}"
+
+    def is_met(self, scores):
+        return bool(np.all(np.array(scores["r2"]) >= self.r2) if self.r2 else np.mean(scores["rmse"]) <= self.rmse)
+
+    def median(self, runs):
+        """As text. An R² is that of the worst signal."""
+        if self.r2:
+            return f"{np.median([min(scores['r2']) for scores in runs]):.5g}"
+        return f"{np.median([np.mean(scores['rmse']) for scores in runs]):.3f}"
 
 
-class Clock:
-    """Counts a fit's time, without that of the checks on the validation record."""
-
-    def __init__(self, job, patience):
-        self._job, self._patience, self._began = job, patience, time.perf_counter()
-        self.unpaid, self.reached = 0.0, False
-
-    @property
-    def seconds(self):
-        return time.perf_counter() - self._began - self.unpaid
-
-    @contextmanager
-    def paused(self):
-        began = time.perf_counter()
-        yield
-        self.unpaid += time.perf_counter() - began
-
-    def check(self, simulate):
-        """End the fit if it is accurate enough, which no user could know, or if it is out of time."""
-        with self.paused():
-            self.reached = self._job.reached(simulate())
-        if self.reached or self.seconds > self._patience:
-            raise Finished
+def timed(fit):
+    """What `fit()` returns, and its `seconds` beside those of the whole `process` so far."""
+    began = time.process_time()
+    fitted = fit()
+    ended = time.process_time()
+    return fitted, {"seconds": ended - began, "process": ended}
 
 
-def run(fit, patience):
-    """The main program of a runner whose `fit(job, clock)` calls `clock.check`, and fails after `patience` seconds."""
-    folder, name, *seeds = sys.argv[1:]
-    for seed in seeds:
-        job = Job(folder, name, int(seed))
-        clock = Clock(job, patience)
-        with suppress(Finished):
-            fit(job, clock)
-        print(json.dumps({"seconds": clock.seconds, "unpaid": clock.unpaid, "reached": clock.reached}), flush=True)
+def serve(answer):
+    """The main program of a runner."""
+    for line in sys.stdin:
+        print(ANSWER + json.dumps(answer(**json.loads(line))), flush=True)
