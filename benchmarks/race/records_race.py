@@ -62,7 +62,14 @@ def fits_row(heat):
     if not heat.peers:
         return *cells, "", "", f"none up to {LADDER[-1]}", "", "", ""
     peers, compiling = (median(run[key] for run in heat.peers) for key in ("seconds", "compiling"))
-    return *cells, f"{peers:.1f} s", f"{compiling:.1f} s", str(job.budget), *tested(heat.peers), f"{peers / ours:.1f}"
+    return (
+        *cells,
+        f"{peers:.1f} s",
+        f"{100 * compiling:.0f} %",
+        str(job.budget),
+        *tested(heat.peers),
+        f"{peers / ours:.1f}",
+    )
 
 
 def process_row(heat):

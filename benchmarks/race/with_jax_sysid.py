@@ -5,6 +5,7 @@ Each job has the settings that reached the accuracy soonest on seeds from 100 on
 cutting that record into 8 to 40 experiments.
 """
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -144,8 +145,10 @@ def answer(job, path, seed, budget=None, ladder=None, accuracy=None):
     if ladder:
         return first_success(run, succeeds, ladder)
     compilations.clear()
+    began = time.perf_counter()
     params, times = track.timed(lambda: run(budget))
-    return times | {"compiling": sum(compilations)} | score(params)
+    # A share, because jax reports its compilations in wall time.
+    return times | {"compiling": sum(compilations) / (time.perf_counter() - began)} | score(params)
 
 
 def note_compilation(event, seconds):

@@ -83,7 +83,7 @@ def test_physid_reaches_a_job_and_the_tables_show_it(race, tmp_path):
     records_race, job = race("records_race"), "cartpole_physics"
     (task,) = records_race.tasks(job, None, tmp_path, seeds=1)
     ours = race("with_physid").answer(**task) | {"seconds": 0.5, "process": 2.0}
-    peers = ours | {"seconds": 4.0, "process": 6.0, "compiling": 1.0, "r2": [1, 1, 1, 0.9]}
+    peers = ours | {"seconds": 4.0, "process": 6.0, "compiling": 0.25, "r2": [1, 1, 1, 0.9]}
     heat = records_race.Heat(job, ours, ours, [ours], peers, [peers])
     row = records_race.fits_row(heat)
     assert len(row) == len(records_race.FITS_HEADER)
