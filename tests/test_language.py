@@ -36,13 +36,17 @@ def valve():
     return model, [Data({"u": u, "y": noisy(y)}, time=TIME)], truth
 
 
-def siphon():
-    """An event with a threshold and a reset to fit."""
-    x = 2 - 1.8 * np.exp(-0.2 * (TIME % (np.log(1.8) / 0.2)))
-    model = Model(
-        "x' = k*(2 - x)\nwhen x > top: x := rest", outputs="x", params={"k": 0.201, "top": 1.002, "rest": 0.2005}
-    )
-    return model, [Data({"x": noisy(x)}, time=TIME)], {"k": 0.2, "top": 1, "rest": 0.2}
+def ball():
+    """An event whose threshold and reset are fitted."""
+    t = TIME[:27]
+    h, v, hit = 10 - 9.81 * t**2 / 2, -9.81 * t, np.sqrt(20 / 9.81)
+    for speed in 9.81 * hit * 0.8 ** np.arange(1, 4):
+        since = t[t >= hit] - hit
+        h[t >= hit], v[t >= hit] = speed * since - 9.81 * since**2 / 2, speed - 9.81 * since
+        hit += 2 * speed / 9.81
+    params = {"g": 9.9, "e": 0.805, "floor": 1.01}
+    model = Model("h'' = -g\nwhen h < floor: h' := -e*h'", outputs=["h", "h'"], params=params)
+    return model, [Data({"h": noisy(h + 1), "h'": noisy(v, 1)}, time=t)], {"g": 9.81, "e": 0.8, "floor": 1}
 
 
 def compartments():
@@ -75,7 +79,7 @@ SETTINGS = {"multistep": {"optimizer": "lm", "horizon": 20}}
 
 
 @pytest.mark.parametrize("criterion", ["shooting", "simulation", "one_step", "multistep", "prediction"])
-@pytest.mark.parametrize("plant", [valve, siphon, compartments])
+@pytest.mark.parametrize("plant", [valve, ball, compartments])
 def test_every_criterion_finds_the_truth_and_the_model_survives_a_file(plant, criterion, tmp_path):
     model, records, truth = plant()
     result = physid.fit(model, records, criterion=criterion, **SETTINGS.get(criterion, {}))

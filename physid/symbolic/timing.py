@@ -51,6 +51,11 @@ def set_by_events_alone(system: System) -> list[int]:
     return [i for i in reset if rates.nodes[rates.results[i]] == Node("const", (), 0.0)]
 
 
+def resets_moving_states(system: System) -> bool:
+    """Whether some state both moves and jumps, so that its slopes between samples are not its rates."""
+    return bool({i for event in system.events for i in event.states} - set(set_by_events_alone(system)))
+
+
 def plain_dead_times(system: System) -> set[str]:
     """The parameters that are a dead time by themselves, and so cannot be negative."""
     delays = [p.nodes[node.args[0]] for p in system.programs for node in p.nodes if node.op == "delayed"]
