@@ -45,6 +45,16 @@ def timers(system: System) -> list[Timer]:
     return [timer for timer in found if timer.program.uses("param")]
 
 
+def switches_on_states(system: System) -> bool:
+    """Whether the states decide when a rate jumps or an event fires."""
+    if system.discrete or not (system.events or any(node.op in JUMPS for node in system.rates.nodes)):
+        return False
+    graph = Graph()
+    for program in (system.rates, *(event.condition for event in system.events)):
+        graph.include(program)
+    return bool(graph.program([arg for node in graph.nodes if node.op in JUMPS for arg in node.args]).uses("state"))
+
+
 def set_by_events_alone(system: System) -> list[int]:
     """The states that stand still between events, such as a relay's position."""
     reset, rates = sorted({i for event in system.events for i in event.states}), system.rates

@@ -53,7 +53,7 @@ def test_a_thermostat_whose_guessed_thresholds_are_never_reached():
     assert found == pytest.approx({"K": 25, "tau": 60, "set": 20, "band": 2}, rel=0.02)
 
 
-@pytest.mark.parametrize("text", ["y' = a*sign(y) + (t > 3)", "y' = a*(t > on)"])
+@pytest.mark.parametrize("text", ["y' = a*y + (t > 3)", "y' = a*(t > on)"])
 def test_nothing_is_run_unless_a_fitted_parameter_decides_a_timing(text):
     params = {"a": 1} | ({"on": {"value": 3, "fixed": True}} if "on" in text else {})
     dynamics = Model(text, outputs="y", params=params).dynamics

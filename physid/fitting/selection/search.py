@@ -114,9 +114,11 @@ def _plan(problem: Problem, guess: Dynamics, movable: Mask, verdicts: list[Verdi
     first = routes.PLAIN if guess.fitted or (physical and not is_dense(problem)) else routes.FROM_DATA
     if physical and is_large(guess):
         table, first = routes.LARGE, routes.PLAIN
+    followed = []
     for route, start in with_timed_starts(problem, guess, movable, first):
-        yield _Attempt(route, start, start is guess)
-    yield from (_Attempt(route, guess, False) for route in table if route != first)
+        followed += [route] * (start is guess)
+        yield _Attempt(route, start, start is guess and route is first)
+    yield from (_Attempt(route, guess, False) for route in table if route not in followed)
     for turn in itertools.count() if physical else ():
         route, from_best = table[turn % len(table)], bool(verdicts and turn % 2)
         if from_best:

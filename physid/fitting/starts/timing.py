@@ -28,7 +28,7 @@ from physid.fitting.starts.slopes import Slopes
 from physid.fitting.starts.windows import first_horizon, first_windows
 from physid.observers.hidden import StateEstimate
 from physid.solvers.measurements import Measurements, spread_of, thin
-from physid.symbolic.timing import Timer, set_by_events_alone, timers
+from physid.symbolic.timing import Timer, set_by_events_alone, switches_on_states, timers
 
 # A guard is tried with these shares of the samples below its zero.
 _SHARES = (0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98)
@@ -98,6 +98,9 @@ def with_timed_starts(problem: Problem, guess: Dynamics, movable: Mask, first: R
                 yield route, replace(guess, params=scanned.params)
     if hopeless:
         yield first, guess
+    if switches_on_states(guess.system):
+        # One wrong switch, as a slide that breaks away too soon, spoils all that follows it.
+        yield _ON_FIRST_ROWS, guess
 
 
 def _of_driven_plant(problem: Problem, guess: Dynamics, movable: Mask, knobs: Sequence[_Knob]) -> _Starts:
