@@ -9,8 +9,7 @@ from pathlib import Path
 from physid.errors import OptionError, check_choice
 from physid.files import write_atomically
 from physid.scenario.examples import examples_folder
-from physid.scenario.roles import data_files
-from physid.scenario.table_files import table_files
+from physid.scenario.roles import data_files, table_files
 from physid.scenario.tables import read_toml
 
 _COMMANDS = {".toml": "physid fit", ".py": "python", ".ipynb": "jupyter lab"}

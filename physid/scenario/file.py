@@ -16,9 +16,8 @@ from physid.model import Model
 from physid.scenario.model_files import model_from
 from physid.scenario.models import build_model, expand
 from physid.scenario.records import Record, Sources, read_records
-from physid.scenario.roles import data_files
+from physid.scenario.roles import data_files, table_files
 from physid.scenario.stems import file_stems
-from physid.scenario.table_files import table_files
 from physid.scenario.tables import Table, as_path, as_table, check_keys, read_toml, within
 
 

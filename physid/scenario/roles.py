@@ -1,4 +1,4 @@
-"""Which records a [data] table lists, before any is read."""
+"""Which records and files a scenario lists, before any is read."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -20,6 +20,13 @@ def data_files(table: Table) -> list[str]:
     tables = [table, *(item for _, items in listed_records(table) for item in items)]
     parts = [part for keys in tables if "file" in keys for part in listed_files(keys["file"])]
     return list(dict.fromkeys(part["file"] for part in parts))
+
+
+def table_files(model: Any) -> list[Any]:
+    """The `file` of each lookup table in a model's table."""
+    tables = model.get("tables") if isinstance(model, dict) else None
+    declared = tables.values() if isinstance(tables, dict) else ()
+    return [table["file"] for table in declared if isinstance(table, dict) and "file" in table]
 
 
 def listed_files(file: Any) -> list[Any]:

@@ -15,14 +15,6 @@ from physid.symbolic.tables import KEYS
 _READ_KEYS = ("rows", "sheet", "encoding", "delimiter", "decimal", "skip", "bad_lines")
 
 
-def table_files(model: Any) -> list[Any]:
-    """The `file` of each lookup table in a model's table."""
-    tables = model.get("tables") if isinstance(model, dict) else None
-    return (
-        [t["file"] for t in tables.values() if isinstance(t, dict) and "file" in t] if isinstance(tables, dict) else []
-    )
-
-
 def with_columns(tables: Any, folders: Sequence[Path]) -> Table:
     """The tables, with numbers in place of files and headers. A file is looked for in each of `folders` in turn."""
     found = dict(as_table("tables", tables))

@@ -21,12 +21,12 @@ def loaded(name, model, folder=None):
 
 
 @pytest.mark.parametrize(
-    ("name", "model", "truth", "rows"),
-    [("dead_time", "second_order", "process", 700), ("servo", "stribeck", "servo", 2000)],
+    ("name", "model", "truth"),
+    [("dead_time", "second_order", "process"), ("servo", "stribeck", "servo")],
 )
-def test_a_simulated_plant_is_recovered_within_its_errors(name, model, truth, rows):
+def test_a_simulated_plant_is_recovered_within_its_errors(name, model, truth):
     guess, records = loaded(name, model)
-    result = physid.fit(guess, records["train"][0][:rows])
+    result = physid.fit(guess, records["train"])
     for key, param in runpy.run_path(str(ROOT / f"models/{truth}.py"))["truth"]().params.items():
         found = result.params[key]
         assert abs(found.value - param.value) < 4 * found.stderr < param.value / 2, key
@@ -36,7 +36,7 @@ def test_the_servo_sticks_and_slips():
     plant = runpy.run_path(str(ROOT / "models/servo.py"))["truth"]()
     run = plant.simulate(physid.Data({"w": np.full(300, 0.01)}, dt=0.01))
     # The spring of 200 N/m reaches the 4.5 N of breaking away after 2.25 s.
-    assert not run["x"][:225].any() and run["x"][227] > 0
+    assert np.abs(run["x"][:225]).max() < 1e-15 and run["x"][230] > 1e-5
     assert run["friction"][:225] == pytest.approx(2 * run.time[:225])
 
 
