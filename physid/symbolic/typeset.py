@@ -69,9 +69,9 @@ def latex_lines(system: System, params: Mapping[str, Param] | None = None) -> li
 
 
 def _matrix(rows: Sequence[Sequence[str]]) -> str:
-    """mathtext has no arrays, so each column is a stack."""
-    stacks = [r"\substack{" + r" \\ ".join(column) + "}" for column in zip(*rows, strict=True)]
-    return r"\left[\," + r"\quad ".join(stacks) + r"\,\right]"
+    """mathtext has no arrays, so each column is a stack. It fails on an entry that begins with a brace."""
+    stacks = [r"\substack{\," + r" \\ \,".join(column) + "}" for column in zip(*rows, strict=True)]
+    return r"\left[" + r"\quad ".join(stacks) + r"\,\right]"
 
 
 def latex_name(name: str) -> str:

@@ -59,5 +59,13 @@ def test_matrices_events_and_dead_times():
     lines = latex_lines(system)
     assert all(MathTextParser("path").parse(f"${line}$").width > 0 for line in lines)
     assert lines[1] == r"\mathrm{when}\;\; p > 0:\quad p \leftarrow 0,\quad q \leftarrow -q"
-    assert r"\substack{p \\ q}" in lines[2]
-    assert r"\substack{1 \\ -3}\quad \substack{2 \cdot 10^{-9} \\ 4}" in lines[3]
+    assert r"\substack{\,p \\ \,q}" in lines[2]
+    assert r"\substack{\,1 \\ \,-3}\quad \substack{\,2 \cdot 10^{-9} \\ \,4}" in lines[3]
+
+
+def test_matrices_of_parameters_and_of_expressions_render():
+    text = "M @ x'' = A @ x + B*u\nM = [[A[0,0], cos(q)/2], [cos(q)/2, sqrt(p'^2 + 1)]]"
+    params = {"A": [[1, 2], [3, 4]], "B": [0, 1]}
+    lines = latex_lines(build_system(text, inputs="u", outputs="x", vectors={"x": ["p", "q"]}, params=params))
+    assert r"{A}_{1,0}" in lines[3]
+    assert all(MathTextParser("path").parse(f"${line}$").width > 0 for line in lines)
