@@ -16,6 +16,7 @@ from physid.fitting.starts.slopes import Slopes
 from physid.observers.hidden import StateEstimate, measured_states
 from physid.solvers.marquardt import marquardt
 from physid.solvers.objective import Guess
+from physid.symbolic.timing import resets_moving_states
 
 # Enough points to tell whether the equations are defined at all.
 _FEW_POINTS = 200
@@ -33,6 +34,8 @@ def first_proposal(problem: Problem, dynamics: Dynamics, movable: Mask, match: b
     problem.monitor.effort += _EFFORT
     # Down a long chain, each hidden state would be the derivative of the last one's noise.
     match = match and not (is_large(dynamics) and free_parameters(dynamics).any())
+    # The equation error would take an event's jumps for slopes.
+    match = match and not resets_moving_states(dynamics.system)
     dynamics = well_defined(problem, reseed(dynamics, problem.rng))
     estimate = StateEstimate(dynamics, data, options.engine).complete(match, None if dynamics.fitted else memory)
     slopes = Slopes.of(dynamics, data, estimate.states)
