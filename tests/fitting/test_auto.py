@@ -75,6 +75,35 @@ def test_an_open_loop_keeps_the_output_error_if_the_model_is_not():
     assert_right(result, {}, "shooting", "the loop is open")
 
 
+def test_a_drifting_position_does_not_bend_the_mass():
+    text, keys = "M*q'' = F - Fv*q' - offset", {"inputs": ["F"], "outputs": ["q"]}
+    keys["params"] = {"M": 2, "Fv": 5, "offset": 0.1}
+    plant, pushed = (
+        physid.Model(text, **keys),
+        physid.Model(text + " + d", disturbances={"d": {"kind": "drift"}}, **keys),
+    )
+    errors = []
+    for seed in range(4):
+        rng, time = np.random.default_rng(seed), np.arange(800) * 0.025
+        force, push = (physid.excitation("noise", time, rng, std=s, bandwidth=b) for s, b in ((4, 3), (0.1, 0.3)))
+        position = plant.simulate(physid.Data({"F": force + push}, time=time), 0)["q"]
+        data = physid.Data({"F": force, "q": position}, time=time)
+        fits = physid.fit(pushed, data), physid.fit(plant, data), physid.fit(plant, data, criterion="shooting")
+        errors.append([result.model.params["M"].value - 2 for result in fits])
+    declared, default, optimum = np.linalg.norm(errors, axis=0)
+    assert max(declared, default) < 0.7 * optimum
+
+
+def test_a_declared_start_is_no_surer_than_a_step():
+    rng = np.random.default_rng(1)
+    u = rng.normal(size=300)
+    walk = 1 + np.cumsum(2 * u + 0.1 * rng.normal(size=300)) - 2 * u
+    model = physid.Model("y' = c*u", inputs=["u"], outputs=["y"], params={"a": 0, "c": 1}, initial={"y": "a"})
+    result = physid.fit(model, physid.Data({"u": u, "y": walk}, dt=1), criterion="prediction")
+    assert_right(result, {"a": 1, "c": 2}, why="")
+    assert result.params["a"].stderr == pytest.approx(0.1, rel=0.2)
+
+
 def test_a_long_record_is_tried_on_its_first_rows(monkeypatch):
     monkeypatch.setattr(open_loop, "_SCREEN_ROWS", 300)
     records = [spring_record(seed, n=250) for seed in range(3)]

@@ -177,23 +177,6 @@ def test_systems_that_mislead_the_first_attempt(name, factor):
     assert np.sqrt(np.mean((result.states[output] - data[output]) ** 2)) < 1.1 * settings["noise"][output]
 
 
-def test_a_drifting_position_does_not_bend_the_mass():
-    text, truth = "M*q'' = F {} - Fv*q' - offset", {"M": 2, "Fv": 5, "offset": 0.1}
-    plant = Model(text.format(""), inputs=["F"], outputs=["q"], params=truth)
-    pushed = Model(text.format("+ d"), inputs=["F"], outputs=["q"], params=truth, disturbances={"d": {"kind": "drift"}})
-    errors = []
-    for seed in range(4):
-        rng, time = np.random.default_rng(seed), np.arange(2500) * 8e-3
-        force, disturbance = (
-            physid.excitation("noise", time, rng, std=s, bandwidth=b) for s, b in ((4, 3), (0.1, 0.3))
-        )
-        data = Data({"F": force, "q": plant.simulate(Data({"F": force + disturbance}, time=time), 0)["q"]}, time=time)
-        fits = physid.fit(pushed, data), physid.fit(plant, data), physid.fit(plant, data, criterion="shooting")
-        errors.append([result.model.params["M"].value - 2 for result in fits])
-    declared, default, optimum = np.linalg.norm(errors, axis=0)
-    assert max(declared, default) < 0.7 * optimum
-
-
 @pytest.mark.parametrize("structure", ["state_space", "integral"])
 def test_a_black_box_on_an_input_whose_past_foretells_its_future(structure):
     rng, time = np.random.default_rng(0), np.arange(1000) * 4.0

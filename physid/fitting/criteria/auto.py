@@ -80,13 +80,14 @@ def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, loop: F
 
     In a disturbed loop it has no good minimum, and that search would go on for as long as it may.
     """
-    plain = innovations.brief_output_error(part, dynamics)
+    # With nets, even a brief search is long.
+    plain = None if dynamics.networks else innovations.brief_output_error(part, dynamics)
     if plain and _leaves_sensor_noise(part, plain):
-        if dynamics.networks or not is_dense(problem):
+        if not is_dense(problem):
             return None
         return Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(_SENSOR_NOISE))
     # A direct feedthrough can look like feedback, but does not ruin the output error.
-    if not loop.found and plain and error_of(part, plain) < POOR / 2:
+    if not loop.found and (plain is None or error_of(part, plain) < POOR / 2):
         return None
     if problem.out_of_iterations:
         return plain and Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(_NO_ITERATIONS))
@@ -95,8 +96,10 @@ def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, loop: F
         return None
     cause = f"{dynamics.system.inputs[loop.input]} answers to past outputs"
     outcome = innovations.as_outcome(problem, start, found, _PREDICTION.format(cause))
-    if dynamics.networks or not _leaves_sensor_noise(problem, outcome.proposal):
+    if not _leaves_sensor_noise(problem, outcome.proposal):
         return outcome
+    if dynamics.networks:
+        return None
     # There are no disturbances after all: the brief search had ended in a false minimum.
     undisturbed = replace(outcome.proposal, dynamics=replace(outcome.proposal.dynamics, noise_model=None), iterations=0)
     return Outcome("shooting", completed(problem, converge(problem, undisturbed)), _OUTPUT_ERROR.format(_SENSOR_NOISE))
@@ -120,7 +123,7 @@ def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Pro
     if not is_for_parameters or is_slow(problem, plain) or problem.monitor.validate:
         return "it makes the best simulation"
     start = with_all_states(part, plain)
-    if (explained := open_loop.with_white_disturbances(problem, start)) is None:
+    if (explained := open_loop.explained(problem, start)) is None:
         return "it makes the best simulation, the loop is open, and random disturbances do not explain its residuals"
     cause = "its model simulates as well, and its parameters are surer" if stable else _UNSTABLE
     outcome = innovations.as_outcome(problem, start, explained, _PREDICTION.format(cause))

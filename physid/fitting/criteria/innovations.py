@@ -67,7 +67,10 @@ def most_likely(problem: Problem, dynamics: Dynamics, start: Proposal | None = N
     # A drift misleads the equation error, and then hides the false minimum by leaving white innovations there too.
     drifts = "drift" in dynamics.system.disturbances.values() and not dynamics.fitted
     for begin in (from_data, *[from_guess] * drifts, from_output_error):
-        if found and (problem.out_of_iterations or (begin is from_output_error and _leaves_no_doubt(best()[1]))):
+        if found and problem.out_of_iterations:
+            break
+        # Nets end in another place from each start, and at a price, so theirs is only there in case the first fails.
+        if found and begin is from_output_error and (found[0][0].learns_nets or _leaves_no_doubt(best()[1])):
             break
         try:
             found.append((proposal := begin(), maximised(problem, proposal)))

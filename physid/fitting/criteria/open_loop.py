@@ -1,6 +1,6 @@
 """Whether the prediction criterion may take the place of the output error where nothing calls for it.
 
-It may if white disturbances explain the residuals, and if its model simulates about as well.
+It may if white disturbances explain the residuals or a position wanders, and if its model simulates about as well.
 """
 
 from __future__ import annotations
@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from physid.arrays import Array
 from physid.engines.grid import Grid, Windows
 from physid.fitting.criteria.innovations import maximised
 from physid.fitting.criteria.prediction import PredictionFit
 from physid.fitting.criteria.prediction.whiteness import is_white
 from physid.fitting.outcome import quiet
 from physid.fitting.problem import Problem, Proposal
+from physid.observers.hidden import measured_states
 from physid.solvers.measurements import Measurements
 
 # If the model is right, the maximum lies within so many steps of the least output error.
@@ -26,10 +26,17 @@ _SCREEN_STEPS, _SCREEN_ROWS = 6, 2000
 # The prediction criterion's model simulates about as well if its error is at most the first factor times the least.
 # Up to the second it does so if the output error may have gained that by following the disturbances, with this chance.
 _AS_WELL, _AT_WORST, _CHANCE = 1.03, 1.3, 1e-3
+# Residuals wander if they are worth fewer independent samples than this. The least error has then taken up their
+# slowest and largest part, and the true parameters' is up to so many times as large.
+_WANDERING, _AT_WORST_WANDERING = 20, 3.0
 
 
-def with_white_disturbances(problem: Problem, start: Proposal) -> PredictionFit | None:
-    """The maximum near `start`, if its innovations are white. Most plants fail that in a rough fit already."""
+def explained(problem: Problem, start: Proposal) -> PredictionFit | None:
+    """The maximum near the least output error under white disturbances, if they account for its residuals."""
+    if _wanders(start):
+        found = maximised(quiet(problem, 2 * _TRIAL_STEPS), start, drift=False)
+        return found if found.converged else None
+    # Most plants leave a pattern in the innovations, which a rough fit to the first rows already shows.
     rows = min(len(problem.data.grid), _SCREEN_ROWS)
     head = _first_rows(quiet(problem, _SCREEN_STEPS), rows)
     found = maximised(head, replace(start, states=start.states[:rows]), drift=False)
@@ -39,6 +46,14 @@ def with_white_disturbances(problem: Problem, start: Proposal) -> PredictionFit 
         warm = replace(start, dynamics=replace(start.dynamics, noise_model=found.dynamics.noise_model))
         found = maximised(quiet(problem, _TRIAL_STEPS), warm, drift=False)
     return found if found.converged and is_white(found.standardised) else None
+
+
+def _wanders(plain: Proposal) -> bool:
+    """Whether a measured state is a free integrator, as a position is, and has added up slow forces. The output error
+    bends the parameters to follow those, whatever their spectrum."""
+    system = plain.dynamics.system
+    read = {node.value for node in system.rates.nodes if node.op == "state"}
+    return bool(set(measured_states(system)) - read) and _independent(plain) < _WANDERING
 
 
 def _first_rows(problem: Problem, rows: int) -> Problem:
@@ -54,13 +69,15 @@ def _first_rows(problem: Problem, rows: int) -> Problem:
 
 def allowed_factor(plain: Proposal) -> float:
     """By how much the true parameters' error may exceed the least. Each parameter takes up one independent residual."""
-    objective, at = plain.run
-    independent = min(_independent(r[seen]) for r, seen in zip(at.residuals.T, objective.seen.T, strict=True))
-    excess = chdtri(int(plain.movable.sum()), _CHANCE) / independent
+    if _wanders(plain):
+        return _AT_WORST_WANDERING
+    excess = chdtri(int(plain.movable.sum()), _CHANCE) / _independent(plain)
     return float(np.clip(np.sqrt(1 + excess), _AS_WELL, _AT_WORST))
 
 
-def _independent(residuals: Array) -> float:
-    """How many independent samples they are worth: the number of frequencies that share their power."""
-    power = np.abs(np.fft.fft(residuals)) ** 2 if residuals.any() else np.zeros(0)
-    return float(power.sum() ** 2 / (power @ power)) if len(power) else np.inf
+def _independent(plain: Proposal) -> float:
+    """The independent samples that the worst output's residuals are worth: the frequencies that share their power."""
+    objective, at = plain.run
+    columns = (r[seen] for r, seen in zip(at.residuals.T, objective.seen.T, strict=True))
+    powers = (np.abs(np.fft.fft(r)) ** 2 for r in columns if r.any())
+    return min((float(power.sum() ** 2 / (power @ power)) for power in powers), default=np.inf)

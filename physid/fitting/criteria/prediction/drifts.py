@@ -7,6 +7,7 @@ swallow slow physics. It is therefore kept only if the innovations are too slow 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -47,7 +48,7 @@ def with_drift(setup: Setup, plain: Solution, scoring: Scoring) -> Solution:
         return plain
     likelihood, at, trial = best
     scoring.prior, scoring.gains = trial.prior, scoring.gains + trial.gains
-    return solve(likelihood, at, scoring)
+    return solve(replace(likelihood, movable=setup.movable), at, scoring)
 
 
 def _with_sources(setup: Setup, plain: Solution, added: tuple[Source, ...]) -> tuple[Likelihood, Point]:
@@ -61,7 +62,9 @@ def _with_sources(setup: Setup, plain: Solution, added: tuple[Source, ...]) -> t
         variances = np.diag(noise.covariance) / age**2
     kalman, layout, guess = setup.filter(noise.sources + added, start.theta, states)
     phi = layout.pack(block_diag(noise.covariance, np.diag(variances)), noise.sensors)
-    likelihood = Likelihood(kalman, layout, setup.loss, setup.movable, states, phi)
+    # The nets' weights would make the trial many times dearer, and follow only if the drift is kept.
+    parameters = setup.movable & (np.arange(len(start.theta)) < len(setup.dynamics.params))
+    likelihood = Likelihood(kalman, layout, setup.loss, parameters, states, phi, slack=plain.likelihood.slack)
     kalman.refine(start.theta, guess[:, 1], likelihood.scale)
     return likelihood, likelihood.evaluate(start.theta, phi, guess)
 

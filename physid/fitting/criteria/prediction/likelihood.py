@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,7 @@ class Likelihood:
     phi: Array  # the noises that size the disturbances' states
     rows: int | None = None  # how many of the first rows count, if not all
     shifted: bool = False  # whether `states` may be off by their whole level, which belongs to a drift
+    slack: Array | None = None  # (nx,): the variances of the declared starts
 
     def __post_init__(self) -> None:
         model = self.kalman.model
@@ -109,7 +110,23 @@ class Likelihood:
         variances = np.where(drifting, fixed, placed(self.layout.source_variances(phi)))
         entries = self.entries if dual else self.entries[:0]
         starts = first_belief(self.kalman, theta, self.states[first], prior, variances, self.layout.drift_age, entries)
+        if self.slack is not None:
+            starts.covariances[:, :nx, :nx, 0] += np.diag(self.slack)
         return noises, starts
+
+    def with_slack(self, at: Point) -> Likelihood:
+        """With declared starts as uncertain as one step of this track makes a state. If they were certain, a sensor
+        without noise that met one exactly would have an infinite likelihood."""
+        model = self.kalman.model
+        declared = np.array(
+            [name in model.dynamics.system.initial for name in model.dynamics.system.states[: model.nx]]
+        )
+        steps = np.flatnonzero(self.kalman.span[: len(self.counted) - 1])
+        if not (declared.any() and len(steps)):
+            return self
+        variances = np.diagonal(at.track.trace.covariances, axis1=2, axis2=3)[:, :, : model.nx]
+        gained = np.median(variances[steps + 1, 0] - variances[steps, 1], axis=0)
+        return replace(self, slack=declared * np.maximum(gained, 0))
 
     def evaluate(self, theta: Array, phi: Array, guess: Array, budget: float = math.inf) -> Point:
         track = self.kalman.run(theta, *self._setup(theta, phi, dual=False), guess, self.rows, budget)

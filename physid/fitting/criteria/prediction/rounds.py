@@ -67,7 +67,9 @@ def solve(likelihood: Likelihood, at: Point, scoring: Scoring) -> Solution:
             return solution._replace(outcome=outcome._replace(converged=True))
         if settled or scoring.steps >= scoring.most or not np.isfinite(states).all():
             return solution
-        likelihood = replace(likelihood, layout=solution.layout, states=states, phi=at.phi, shifted=False)
+        likelihood = replace(
+            likelihood.with_slack(at), layout=solution.layout, states=states, phi=at.phi, shifted=False
+        )
         tolerance = _FINE
         kalman.refine(at.theta, at.track.points[:, 1], likelihood.scale)
         if not math.isfinite((at := likelihood.evaluate(at.theta, at.phi, at.track.points)).cost):

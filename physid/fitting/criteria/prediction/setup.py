@@ -98,7 +98,10 @@ class Setup:
             choices = _by_cost(probe if probe.counted.any() else likelihood, theta, choices, guess)
         for phi in choices:
             likelihood = likelihood_for(phi)
-            if math.isfinite((at := likelihood.evaluate(theta, phi, guess)).cost):
+            at = likelihood.evaluate(theta, phi, guess)
+            if math.isfinite(at.cost) and (slack := likelihood.with_slack(at)) is not likelihood:
+                likelihood, at = slack, slack.evaluate(theta, phi, at.track.points)
+            if math.isfinite(at.cost):
                 return likelihood, at
         time = kalman.grid.time[min(at.track.done, len(states) - 1)]
         raise FitError(
