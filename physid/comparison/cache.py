@@ -18,6 +18,7 @@ import numpy as np
 from physid import __version__
 from physid.comparison.jobs import Job
 from physid.data.record import Data
+from physid.engines.records import for_records
 from physid.errors import OptionError, PhysidWarning
 from physid.files import write_atomically
 from physid.fitting.options import Options
@@ -43,9 +44,11 @@ class Cache:
         """None if the fit is missing or its file is damaged. It is then simply done again."""
         if not (path := self._path(job)):
             return None
+        dynamics = job.model.dynamics
         try:
+            systems = {"system": dynamics.system, "system of records": for_records(dynamics, job.train)[0].system}
             with path.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
-                result = _decode(json.loads(arrays["tree"].tobytes()), arrays, job.model.dynamics.system)
+                result = _decode(json.loads(arrays["tree"].tobytes()), arrays, systems)
             return dataclasses.replace(result, records=job.train) if isinstance(result, Result) else None
         except Exception:
             return None
@@ -104,7 +107,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return ["array", key]
     if isinstance(value, System):
         declared = (value.text, value.declaration)
-        return ["system", _encode(declared, arrays)]
+        return ["system" if value.declared is None else "system of records", _encode(declared, arrays)]
     if isinstance(value, range):
         return ["range", [value.start, value.stop, value.step]]
     if _is_plain(kind := type(value)):
@@ -121,24 +124,24 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     raise TypeError(f"{kind.__name__} cannot be kept on disk.")
 
 
-def _decode(tree: Any, arrays: Mapping[str, Any], system: System) -> Any:
+def _decode(tree: Any, arrays: Mapping[str, Any], systems: Mapping[str, System]) -> Any:
     """The equations are the job's own, so that nothing read from disk reaches the compiler."""
     if not isinstance(tree, list):
         return tree
     tag, content = tree
     if tag == "array":
         return arrays[content]
-    if tag == "system":
-        return system
+    if tag in systems:
+        return systems[tag]
     if tag == "range":
         return range(*content)
     if container := {"list": list, "tuple": tuple, "dict": dict}.get(tag):
-        return container(_decode(item, arrays, system) for item in content)
+        return container(_decode(item, arrays, systems) for item in content)
     module, name = tag.split(":")
     kind = vars(sys.modules[module])[name]
     if not _is_plain(kind):
         raise TypeError(f"{tag} is no part of a result.")
-    values = {key: _decode(item, arrays, system) for key, item in content.items()}
+    values = {key: _decode(item, arrays, systems) for key, item in content.items()}
     if kind is Data:
         record = Data.__new__(Data)
         record.__setstate__(values)

@@ -86,7 +86,7 @@ def check_candidate(candidate: Candidate, train: list[Data], splits: Mapping[str
     model, options = candidate.model, Options.of(candidate.settings)
     if options.patience and "validation" not in splits:
         raise OptionError("patience stops a fit early by its error on validation data. Give some, or leave it out.")
-    problem, dynamics = prepare(*for_records(model.dynamics, train), options)
+    problem, dynamics = prepare(*for_records(model.dynamics, with_every_output(model.outputs, train)), options)
     dynamics = merged(dynamics)
     if options.engine == "compiled":
         make_engine(dynamics, problem.data.grid, "rk4", options.engine)

@@ -102,7 +102,8 @@ class HeldBack:
         if cut < len(record) and horizon:
             outputs[cut:] = predict(replace(model.dynamics, horizon=horizon), record, horizon)[cut:]
         elif cut < len(record):
-            state = np.array([result.simulations[index][name][-1] for name in model.states])
-            run = simulate(model.dynamics, record[cut - 1 :], state)
-            outputs[cut:] = np.column_stack([run[name] for name in model.outputs])[1:]
+            # A delayed input has a past, which no state holds.
+            first = 0 if "dead times" in model.dynamics.system.features else cut - 1
+            state = np.array([result.simulations[index][name][first] for name in model.states])
+            outputs[cut:] = simulate(model.dynamics, record[first:], state).output_matrix(model.outputs)[cut - first :]
         return outputs

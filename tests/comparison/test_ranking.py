@@ -198,3 +198,9 @@ def test_a_discrete_model_is_checked_at_the_sample_time_of_its_fit(fits):
 def test_a_bad_sweep_names_the_fix(choices, message):
     with pytest.raises(physid.OptionError, match=message):
         physid.sweep("net", with_net, **choices)
+
+
+def test_a_delayed_input_keeps_its_past_in_the_held_back_rows():
+    plant = physid.Model("x' = b*u(t - 2.5) - x", **SIGNALS, params={"b": 2})
+    data = TRAIN.with_signals({"x": plant.simulate(TRAIN, 0)["x"]})
+    assert physid.compare({"delayed": plant, "linear": LINEAR}, data)["delayed"].ranking_error < 1e-3

@@ -73,3 +73,11 @@ def test_a_fit_with_the_users_own_code_is_never_kept(tmp_path):
     comparison = physid.compare({"m": LINEAR}, TRAIN, loss=lambda a, b: (a - b).square().mean(), resume=tmp_path)
     assert comparison.best.scores["train"]["x"].r2 > 0.9
     assert not list(tmp_path.iterdir())
+
+
+def test_a_resumed_fit_keeps_the_value_of_each_record(tmp_path):
+    params = {"a": 1, "b": {"value": 1, "per_record": True}}
+    models = {"each": physid.Model("x' = b*u - a*x", inputs=["u"], outputs=["x"], params=params)}
+    records = [record(cubic=0), (other := record(1, cubic=0)).with_signals({"x": 3 * other["x"]})]
+    first, again = (physid.compare(models, records, resume=tmp_path).best.result for _ in range(2))
+    assert again.scores == first.scores and again.scores["x"].r2 > 0.99

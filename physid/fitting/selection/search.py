@@ -118,7 +118,9 @@ def _plan(problem: Problem, guess: Dynamics, movable: Mask, verdicts: list[Verdi
     for route, start in with_timed_starts(problem, guess, movable, first):
         followed += [route] * (start is guess)
         yield _Attempt(route, start, start is guess and route is first)
-    yield from (_Attempt(route, guess, False) for route in table if route not in followed)
+    # On sparse data, a good proposal is put in doubt by other starts, and not by other routes from the same one.
+    if not (physical and verdicts and not is_dense(problem) and _is_plausible(best_of(verdicts))):
+        yield from (_Attempt(route, guess, False) for route in table if route not in followed)
     for turn in itertools.count() if physical else ():
         route, from_best = table[turn % len(table)], bool(verdicts and turn % 2)
         if from_best:
@@ -126,6 +128,10 @@ def _plan(problem: Problem, guess: Dynamics, movable: Mask, verdicts: list[Verdi
         centre = within(best_of(verdicts).proposal.dynamics, guess, _NEAR_GUESS) if from_best else guess
         factor = (_FROM_BEST if from_best else _FROM_GUESS)[turn // 2 % len(_FROM_GUESS)]
         yield _Attempt(route, scattered(centre, factor, problem.rng), not from_best)
+
+
+def _is_plausible(verdict: Verdict) -> bool:
+    return verdict.sound and verdict.white and verdict.error < POOR
 
 
 def _route_of_best(verdicts: list[Verdict], table: tuple[Route, ...]) -> Route:
@@ -137,7 +143,7 @@ def _is_settled(problem: Problem, best: Verdict, verdicts: list[Verdict], indepe
         return True
     if not best.sound:
         return False
-    if best.error < _TINY or (best.white and best.error < POOR and is_dense(problem)):
+    if best.error < _TINY or (_is_plausible(best) and is_dense(problem)):
         return True
     if best.proposal.learns_nets:
         return (best.error < POOR / 2 and not best.unstable) or len(verdicts) >= _NET_ATTEMPTS
