@@ -54,9 +54,9 @@ def faulty_fit(kind, seed):
 
 
 def cases_table(pool, names, count):
-    """Returns whether the targets are met, and each case's rates of false warnings."""
+    """Returns whether the targets are met."""
     header("case", "experiments", "by prediction", "intervals that hold", "band", "false warnings")
-    met, false_rates = True, []
+    met = True
     for name in names:
         hits, bands, criteria, kinds = zip(*pool.map(partial(right_fit, name), range(count)), strict=True)
         shares, rates = {param: np.mean([each[param] for each in hits]) for param in hits[0]}, rates_of(kinds)
@@ -64,19 +64,17 @@ def cases_table(pool, names, count):
         row(name, count, percent(criteria.count("prediction") / count), listed(shares), band, listed(rates))
         met &= all(COVERAGE[0] <= share <= COVERAGE[1] for share in shares.values())
         met &= max(rates.values(), default=0) <= MOST_FALSE
-        false_rates.append(rates)
-    return met, false_rates
+    return met
 
 
-def warnings_table(pool, kinds, count, false_rates):
+def faults_table(pool, kinds, count):
     """Returns whether each warning finds its fault often enough."""
-    header("warning", "on right models", "in the worst case", f"on {count} of its fault", "others on that fault")
+    header("warning", "experiments", "fires on its fault", "other warnings there")
     met = True
     for kind in kinds:
-        false = [rates.get(kind, 0) for rates in false_rates]
         others = rates_of(list(pool.map(partial(faulty_fit, kind), range(count))))
         fired = others.pop(kind, 0)
-        row(kind, *(percent(of(false)) if false else "" for of in (np.mean, max)), percent(fired), listed(others))
+        row(kind, count, percent(fired), listed(others))
         met &= fired >= LEAST_TRUE
     return met
 
@@ -118,12 +116,12 @@ def main():
     if unknown := set(arguments.names) - set(known):
         parser.error(f"unknown name {unknown.pop()!r}; choose from {', '.join(known)}")
     names = [name for given in arguments.names or GROUPS for name in GROUPS.get(given, [given])]
-    count, met, false_rates = 1 if arguments.quick else arguments.experiments, True, []
+    count, met = 1 if arguments.quick else arguments.experiments, True
     with ProcessPoolExecutor(arguments.processes, initializer=quiet) as pool:
         if cases := [name for name in names if name in CASES]:
-            met, false_rates = cases_table(pool, cases, count)
+            met &= cases_table(pool, cases, count)
         if kinds := [name for name in names if name in FAULTS]:
-            met &= warnings_table(pool, kinds, max(round(FAULTS_SHARE * count), 1), false_rates)
+            met &= faults_table(pool, kinds, max(round(FAULTS_SHARE * count), 1))
     return int(not (met or arguments.quick))
 
 

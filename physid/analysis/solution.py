@@ -31,7 +31,7 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.records import merged
 from physid.engines.simulation import as_record
-from physid.observers.feedback import Feedback, feedback
+from physid.observers.feedback import Feedback, feedback, without_spikes
 from physid.solvers.measurements import Measurements
 
 # The p-value under which an input may be answering to the outputs.
@@ -52,6 +52,7 @@ class Solution(ABC):
     dynamics: Dynamics
     records: list[Data]
     simulation: KeptStage  # windows that tile the records, at the fitted θ
+    robust: bool  # whether the loss makes light of outliers
 
     @property
     @abstractmethod
@@ -167,9 +168,10 @@ class Solution(ABC):
 
     @cached_property
     def _feedback(self) -> dict[str, Feedback]:
-        system = self.dynamics.system
+        system, data = self.dynamics.system, self._measurements()
         with suppress(Unavailable), linear_algebra():
-            return {system.inputs[test.input]: test for test in feedback(self._measurements(), system)}
+            tests = feedback(without_spikes(data) if self.robust else data, system)
+            return {system.inputs[test.input]: test for test in tests}
         return {}
 
     @property

@@ -32,8 +32,9 @@ def result_of(fit: Fit, records: list[Data], seconds: float) -> Result:
 
 
 def _solution(fit: Fit) -> Solution:
-    dynamics, simulation = fit.dynamics, KeptStage.of(fit.stage)
+    shared = fit.dynamics, fit.records, KeptStage.of(fit.stage), fit.options.loss != "squared"
     if fit.likelihood:
-        return LikelihoodSolution(dynamics, fit.records, simulation, fit.likelihood)
-    weighting = Weighting(fit.sigma, fit.sigma_known, fit.options.output_weights(dynamics.system.outputs) is None)
-    return SquaresSolution(dynamics, fit.records, simulation, weighting, fit.minimised and KeptStage.of(fit.minimised))
+        return LikelihoodSolution(*shared, fit.likelihood)
+    outputs = fit.dynamics.system.outputs
+    weighting = Weighting(fit.sigma, fit.sigma_known, fit.options.output_weights(outputs) is None)
+    return SquaresSolution(*shared, weighting, fit.minimised and KeptStage.of(fit.minimised))
