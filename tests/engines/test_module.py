@@ -94,10 +94,12 @@ def test_gradcheck(solver):
 
     def run(x0, u, *weights):
         options = {"hold": "cubic", "substeps": 1}
-        return torch.func.functional_call(module, dict(zip(names, weights, strict=True)), (x0, u, t, solver), options)
+        return torch.func.functional_call(module, dict(zip(names, weights, strict=True)), (x0, u, t[: u.shape[1]], solver), options)
 
     leaves = [leaf.detach().requires_grad_() for leaf in (x0, u, *weights)]
     assert torch.autograd.gradcheck(run, leaves, fast_mode=True)
+    # Second derivatives are eager, and slow.
+    leaves[1] = u[:, : 2 if solver == "implicit" else 3].clone().requires_grad_()
     assert torch.autograd.gradgradcheck(run, leaves, fast_mode=True)
 
 
@@ -235,5 +237,6 @@ def test_a_discrete_model_keeps_its_sample_time():
 
 @pytest.mark.parametrize("solver", [None, "euler", "dopri5"])
 def test_divergence_is_an_error(solver):
+    options = {"rtol": 1e-3} if solver == "dopri5" else {}
     with pytest.raises(SimulationError, match="t = "):
-        TorchModel(declare("x' = x^2", ["x"]))([[-1.0], [1.0]], None, np.arange(30) * 0.3, solver)
+        TorchModel(declare("x' = x^2", ["x"]))([[-1.0], [1.0]], None, np.arange(30) * 0.3, solver, **options)

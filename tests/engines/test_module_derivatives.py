@@ -113,6 +113,13 @@ class Step(nn.Module):
         return self.plant.step(x, u, 0.1, **self.options)
 
 
+def test_export_of_an_own_module_leaves_the_batch_free():
+    step, (x0, u), batch = Step(solver="euler"), arguments(4), {0: torch.export.Dim("batch")}
+    step.plant = opaque()
+    exported = torch.export.export(step, (x0[:2], u[:2, 0].clone()), dynamic_shapes=(batch, batch))
+    assert_close(exported.module()(x0, u[:, 0]), step(x0, u[:, 0]))
+
+
 def test_export():
     step, (x0, u) = Step(**FIXED), arguments(4)
     assert_close(step(x0, u[:, 0]), step.plant(x0, u, TIME, return_states=True, **FIXED)[1][:, 1])

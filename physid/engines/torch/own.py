@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 
 import numpy as np
 import torch
@@ -30,7 +31,8 @@ def working_copy(module: nn.Module, weights: Array) -> nn.Module:
 
 def call_module(module: nn.Module, signal: Tensor, outputs: int) -> Tensor:
     """(..., arguments) -> (..., outputs), by a module that knows only one batch axis."""
-    rows = signal.reshape(signal.shape[:-1].numel(), signal.shape[-1])
+    # Not `numel`, which would fix the batch's size in torch.export.
+    rows = signal.reshape(math.prod(signal.shape[:-1]), signal.shape[-1])
     wanted = f"The module of a net must map (batch, {rows.shape[1]}) to (batch, {outputs}), as the equations call it"
     try:
         raw = module(rows)
