@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from physid.arrays import Array
+from physid.engines.compile_clock import COMPILE_CLOCK
 from physid.engines.compiled import loops
 from physid.engines.compiled.machine import MachineCode
 from physid.engines.compiled.nets import net_shapes
@@ -91,7 +92,7 @@ class CompiledEngine(Engine):
     def _load(self, kinds: tuple[Kind, ...]) -> None:
         for kind in kinds:
             if kind not in self._loaded:
-                with LOADING:
+                with COMPILE_CLOCK.running(), LOADING:
                     code = _machine_code(*self._programs, self._layout, kind)
                 work = [self._layout.work(program, kind) for program in self._programs]
                 self._loaded[kind] = code, [code.address("rates"), code.address("observations")], work

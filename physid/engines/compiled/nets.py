@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -229,7 +229,7 @@ def _erf(code: Code, z: Value) -> Value:
 def _erfcx_polynomial() -> list[float]:
     """exp(x²) erfc(x) from 0 to X = `_ERF_IS_ONE`, in powers of t = (2x − X/2) / (x + X/2), which spans −1 to 1."""
 
-    def erfcx(t: Array) -> list[float]:
-        return [math.exp(x * x) * math.erfc(x) for x in _ERF_IS_ONE / 2 * (1 + t) / (2 - t)]
+    def erfcx(t: Any) -> Any:
+        return np.array([math.exp(x * x) * math.erfc(x) for x in _ERF_IS_ONE / 2 * (1 + t) / (2 - t)])
 
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(lambda t: np.array(erfcx(t)), _ERFCX_DEGREE)).tolist()
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(erfcx, _ERFCX_DEGREE)).tolist()

@@ -109,7 +109,7 @@ def is_dense(problem: Problem) -> bool:
 def _plan(problem: Problem, guess: Dynamics, movable: Mask, verdicts: list[Verdict]) -> Iterator[_Attempt]:
     """Each route from the guess, and then from moved starts without end. It sees the `verdicts` as they come."""
     physical = free_parameters(guess).any()
-    table = routes.WITH_PARAMETERS if physical else routes.BLACK_BOX
+    table: tuple[Route, ...] = routes.WITH_PARAMETERS if physical else routes.BLACK_BOX
     # On dense data the route through the equation error is the quicker, as well as the surer.
     first = routes.PLAIN if guess.fitted or (physical and not is_dense(problem)) else routes.FROM_DATA
     if physical and is_large(guess):

@@ -9,6 +9,7 @@ import numpy as np
 from llvmlite import ir
 
 from physid.arrays import Array
+from physid.engines.compile_clock import COMPILE_CLOCK
 from physid.engines.compiled import loops
 from physid.engines.compiled.engine import LOADING, CompiledEngine, aligned, as_doubling
 from physid.engines.compiled.large.elimination import pivot_order
@@ -39,11 +40,11 @@ class _Loaded(NamedTuple):
 
 @lru_cache(maxsize=32)
 def _load(
-    rates: Program, observations: Program, layout: Layout, kind: Kind, lanes: int, numbers: int, diagonal: float
+    rates: Program, observations: Program, layout: Layout, kind: Kind, lanes: int, first_slot: int, diagonal: float
 ) -> _Loaded:
     module, memory, rows = ir.Module(), np.empty(0), 0
     for name, program, its_diagonal in (("rates", rates, diagonal), ("observations", observations, 0)):
-        listing = as_listing(program, layout, kind, numbers + len(memory), its_diagonal)
+        listing = as_listing(program, layout, kind, first_slot + len(memory), its_diagonal)
         Interpreter(module, name, listing, layout, lanes, its_diagonal).print(kind)
         memory, rows = np.append(memory, listing.memory), max(rows, listing.rows.size if listing.rows else 0)
     return _Loaded(MachineCode(str(module)), memory, rows)
@@ -78,9 +79,9 @@ class LargeEngine(CompiledEngine, SweepingEngine):
 
     def _functions(self, theta: Array, kind: Kind, lanes: int) -> loops.Functions:
         if (kind, lanes) not in self._listed:
-            with LOADING:
-                numbers = len(theta) + len(self._scaling)
-                self._listed[kind, lanes] = _load(*self._programs, self._layout, kind, lanes, numbers, self._diagonal)
+            with COMPILE_CLOCK.running(), LOADING:
+                first = len(theta) + len(self._scaling)
+                self._listed[kind, lanes] = _load(*self._programs, self._layout, kind, lanes, first, self._diagonal)
         code, memory, rows = self._listed[kind, lanes]
         numbers, work = np.concatenate([theta, self._scaling, memory]), aligned(rows, lanes).ravel()
         work[:] = 0

@@ -49,7 +49,7 @@ class Listing(NamedTuple):
 
 def as_listing(program: Program, layout: Layout, kind: str, first_slot: int, diagonal: float = 0) -> Listing:
     """With the `diagonal` of an implicit scheme, the function is the slope k = f(state + h · diagonal · k)."""
-    graph, derivative = Graph(), None
+    graph, rows = Graph(), None
     if kind == "value" and not diagonal:
         results = graph.include(program)
     else:
@@ -57,15 +57,11 @@ def as_listing(program: Program, layout: Layout, kind: str, first_slot: int, dia
         results, derivative = differentiate(graph, program, dict(layout.nets), leaves)
         if diagonal:
             results, derivative = _implicit(graph, program, results, derivative, diagonal)
-    if derivative is None or kind == "value":
-        return _Slots(graph, layout, first_slot, bool(diagonal)).listing(results, None)
-    slots = _Slots(graph, layout, first_slot, True)
-    rows = (
-        _tangent_rows(derivative, layout, graph.one)
-        if kind == "tangent"
-        else _pullback_rows(derivative, layout, kind, graph.one)
-    )
-    return slots.listing(results, rows)
+        if kind == "tangent":
+            rows = _tangent_rows(derivative, layout, graph.one)
+        elif kind != "value":
+            rows = _pullback_rows(derivative, layout, kind, graph.one)
+    return _Slots(graph, layout, first_slot, slopes=kind != "value" or bool(diagonal)).listing(results, rows)
 
 
 def _implicit(
