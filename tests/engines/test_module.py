@@ -94,7 +94,9 @@ def test_gradcheck(solver):
 
     def run(x0, u, *weights):
         options = {"hold": "cubic", "substeps": 1}
-        return torch.func.functional_call(module, dict(zip(names, weights, strict=True)), (x0, u, t[: u.shape[1]], solver), options)
+        return torch.func.functional_call(
+            module, dict(zip(names, weights, strict=True)), (x0, u, t[: u.shape[1]], solver), options
+        )
 
     leaves = [leaf.detach().requires_grad_() for leaf in (x0, u, *weights)]
     assert torch.autograd.gradcheck(run, leaves, fast_mode=True)
