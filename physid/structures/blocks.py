@@ -30,12 +30,15 @@ _MOST_ORDER = 5
 _MOST_SAMPLES, _MOST_SHARINGS, _SHARINGS_KEPT = 6000, 300, 4
 # Of the low-pass filters that are tried too, as multiples of the output's usual frequency.
 _CUTOFFS = (1.5, 3, 6)
-# How many pairs of filters are kept after each round of refinement, and its steps.
-_ROUNDS = ((3, 8), (1, 25))
-# The curve is a cubic spline with so many coefficients, over so many standard deviations to each side.
-_SPLINE, _REACH = 12, 3.0
+# The steps in which rival pairs of filters are refined, and then the best.
+_RIVAL_STEPS, _LAST_STEPS = 8, 20
+# The curve is a cubic spline over so many standard deviations to each side. A coarse one shares out the poles, but
+# only a fine one tells on which side of a sharp bend a delay belongs; that takes so many samples for a coefficient.
+_REACH, _COARSE, _FINE, _SAMPLES_PER_COEFFICIENT = 3.0, 12, 36, 75
 # Relative to the samples. One keeps the net's last layer of order 1, and the other the spline solvable.
 _RIDGE, _SPLINE_RIDGE = 1e-8, 1e-12
+# The share of the samples beyond the net's outermost bends at first, and the steps in which those then move.
+_TAIL, _NET_STEPS = 0.02, 12
 _MOST_UNSETTLED = 200  # samples
 
 
@@ -116,7 +119,7 @@ class _FromLinearModel(Recipe):
         if not any(np.ptp(one.inputs) for one in series):
             raise DataError(f"The input {s.u[0]!r} is constant, so the records show nothing of the filters.")
         series = [_liveliest(one, _MOST_SAMPLES // len(series)) for one in series]
-        cascade = _Cascade([one._replace(inputs=one.inputs[:, 0]) for one in series])
+        cascade = _Cascade([one._replace(inputs=one.inputs[:, 0]) for one in series], _COARSE)
         whole = _linear_filter(series, order)
         zeros = np.pad(np.roots(whole.numerator) + 0j, (0, order))[:order]
         sharings = list(
@@ -124,9 +127,12 @@ class _FromLinearModel(Recipe):
         )
         pairs = [list(map(_Filter, *sharing)) for sharing in sharings[:: -(-len(sharings) // _MOST_SHARINGS)]]
         pairs = sorted(pairs, key=cascade.cost)[:_SHARINGS_KEPT] + list(self._with_low_pass(series))
-        for kept, steps in _ROUNDS:
-            pairs = sorted((cascade.refined(pair, steps) for pair in pairs), key=cascade.cost)[:kept]
-        first, second = cascade.scaled(pairs[0])
+        best, afforded = cascade.best(pairs), sum(len(one.output) for one in series) // _SAMPLES_PER_COEFFICIENT
+        cascade = _Cascade(cascade.series, int(np.clip(afforded, _COARSE, _FINE)))
+        if self.before and self.after:
+            delayed = [[best[0]._replace(numerator=unit), best[1]] for unit in np.eye(self.before + 1)[:-1]]
+            best = cascade.best([best, *delayed])
+        first, second = cascade.scaled(cascade.refined(best, _LAST_STEPS))
 
         values, held = dict[str, float](), list[str]()
         for block, letters, size in ((first, "ba", self.before), (second, "dc", self.after)):
@@ -191,6 +197,10 @@ class _Cascade:
     """Two filters with the curve between them that suits these samples best."""
 
     series: list[Series]
+    coefficients: int  # of the spline
+
+    def best(self, rivals: list[list[_Filter]]) -> list[_Filter]:
+        return min((self.refined(filters, _RIVAL_STEPS) for filters in rivals), key=self.cost)
 
     def cost(self, filters: list[_Filter]) -> float:
         return float(np.sum(self._errors(filters) ** 2))
@@ -220,26 +230,46 @@ class _Cascade:
         return [first._replace(numerator=gain * first.numerator), second]
 
     def network(self, blank: Network, filters: list[_Filter]) -> Network:
-        """The net, scaled to v, with the last layer that makes v + f(v) the best curve."""
-        (first, second), v = filters, self._inner(filters[0])
+        """The net, scaled to v, that makes v + f(v) the best curve. Its first layer moves to where that curve bends."""
+        from scipy.optimize import least_squares
+
+        v = self._inner(filters[0])
         center, spread = np.array([v.mean()]), np.array([v.std()])
         blank = replace(
             blank, center=center, spread=spread, scale=spread, trained_range=np.array([[v.min()], [v.max()]])
         )
-        if blank.net.hidden:
-            # The bends cover all of v, since a curve that saturates has to cancel v itself out there.
-            blank = replace(blank, weights=blank.weights.copy())
-            slopes, biases = blank.layers[0]
-            slopes[:], biases[:] = 1, (center - np.linspace(v.min(), v.max(), len(biases) + 2)[1:-1]) / spread
-        count = blank.sizes[-2] + 1
-        units = [replace(blank, weights=np.r_[blank.weights[:-count], unit]) for unit in np.eye(count)]
+        if not blank.net.hidden:
+            return self._with_last_layer(blank, filters)[0]
+
+        def with_first_layer(numbers: Array) -> tuple[Network, Array]:
+            moved = replace(blank, weights=blank.weights.copy())
+            slopes, biases = moved.layers[0]
+            slopes[:, 0], biases[:] = np.split(numbers, 2)
+            return self._with_last_layer(moved, filters)
+
+        # The bends start where the samples are.
+        bends = np.quantile((v - center) / spread, np.linspace(_TAIL, 1 - _TAIL, blank.sizes[1]))
+        start = np.r_[np.ones(len(bends)), -bends]
+        size = np.linalg.norm(with_first_layer(start)[1]) or 1
+        found = least_squares(lambda at: with_first_layer(at)[1] / size, start, ftol=1e-3, max_nfev=_NET_STEPS)
+        return with_first_layer(found.x)[0]
+
+    def _with_last_layer(self, network: Network, filters: list[_Filter]) -> tuple[Network, Array]:
+        """By least squares, and the errors that it leaves."""
+        (first, second), count = filters, network.sizes[-2] + 1
+        # With an output for each of the last layer's weights, one call gives the effects of all.
+        units = replace(
+            network,
+            weights=np.r_[network.weights[:-count], np.eye(count).ravel()],
+            offset=np.zeros(count),
+            scale=np.full(count, network.scale[0]),
+        )
         inner = [first(one.inputs) for one in self.series]
-        effects = np.concatenate([second(np.hstack([unit(at[:, None]) for unit in units])) for at in inner])
+        effects = np.concatenate([second(units(at[:, None])) for at in inner])[self._settled]
         rest = np.concatenate([one.output - second(at) for one, at in zip(self.series, inner, strict=True)])
-        effects, rest = effects[self._settled], rest[self._settled]
         gram = effects.T @ effects
-        last = np.linalg.solve(gram + _RIDGE * np.trace(gram) * np.eye(count), effects.T @ rest)
-        return replace(blank, weights=np.r_[blank.weights[:-count], last])
+        last = np.linalg.solve(gram + _RIDGE * np.trace(gram) * np.eye(count), effects.T @ rest[self._settled])
+        return replace(network, weights=np.r_[network.weights[:-count], last]), effects @ last - rest[self._settled]
 
     @cached_property
     def _settled(self) -> Mask:
@@ -257,7 +287,7 @@ class _Cascade:
         if slowest >= 1:
             return y - y.mean()
         v = self._inner(first)
-        knots = np.r_[[-_REACH] * 3, np.linspace(-_REACH, _REACH, _SPLINE - 2), [_REACH] * 3]
+        knots = np.r_[[-_REACH] * 3, np.linspace(-_REACH, _REACH, self.coefficients - 2), [_REACH] * 3]
         # Squeezed, so that rare large values stay inside the spline.
         at = _REACH * np.tanh((v - v.mean()) / (_REACH * v.std() + np.finfo(float).tiny))
         splines = np.column_stack([BSpline.design_matrix(at, knots, 3).toarray(), v])
