@@ -70,6 +70,17 @@ def test_fit_writes_models_results_and_a_report(run):
     assert lag["scores"]["test"]["y"]["rmse"] ** 2 == pytest.approx(pooled)
 
 
+def test_a_transfer_function_with_known_noise_says_how_it_was_fitted(run):
+    model = 'structure = "transfer_function"\ninputs = ["u"]\noutputs = ["y"]\nfit = { sigma = 1e-3 }'
+    Path("s.toml").write_text(SCENARIO.replace(LAG, f"\n{model}").replace("y = 0", "x = 0"))
+    run("fit s.toml --no-report")
+    lag = results()["models"]["lag"]
+    assert (lag["criterion"], lag["decay"], lag["settings"]["sigma"]) == ("shooting", None, 1e-3)
+    assert lag["noise"]["y"]["value"] == pytest.approx(1e-3, rel=0.1)
+    assert "output error was chosen" in lag["why"]
+    assert lag["linear"]["poles"][0]["time_constant"]["value"] == pytest.approx(0.5, rel=0.01)
+
+
 def test_files_of_an_earlier_run_are_kept_and_named(run):
     Path("out/s").mkdir(parents=True)
     for name in ("old.physid", "report.html"):

@@ -68,6 +68,8 @@ def test_the_page_says_what_won_what_failed_and_what_to_doubt(page):
     assert "The fit cannot start" in page.text
     assert "takes the net f outside the range" in page.text
     assert "30 of x" in page.text
+    assert "by the criterion shooting" in page.text and "was chosen, because" in page.text
+    assert "weight decay" in page.text
     assert {"What the net f learned", "Validation data", "Test data"} <= page.images.keys()
     assert any(r"\dot{x}" in description for description in page.images)
 
