@@ -119,7 +119,9 @@ class _Trials:
 
             correlations = [found.with_inputs.get(name) for found in self._tests.values()]
             peaks = [float(np.abs(each.values).argmax()) for each in correlations if each and each.significant]
-            samples = _least(lambda n: refit(n).cost, peaks, _LONGEST_DELAY * len(longest), self._system.discrete)
+            samples = _least(
+                lambda n: self._left(refit(n)), peaks, _LONGEST_DELAY * len(longest), self._system.discrete
+            )
             if samples and self._explains_much(best := refit(samples)):
                 yield self._trial("delay", samples * longest.dt, name, best)
 
@@ -151,8 +153,12 @@ class _Trials:
         params = {name: param.value for name, param in refit.dynamics.params.items() if not param.fixed}
         return Trial(Alternative(kind, value, self._share(refit), u, params=params), refit.errors)
 
+    def _left(self, refit: Refit) -> float:
+        """The share of the squared errors that is left. Near its least it is a parabola, where the cost has a cusp."""
+        return float(np.exp((refit.cost - self._base.cost) / self._plain.seen.sum()))
+
     def _share(self, refit: Refit) -> float:
-        return 1 - math.exp(min((refit.cost - self._base.cost) / self._plain.seen.sum(), 0))
+        return 1 - min(self._left(refit), 1)
 
     def _explains_much(self, refit: Refit) -> bool:
         """Under coloured noise a large share can be luck, so the gain is judged by a likelihood that allows for it."""

@@ -13,7 +13,7 @@ def best(result):
     return result.alternatives[0]
 
 
-@pytest.mark.parametrize("samples", [1, 3])
+@pytest.mark.parametrize("samples", [1, 2, 3])
 def test_a_delay(samples):
     data = experiment(samples=600, level=0.01)
     early = np.append(data["u"][samples:], np.zeros(samples))
