@@ -45,10 +45,10 @@ class Weighting:
         """σ from the residuals' `sizes` over `count` samples. With `ratios`, it is a common factor over those."""
         ratios = self.ratios if ratios is None else ratios
         if ratios is not None:
-            common = np.sqrt(count @ (ratios * sizes) ** 2 / max(count @ (ratios > 0), 1))
+            common = np.sqrt(count @ (ratios * sizes) ** 2 / max(int(count @ (ratios > 0)), 1))
             return np.maximum(common, ROUNDING * (ratios * self.spread).max()) / ratios
         relative = sizes / self.spread
-        pooled = np.sqrt(count @ relative**2 / max(count.sum(), 1))
+        pooled = np.sqrt(count @ relative**2 / max(int(count.sum()), 1))
         floor = np.where(count < _FEWEST_SAMPLES, pooled, _LEAST_SHARE * relative.max())
         estimated = np.maximum(relative, np.maximum(floor, ROUNDING)) * self.spread
         return np.where(np.isnan(self.known), estimated, self.known)

@@ -161,7 +161,7 @@ def _explained(target: Array, base: Array, more: Array) -> tuple[float, float]:
         return 0.0, 1.0
     target = target - target.mean()
     # The triangular factor has the same inner products as the columns, in far fewer rows.
-    small = np.linalg.qr(np.column_stack([base, more, target]), mode="r")
+    small = np.asarray(np.linalg.qr(np.column_stack([base, more, target]), mode="r"))
     (before, known), (after, rank) = (_residual(small[:, -1], small[:, :stop]) for stop in (base.shape[1], -1))
     if rank <= known or before <= _FORESEEN * (target @ target) or not np.ptp(target):
         return 0.0, 1.0

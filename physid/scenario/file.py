@@ -131,7 +131,7 @@ def _known_state(record: Record, models: list[Model], all_built: bool) -> Any:
             given_state(model.dynamics, record.x0)
         return record.x0
     states = [state for model in models for state in model.states]
-    given = {}
+    given: dict[str, Any] = {}
     for name, value in record.x0.items():
         owners = [model for model in models if name.rstrip("'") in model.dynamics.system.vectors]
         given |= given_state(owners[0].dynamics, {name: value}) if owners else {name: value}

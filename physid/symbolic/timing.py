@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from physid.symbolic.graph import Graph, Node, Program
-from physid.symbolic.switches import SIGN, firing_sides, key_of
+from physid.symbolic.switches import SIGN, Key, firing_sides, key_of
 from physid.symbolic.system import System
 
 # The operations whose result jumps as their arguments pass some value.
@@ -30,7 +30,7 @@ def timers(system: System) -> list[Timer]:
     graph = Graph()
     for program in (system.rates, system.observations):
         graph.include(program)
-    sides = {}
+    sides: dict[Key, int] = {}
     for event in system.events:
         (condition,) = graph.include(event.condition)
         sides |= firing_sides(graph, graph.nodes[condition].args[0])

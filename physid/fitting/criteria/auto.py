@@ -90,7 +90,7 @@ def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, loop: F
     if not loop.found and (plain is None or error_of(part, plain) < POOR / 2):
         return None
     if problem.out_of_iterations:
-        return plain and Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(_NO_ITERATIONS))
+        return Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(_NO_ITERATIONS)) if plain else None
     start, found = innovations.most_likely(problem, dynamics, plain and with_all_states(part, plain))
     if not (loop.found or whiteness.is_white(found.standardised)):
         return None
