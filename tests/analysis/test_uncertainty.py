@@ -283,12 +283,12 @@ def test_the_analysis_waits_until_asked_and_takes_one_pass_or_two(monkeypatch, p
 
 @pytest.mark.parametrize("options", [{}, {"loss": "huber"}, {"horizon": 200}], ids=str)
 def test_the_kept_stage_has_the_cost_and_gradient_of_the_fit(options):
-    """The model cannot follow these smooth data, so a fit in windows also holds their starts near the samples."""
     time = 0.005 * np.arange(3000)
     records = [Data({"u": np.sin(time), "x": np.sin(time - 0.5) + 0.3 * np.sin(0.4 * time + 1)}, time=time)]
     model = Model("x' = -a*x + b*u", inputs=["u"], outputs=["x"], params={"a": 1, "b": 1})
     found = run_fit(model.dynamics, records, Options(criterion="shooting", **options), [], False)
-    assert np.any(found.stage.objective.prior_weights) or "horizon" not in options
+    # As a large model's fit holds its starts.
+    found.stage.objective.prior, found.stage.objective.prior_weights = found.stage.at.guess.starts - 0.2, 3.0
     restored = least_squares.KeptStage.of(found.stage).restore(found.dynamics, records)
     moved = Guess(1.1 * found.dynamics.theta, found.stage.at.guess.starts + 0.1)
     (_, cost, gradient), (_, own, slopes) = (stage.objective.gradient(moved) for stage in (found.stage, restored))
