@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from seeds import SEEDS
 
 import physid
 from physid import Data, Model
@@ -49,7 +50,7 @@ def swing(seed):
     return experiment(CARTPOLE["truth"](), 8000, 0.01, {"p": 0.02, "a": 0.01}, seed, std=1.5, bandwidth=5)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_cartpole_parameters_and_velocities_from_positions(seed):
     data, true = swing(seed)
     result = physid.fit(CARTPOLE["physics"](), data, seed=seed)
@@ -57,7 +58,7 @@ def test_cartpole_parameters_and_velocities_from_positions(seed):
     assert min(r2(result.states[name], true[name]) for name in ("p'", "a'")) >= 0.999
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_cartpole_chains_with_a_net(seed):
     fresh, true = swing(seed + 100)
     run = physid.fit(CARTPOLE["chains"](), swing(seed)[0], seed=seed).model.simulate(fresh, HANGING)

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from seeds import SEEDS
 
 import physid
 from physid import structures
 from physid.scenario.file import load_scenario
 
 MODELS = Path(__file__).parents[2] / "models"
-SEEDS = range(5)
 pytestmark = pytest.mark.filterwarnings("ignore::physid.PhysidWarning")
 
 
