@@ -38,7 +38,7 @@ QUICK = ["tanks:physics", "tclab"]
 
 def row(name: str, label: str, scenario, seeds: int) -> str:
     candidate, record, errors, seconds, statuses = scenario.candidates[label], RECORDS[name], [], [], set()
-    for seed in range(seeds):
+    for seed in range(seeds if candidate.model.nets else 1):
         began = time.process_time()
         result = physid.fit(candidate.model, scenario.records["train"], **{**candidate.settings, "seed": seed})
         seconds.append((result.seconds, time.process_time() - began))
