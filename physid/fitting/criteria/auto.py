@@ -122,6 +122,8 @@ def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Pro
     is_for_parameters = free_parameters(dynamics).any() and is_dense(problem) and not plain.learns_nets
     if not is_for_parameters or is_slow(problem, plain) or problem.monitor.validate:
         return "it makes the best simulation"
+    if stable and plain.noise.redundancy < stopping.WHITE:
+        return "the loop is open, and its residuals have too slight a pattern to make any parameter surer"
     start = with_all_states(part, plain)
     if (explained := open_loop.explained(problem, start)) is None:
         return "it makes the best simulation, the loop is open, and random disturbances do not explain its residuals"
