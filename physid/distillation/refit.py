@@ -26,6 +26,8 @@ from physid.symbolic.formulas import replace_net
 
 # A formula that makes a rate this many times faster than the net ever did has a pole among the data.
 _WILD = 10
+# A formula that diverges at first is seldom the right one, and gets only so many iterations.
+_RESCUE_STEPS = 50
 
 
 class Refit(NamedTuple):
@@ -68,11 +70,18 @@ class Refitter:
             return Refit(proposal._replace(values=values), result, self.residuals(result))
 
     def fit(self, start: Model, records: list[Data]) -> Result:
+        dynamics = self.base.model.dynamics
+        # A formula starts near the net's optimum, so one descent will do. A search would take its misfit for doubt.
+        criterion = "auto" if dynamics.horizon or dynamics.system.disturbances else "simulation"
+        settings: dict[str, Any] = {"criterion": criterion, "horizon": dynamics.horizon}
         # Only the recommended refit's `result.warnings` concern the user.
         with warnings.catch_warnings(action="ignore", category=PhysidWarning):
-            result = fit(
-                start, records, progress=False, **{"horizon": self.base.model.dynamics.horizon} | self.settings
-            )
+            try:
+                result = fit(start, records, progress=False, **settings | self.settings)
+            except FitError:
+                # Its free run diverges, and short windows may yet lead to one that does not.
+                settings |= {"criterion": "shooting", "iterations": _RESCUE_STEPS}
+                result = fit(start, records, progress=False, **settings | self.settings)
         if result.status == "interrupted":
             raise KeyboardInterrupt
         return result
