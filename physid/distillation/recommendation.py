@@ -29,7 +29,8 @@ _RIVALS = 3
 # What a term adds to a formula's complexity, in the choice, for not being plain and for breaking the net's symmetry.
 _SURCHARGE = 3
 # Held-out data is asked about so many plainer formulas, of those whose error is within this factor of the best's.
-_CHALLENGERS, _HOPELESS = 6, 10
+# A test on a few blocks has too little power to excuse a larger error.
+_CHALLENGERS, _HOPELESS = 6, 3
 
 
 class Recommender:

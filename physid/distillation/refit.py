@@ -28,6 +28,8 @@ from physid.symbolic.formulas import replace_net
 _WILD = 10
 # A formula that diverges at first is seldom the right one, and gets only so many iterations.
 _RESCUE_STEPS = 50
+# The likelihood's maximum lies within so many steps of a formula that imitates the net.
+_PREDICTION_STEPS = 25
 
 
 class Refit(NamedTuple):
@@ -48,6 +50,11 @@ class Refitter:
         """(N, ny) on the records that judge."""
         model, judges = self.base.model, self.validation or self.base.records
         return np.concatenate([record.output_matrix(model.outputs, beside=model.inputs) for record in judges])
+
+    @property
+    def _predicts(self) -> bool:
+        """Under feedback or disturbances a free run would bias the formulas, and misjudge them too."""
+        return self.settings.get("criterion", self.base.criterion) == "prediction"
 
     def start(self, proposal: Proposal, region: Region) -> Model:
         """The model with the formula in it. A ModelError says why it is not worth fitting."""
@@ -70,15 +77,19 @@ class Refitter:
             return Refit(proposal._replace(values=values), result, self.residuals(result))
 
     def fit(self, start: Model, records: list[Data]) -> Result:
-        dynamics = self.base.model.dynamics
         # A formula starts near the net's optimum, so one descent will do. A search would take its misfit for doubt.
-        criterion = "auto" if dynamics.horizon or dynamics.system.disturbances else "simulation"
-        settings: dict[str, Any] = {"criterion": criterion, "horizon": dynamics.horizon}
+        settings: dict[str, Any] = {"criterion": "simulation"}
+        if self._predicts:
+            settings = {"criterion": "prediction", "iterations": _PREDICTION_STEPS}
+        elif horizon := self.base.model.dynamics.horizon:
+            settings = {"horizon": horizon}
         # Only the recommended refit's `result.warnings` concern the user.
         with warnings.catch_warnings(action="ignore", category=PhysidWarning):
             try:
                 result = fit(start, records, progress=False, **settings | self.settings)
             except FitError:
+                if settings.get("criterion") != "simulation":
+                    raise
                 # Its free run diverges, and short windows may yet lead to one that does not.
                 settings |= {"criterion": "shooting", "iterations": _RESCUE_STEPS}
                 result = fit(start, records, progress=False, **settings | self.settings)
@@ -87,9 +98,13 @@ class Refitter:
         return result
 
     def residuals(self, result: Result) -> Array:
-        """Of a free run, or of predictions over the net's horizon, since fits on different windows do not compare."""
+        """Of a free run, of a filter's predictions, or of those over the net's horizon, since fits on different
+        windows do not compare."""
         dynamics, horizon = result.model.dynamics, self.base.model.dynamics.horizon
-        if self.validation or horizon:
+        if self._predicts:
+            runs = [result.model.predict(one).data for one in self.validation or result.records]
+            outputs = [run.output_matrix(dynamics.system.outputs) for run in runs]
+        elif self.validation or horizon:
             outputs = [scored_outputs(dynamics, one, None, None, horizon) for one in self.validation or result.records]
         else:
             outputs = [run.output_matrix(dynamics.system.outputs) for run in result.simulations]

@@ -24,11 +24,15 @@ LEVELS = {"dt": 0.2, "x0": 1, "mean": 1, "std": 0.35, "bandwidth": 0.1}
 NUMBER = r"(?<![\w^])(?<!\[k-)\d+\.?\d*(?:e[-+]?\d+)?"
 
 
-def assert_found(found, law, within=0.05):
+def assert_law(found, law, within):
     """The same terms with the same signs, and nearly the same numbers."""
     assert re.sub(NUMBER, "#", found.formula) == re.sub(NUMBER, "#", law)
     numbers, expected = ([float(number) for number in re.findall(NUMBER, text)] for text in (found.formula, law))
     assert numbers == pytest.approx(expected, rel=within)
+
+
+def assert_found(found, law, within=0.05):
+    assert_law(found, law, within)
     assert not any("misses something" in warning for warning in found.warnings)
 
 
@@ -221,4 +225,21 @@ def test_the_friction_of_the_emps_axis_is_viscous_and_coulomb(public_data):
     model = physid.Model(
         "M*q'' = F - f(q')", inputs=["F"], outputs=["q"], params={"M": 50}, nets={"f": {"hidden": [4]}}
     )
-    assert_found(physid.distill(physid.fit(model, data)), "-3.16 + 203.5 * q' + 20.39 * sign(q')", within=0.15)
+    found = physid.distill(physid.fit(model, data))
+    assert_law(found, "-3.16 + 203.5 * q' + 20.39 * sign(q')", within=0.15)
+    # The real friction differs with the direction, and the net follows that.
+    assert found.best.error < 1.5 * found.net_error
+
+
+def test_a_pushed_plant_is_refitted_by_prediction():
+    rng = np.random.default_rng(0)
+    u, x = np.repeat(2 * rng.normal(size=60), 10), [0.0]
+    for held in u[:-1]:
+        x.append(x[-1] + 0.1 * (held - x[-1] ** 3) + 0.03 * rng.normal())
+    data = physid.Data({"u": u, "x": x + 0.01 * rng.normal(size=600)}, dt=1)
+    keys = {"inputs": ["u"], "outputs": ["x"], "disturbances": ["d"], "nets": {"f": {"hidden": [4]}}}
+    found = physid.distill(
+        physid.fit(physid.Model("x[k+1] = x + 0.1*(u - f(x)) + d", **keys), data), terms=["x", "x^3"]
+    )
+    assert found.result.criterion == "prediction"
+    assert_found(found, "1 * x^3")
