@@ -77,7 +77,7 @@ def row_of_masses() -> list[list[str]]:
 
 def algorithm_1() -> list[list[str]]:
     model, rows = physid.structures.fully_observed(["u"], ["v", "i"], hidden=[64], activation="relu"), []
-    for engine, steps in (("compiled", 1000), ("torch", 100)):
+    for engine, steps in (("compiled", 1000), ("torch", 200)):
         settings = {"criterion": "multistep", "horizon": 64, "batch": 62, "iterations": steps, "engine": engine}
         first, *_, last = physid.fit(model, rlc_record(4000), **settings).history
         step = (last.seconds - first.seconds) / (last.iteration - first.iteration)
