@@ -103,7 +103,10 @@ class Dynamics:
         return replace(self, units={name: unit for name, unit in units.items() if unit})
 
     def with_theta(self, theta: Array) -> Dynamics:
-        params = {name: replace(param, value=float(theta[i])) for i, (name, param) in enumerate(self.params.items())}
+        params = {
+            name: param if value == param.value else replace(param, value=float(value))
+            for (name, param), value in zip(self.params.items(), theta[: len(self.params)], strict=True)
+        }
         networks = {
             name: replace(self.networks[name], weights=theta[at].copy()) for name, at in self.weight_slices.items()
         }

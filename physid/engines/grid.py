@@ -99,7 +99,9 @@ class Grid:
     def points(self, states: Array, rows: Indices | slice = slice(None)) -> Points:
         """The states (n, nx) at these rows, with the inputs there and before."""
         points = RecordedPoints(states, self.u[rows], self.time[rows])
-        return points.at(np.arange(len(self))[rows], partial(getattr, self, "past"))
+        return points.at(
+            np.arange(len(self))[rows] if isinstance(rows, slice) else rows, partial(getattr, self, "past")
+        )
 
 
 def _check_derivatives(system: System, record: Data, holds: Sequence[str]) -> None:

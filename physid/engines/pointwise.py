@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from physid.arrays import Array, Indices
 from physid.engines.dynamics import Dynamics
 from physid.engines.points import Points
 from physid.errors import ModelError
-from physid.symbolic.derivatives import Sum, Variable, linearise
+from physid.symbolic.derivatives import Linearisation, Sum, Variable, linearise
 from physid.symbolic.graph import UNARY, Program
 
 
@@ -106,16 +107,21 @@ def net_arguments(dynamics: Dynamics, points: Points) -> dict[str, Array]:
     return {name: np.concatenate(seen[name]) for name in system.nets}
 
 
+@lru_cache(maxsize=256)
+def _linearised(program: Program) -> Linearisation:
+    return linearise(program, ("state", "input", "param"))
+
+
 def jacobians(dynamics: Dynamics, program: Program, points: Points, params: Array | None = None) -> Jacobians:
     params = dynamics.theta if params is None else params
-    linear = linearise(program, ("state", "input", "param"))
+    linear = _linearised(program)
     values = run_program(
         linear.program, points, params, lambda name, args: (*dynamics.networks[name].with_slopes(args), name)
     )
     system, rows = dynamics.system, len(points.time)
     sizes = {"state": len(system.states), "input": len(system.inputs), "param": len(system.params)}
     sizes |= {f"net {name}": signature.outputs for name, signature in system.nets.items()}
-    starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
+    starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
     width = sum(sizes.values())
     tangents: dict[Variable | None, Array] = {None: np.zeros((1, width))}
 
@@ -128,11 +134,14 @@ def jacobians(dynamics: Dynamics, program: Program, points: Points, params: Arra
 
     for index, step in enumerate(linear.steps):
         if isinstance(step, Sum):
-            factors = np.nan_to_num(as_columns([values[at] for _, at in step.terms], rows), posinf=0, neginf=0)
-            tangents["sum", index] = sum(
-                (factors[:, [term]] * tangent(variable) for term, (variable, _) in enumerate(step.terms)),
-                tangents[None],
-            )
+            factors = as_columns([values[at] for _, at in step.terms], rows)
+            factors[~np.isfinite(factors)] = 0
+            tangents["sum", index] = total = np.zeros((rows, width))
+            for factor, (variable, _) in zip(factors.T, step.terms, strict=True):
+                if variable[0] in starts:
+                    total[:, starts[variable[0]] + variable[1]] += factor
+                else:
+                    total += factor[:, None] * tangent(variable)
         else:
             _, slopes, name = values[step.position]
             slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
@@ -142,6 +151,6 @@ def jacobians(dynamics: Dynamics, program: Program, points: Points, params: Arra
     table = np.zeros((rows, len(linear.results), width))
     for row, variable in enumerate(linear.results):
         table[:, row] = tangent(variable)
-    states, inputs, of_params, *nets = np.split(table, list(starts.values())[1:], axis=2)
+    states, inputs, of_params, *nets = (table[:, :, start : start + sizes[kind]] for kind, start in starts.items())
     results = as_columns(values[: len(linear.results)], rows)
     return Jacobians(results, states, inputs, of_params, dict(zip(system.nets, nets, strict=True)))

@@ -43,25 +43,25 @@ def declared_starts(dynamics: Dynamics, theta: Array, points: Points, slopes: bo
     system = dynamics.system
     if system.steady:
         return _with_equilibria(dynamics, theta, points)
-    values = points.states.copy()
+    values, declared = points.states.copy(), list(map(system.states.index, system.initial))
     count, nx = values.shape
-    of_theta, of_states = np.zeros((count, nx, len(theta) * slopes)), np.tile(np.eye(nx, nx * slopes), (count, 1, 1))
-    for i, program in _in_order(system):
-        at = points._replace(states=values)
-        if slopes and any(node.op in ("param", "param_at", "state") for node in program.nodes):
-            found = jacobians(dynamics, program, at, theta)
-            of_theta[:, i], of_states[:, i] = (found.states @ of_theta)[:, 0], (found.states @ of_states)[:, 0]
-            of_theta[:, i, : len(system.params)] += found.params[:, 0]
-            values[:, i] = found.values[:, 0]
-        else:
-            values[:, i], of_states[:, i] = evaluate(dynamics, program, at, theta)[:, 0], 0
+    if not slopes:
+        values[:, declared] = evaluate(dynamics, system.starts, points, theta)
+        return Starts(values, np.empty((count, nx, 0)), np.empty((count, nx, 0)))
+    found = jacobians(dynamics, system.starts, points, theta)
+    of_theta, of_states = np.zeros((count, nx, len(theta))), np.tile(np.eye(nx), (count, 1, 1))
+    values[:, declared], of_states[:, declared] = found.values, found.states
+    of_theta[:, declared, : len(system.params)] = found.params
     return Starts(values, of_theta, of_states)
 
 
+def has_constant_starts(system: System) -> bool:
+    """Whether no declared start depends on θ or on a free state."""
+    return not any(node.op in ("param", "param_at", "state", "steady") for node in system.starts.nodes)
+
+
 def _in_order(system: System) -> tuple[tuple[int, Program], ...]:
-    """Those that read no state go first, so that a caller may add a given start at the end of `initial`."""
-    found = [(system.states.index(name), program) for name, program in system.initial.items()]
-    return tuple(sorted(found, key=lambda item: bool(item[1].uses("state"))))
+    return tuple((system.states.index(name), program) for name, program in system.initial_in_order)
 
 
 def follows_free_states(system: System, name: str) -> bool:

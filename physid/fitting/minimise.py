@@ -132,6 +132,7 @@ class _Descent:
         self._objective.movable = proposal.movable
         self._noise, self._decay, self._damping = proposal.noise, proposal.decay, proposal.damping
         self._objective.centre, self._prior_precision = parameter_priors(proposal.dynamics)
+        self._horizon, self._effort = proposal.run.horizon, _effort(self._objective)
         self._iterations, self._first_check = 0, len(problem.monitor.history)
 
     def run(self, most: int) -> Proposal:
@@ -163,16 +164,16 @@ class _Descent:
         ratio = weighting.signal_to_noise(noise) / weighting.signal_to_noise(before)
         objective.gap_weights = objective.gap_weights * ratio
         # The cost counts each independent residual `redundancy` times, and windows with free starts are independent.
-        redundancy = min(noise.redundancy, objective.windows.count.max())
+        redundancy = min(noise.redundancy, self._horizon)
         objective.decay = self._decay.precisions * redundancy + self._prior_precision
 
     def _record(self, at: Evaluation, iterations: int) -> bool:
         """Note the iterations that led to `at`. True if the validation error has stopped falling."""
         problem, objective, monitor = self._problem, self._objective, self._problem.monitor
         self._at, self._iterations = at, self._iterations + iterations
-        error, horizon = problem.weighting.error(at.residuals, objective.seen), int(objective.windows.count.max())
-        monitor.effort += iterations * _effort(objective)
-        monitor.record(self._proposal.dynamics, at.guess.theta, horizon, error, iterations)
+        error = problem.weighting.error(at.residuals, objective.seen)
+        monitor.effort += iterations * self._effort
+        monitor.record(self._proposal.dynamics, at.guess.theta, self._horizon, error, iterations)
         return self._final and monitor.lost_patience(self._first_check, problem.options.patience or stopping.PATIENCE)
 
     def _first_order(self, method: Callable[..., tuple[Evaluation, bool]], most: int) -> Status:
@@ -203,7 +204,7 @@ class _Descent:
             if progress.is_over(step, self._noise, problem.monitor.history[-1].error):
                 return "converged"
             if self._rival < math.inf and progress.is_hopeless(
-                problem.weighting.deviance(objective, step.at), self._rival
+                problem.weighting.deviance(objective, step.at, self._noise), self._rival
             ):
                 return "max_iterations"
             if self._steps_are_stale(stepped_for):
@@ -229,23 +230,23 @@ class _Descent:
 
     def _steps_are_stale(self, theta: Array) -> bool:
         dynamics = self._proposal.dynamics
+        if not is_adaptive(dynamics):
+            return False
         before, now = (np.abs(values[: len(dynamics.params)]) for values in (theta, self._at.guess.theta))
-        return is_adaptive(dynamics) and bool(
-            (np.maximum(now, before) > _STEPS_HOLD_FOR * np.minimum(now, before)).any()
-        )
+        return bool((np.maximum(now, before) > _STEPS_HOLD_FOR * np.minimum(now, before)).any())
 
     def _restep(self) -> bool:
         """Choose the substeps anew. False if they stay, because they are the same or the new ones diverge."""
         objective, before = self._objective, self._objective.engine
         engine = engine_for(self._problem, self._current(), objective.windows, self._at.guess.starts)
-        self._problem.monitor.effort += _effort(objective)
+        self._problem.monitor.effort += self._effort
         if engine.solver == before.solver and np.array_equal(engine.substeps, before.substeps):
             return False
         objective.engine = engine
         if math.isinf(objective.cost(at := objective.evaluate(self._at.guess))):
             objective.engine = before
             return False
-        self._at = at
+        self._at, self._effort = at, _effort(objective)
         self._reweigh()
         return True
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -39,7 +40,8 @@ class Weighting:
     shape: Array | None = None  # (N, ny) of mean square 1, if the noise differs from sample to sample
 
     def signal_to_noise(self, noise: Noise) -> float:
-        return float(np.exp(np.mean(np.log(self.spread / noise.sigma)[np.isfinite(noise.sigma)])))
+        logs = [math.log(ratio) for ratio in (self.spread / noise.sigma).tolist() if ratio]
+        return math.exp(sum(logs) / len(logs)) if logs else math.nan
 
     def sigma_for(self, sizes: Array, count: Array, ratios: Array | None = None) -> Array:
         """σ from the residuals' `sizes` over `count` samples. With `ratios`, it is a common factor over those."""
@@ -59,8 +61,8 @@ class Weighting:
             sizes = np.sqrt(np.einsum("nj,nj->j", residuals, residuals) / np.maximum(objective.count, 1))
         else:
             sizes = np.array([_robust_size(r[seen]) for r, seen in zip(residuals.T, objective.seen.T, strict=True)])
-        redundancy = 1 / float(np.mean(1 / redundancies(residuals, objective.seen)[objective.count > 0]))
-        return Noise(self.sigma_for(sizes, objective.count, ratios), redundancy)
+        worth = 1 / redundancies(residuals, objective.seen)[objective.count > 0]
+        return Noise(self.sigma_for(sizes, objective.count, ratios), float(len(worth) / worth.sum()))
 
     def levelled(self, objective: Objective, at: Evaluation) -> Array:
         """The residuals (n, ny), scaled so that all of an output have the same noise."""
@@ -80,19 +82,21 @@ class Weighting:
             weights *= np.sqrt(Loss(self.loss).weight(weights * at.residuals))
         return weights
 
-    def deviance(self, objective: Objective, at: Evaluation) -> float:
-        """−2 log likelihood of independent residuals with their own σ, up to a constant. Infinite if they diverge."""
+    def deviance(self, objective: Objective, at: Evaluation, noise: Noise | None = None) -> float:
+        """−2 log likelihood of independent residuals with their own σ, up to a constant. Infinite if they diverge.
+        `noise` is `noise_of` them, if that is at hand."""
         if not np.isfinite(np.vdot(at.residuals, at.residuals)):
             return np.inf
-        sigma = self.noise_of(objective, at).sigma
+        sigma = (noise or self.noise_of(objective, at)).sigma
         losses, counted = Loss(self.loss).value(self.levelled(objective, at) / sigma), np.isfinite(sigma)
         return float(2 * objective.count[counted] @ np.log(sigma / self.spread)[counted] + losses.sum())
 
     def error(self, residuals: Array, seen: Mask) -> float:
         """The root mean square of residuals (n, ny), relative to the outputs' spread, of the outputs that count."""
-        counted = np.ones(len(self.spread), bool) if self.ratios is None else self.ratios > 0
         squares = np.einsum("nj,nj->j", residuals, residuals) / self.spread**2
-        return float(np.sqrt(squares[counted].sum() / max(np.count_nonzero(seen, axis=0)[counted].sum(), 1)))
+        if self.ratios is not None and not self.ratios.all():
+            squares, seen = squares[self.ratios > 0], seen[:, self.ratios > 0]
+        return math.sqrt(squares.sum() / max(np.count_nonzero(seen), 1))
 
     def unexplained(self, residuals: Array, seen: Mask) -> float:
         """As `error`, but an output counts as much as the user's weights make it."""
@@ -113,8 +117,8 @@ def redundancies(residuals: Array, seen: Mask) -> Array:
     """(1 + ρ) / (1 − ρ) for the lag-one correlation ρ of each output's residuals (n, ny), from 1 to their number."""
     factors = []
     for column, present in zip(residuals.T, seen.T, strict=True):
-        r = column if present.all() else column[present]
-        rho = min(max(r[1:] @ r[:-1] / max(r @ r, 1e-300), 0), 1)
+        r = column[present]
+        rho = min(max(float(r[1:].dot(r[:-1])) / max(float(r.dot(r)), 1e-300), 0), 1)
         factors.append(min((1 - rho) / (1 + rho) + 1 / max(len(r), 1), 1))
     return 1 / np.array(factors)
 

@@ -6,10 +6,11 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dtrtri
 
 from physid.arrays import Array, Indices, Mask
 from physid.engines.dynamics import Dynamics
+from physid.solvers.marquardt import cholesky
 from physid.solvers.objective import Objective
 
 # Where the evidence starts: weights of about 3, which hardly holds back a net of unit scale.
@@ -62,10 +63,9 @@ class Decay:
             return self
         movable = objective.movable
         # The slight ridge stands in for the decay that parameters lack, if they are not identifiable.
-        factor, failed = dpotrf(hessian + np.diag(objective.decay[movable] + 1e-10 * np.diag(hessian) + 1e-300), 1)
-        if failed:
+        if (factor := cholesky(hessian, objective.decay[movable] + 1e-10 * hessian.diagonal() + 1e-300)) is None:
             return self
-        inverse, determined = dtrtri(factor, lower=1)[0], np.zeros(len(theta))
+        inverse, determined = dtrtri(factor, lower=1, overwrite_c=1)[0], np.zeros(len(theta))
         determined[movable] = 1 - objective.decay[movable] * np.einsum("ij,ij->j", inverse, inverse)
         gamma, squares = (np.bincount(self.groups + 1, values)[1:] for values in (determined, theta**2 * movable))
         wanted = (gamma + _HYPER_COUNT) / (squares + _HYPER_SQUARES)

@@ -113,7 +113,7 @@ class StateEstimate:
                 found = jacobians(self._dynamics, program, self._data.points(states))
                 error, slope = found.values[:, 0] - target, found.states[:, 0, i]
                 solved = np.abs(error) < _SOLVED * size
-                if solved.all():
+                if not (slope[~solved] != 0).any():
                     break
                 states[:, i] -= np.where(slope != 0, error / slope, 0)
             # Noise may put a few samples where the program never goes, as above a saturation.

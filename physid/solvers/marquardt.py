@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrs
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
 
 from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
@@ -18,6 +19,8 @@ _MOST_DAMPING = 1e10
 _MOST_BENDS = 3
 # In one step a parameter grows, or closes in on a bound or on zero, by at most this factor.
 _MOST_CHANGE = 10
+# For the lower and the upper wall of a box.
+_OUTWARDS = np.array([[-1], [1]])
 
 
 class Step(NamedTuple):
@@ -43,7 +46,8 @@ def marquardt(
     lineariser, limits = lineariser_for(objective), Limits(objective.engine.dynamics, objective.movable, at.guess.theta)
     while True:
         normal, jacobian = lineariser.normal(at, keep=bend)
-        if not np.isfinite(normal.gram).all():
+        # No entry of a product JᵀJ is larger than its diagonal.
+        if not np.isfinite(normal.gram.diagonal()).all():
             return
         cost, growth, local = objective.cost(at), 2.0, _LocalProblem(objective, at, normal, limits)
         while True:
@@ -77,29 +81,29 @@ class _LocalProblem:
         self._objective, self._at, self._normal = objective, at, normal
         self._theta, self._decay = at.guess.theta[objective.movable], objective.decay[objective.movable]
         self._pull = self._decay * (self._theta - objective.centre[objective.movable])
-        curvature = np.diag(normal.gram)[1:] + self._decay
+        curvature = normal.gram.diagonal()[1:] + self._decay
         self._metric, self.box = limits.metric(self._theta, curvature), limits.box(self._theta, curvature)
+        self._room = self.box[0] - self._theta, self.box[1] - self._theta
 
     def solve(self, damping: float) -> float | None:
         """Find the step, and return the gain that it should bring. None if the equations are singular."""
         self.reduced = reduced = self._normal.reduce(damping)
-        hessian, gradient = reduced.hessian + np.diag(self._decay), reduced.gradient + self._pull
-        self._added = damping * self._metric
-        found = boxed_step(hessian + np.diag(self._added), gradient, *(wall - self._theta for wall in self.box))
+        gradient, self._added = reduced.gradient + self._pull, damping * self._metric
+        found = boxed_step(reduced.hessian, self._decay + self._added, gradient, *self._room)
         if found is None:
             return None
         self._change, self._loose, self._factor = found
         solved = reduced.solved[:, 0]
         self._starts_change = reduced.starts_step(self._change, solved)
         of_starts = solved @ solved + reduced.damping @ self._starts_change**2
-        return float(of_starts - self._change @ (2 * gradient + hessian @ self._change))
+        bent = reduced.hessian @ self._change + self._decay * self._change
+        return float(of_starts - self._change @ (2 * gradient + bent))
 
     def try_step(self) -> tuple[Evaluation, float]:
         (low, high), (theta, starts) = self.box, self._at.guess
-        moved = np.clip(self._theta + self._change, low, high)
         # Rounding must not leave an entry just short of its wall.
-        for wall in self.box:
-            moved = np.where(self._change == wall - self._theta, wall, moved)
+        moved = np.where(self._change <= self._room[0], low, np.minimum(self._theta + self._change, high))
+        moved = np.where(self._change >= self._room[1], high, np.maximum(moved, low))
         theta = theta.copy()
         theta[self._objective.movable] = moved
         if len(self._starts_change):
@@ -112,71 +116,88 @@ class _LocalProblem:
         reduced = self.reduced
         of_starts = of_starts[: len(self._starts_change)] + reduced.damping * self._starts_change
         of_theta, solved = reduced.eliminate(of_theta + self._added * self._change, of_starts)
-        bend = np.zeros_like(self._change)
-        if self._loose.any():
-            bend[self._loose] = dpotrs(self._factor, -of_theta[self._loose], lower=1)[0]
+        bend = np.zeros(len(self._change))
+        if len(self._factor):
+            bend[self._loose] = _solved(self._factor, -of_theta[self._loose])
         self._change = self._change + bend
         self._starts_change = self._starts_change + reduced.starts_step(bend, solved)
         return self.try_step()
 
 
-def boxed_step(hessian: Array, gradient: Array, low: Array, high: Array) -> tuple[Array, Mask, Array] | None:
-    """Nearly the δ in [low, high] that minimises 2 gᵀδ + δᵀHδ: entries that leave the box stay on its wall.
+def cholesky(hessian: Array, diagonal: Array) -> Array | None:
+    """The lower factor of a symmetric matrix with more on its diagonal. None if that is not positive definite."""
+    matrix = hessian.copy()
+    matrix.ravel()[:: len(matrix) + 1] += diagonal
+    # Transposed, it is laid out as LAPACK wants, and is not copied again.
+    factor, failed = dpotrf(matrix.T, lower=1, overwrite_a=1)
+    return None if failed else factor
 
-    Also returns which entries are loose, and the Cholesky factor of their part of H.
-    """
-    change, factor = np.zeros(len(gradient)), np.empty((0, 0))
-    loose = ~(((low == 0) & (gradient > 0)) | ((high == 0) & (gradient < 0)))
-    while loose.any():
-        matrix = hessian if loose.all() else hessian[np.ix_(loose, loose)]
-        change[loose] = 0
-        factor, solution, failed = dposv(matrix, -(gradient + hessian @ change)[loose], lower=1)
-        if failed or not np.isfinite(solution).all():
+
+def _solved(factor: Array, right: Array) -> Array:
+    return dtrsv(factor, dtrsv(factor, right, lower=1), lower=1, trans=1)
+
+
+def boxed_step(
+    hessian: Array, added: Array, gradient: Array, low: Array, high: Array
+) -> tuple[Array, Mask, Array] | None:
+    """Nearly the δ in [low, high] that minimises 2 gᵀδ + δᵀ(H + diag(added))δ: entries that leave the box stay on its
+    wall. Also returns which entries are loose, and the Cholesky factor of their part of that matrix."""
+    change, pull = np.zeros(len(gradient)), gradient
+    loose = np.where(gradient > 0, low, np.where(gradient < 0, high, 1)) != 0
+    while len(places := loose.nonzero()[0]):
+        part = hessian if len(places) == len(loose) else hessian.take(places, axis=0).take(places, axis=1)
+        if (factor := cholesky(part, added[places])) is None:
             return None
-        change[loose] = solution
+        change[places] = _solved(factor, -pull[places])
+        if not np.isfinite(change).all():
+            return None
         outside = (change < low) | (change > high)
         if not outside.any():
-            break
-        change, loose = np.clip(change, low, high), loose & ~outside
-    return change, loose, factor
+            return change, loose, factor
+        loose = loose & ~outside
+        change = np.minimum(np.maximum(change, low), high) * ~loose
+        pull = gradient + hessian @ change
+    return change, loose, np.empty((0, 0))
 
 
 class Limits:
     """How far each movable entry of θ is trusted to move."""
 
     def __init__(self, dynamics: Dynamics, movable: Mask, theta: Array) -> None:
-        self._low, self._high = (bound[movable] for bound in dynamics.bounds)
-        self._physical = (np.arange(len(theta)) < len(dynamics.params))[movable]
-        self._size = np.abs(theta[movable]) * self._physical
+        self._bounds = np.array(dynamics.bounds)[:, movable]
+        # The parameters come first. Weights have no bounds, and no size that could limit their steps.
+        self._physical = slice(int(movable[: len(dynamics.params)].sum()))
+        self._size = np.abs(theta[movable][self._physical])
+        self._sized = np.flatnonzero(self._size)
         place = np.cumsum(movable) - 1
         self._nets = [place[at][movable[at]] for at in dynamics.weight_slices.values() if movable[at].any()]
-        self._pressed = np.zeros(len(self._low), bool)
+        self._pressed = np.zeros(self._bounds.shape[1], bool)
 
     def metric(self, theta: Array, curvature: Array) -> Array:
         """The diagonal that damping multiplies. A net's weights are already alike in scale, and share one value."""
-        metric = curvature.copy()
-        sized = self._size > 0
-        if sized.any():
-            size = np.maximum(np.abs(theta), 0.1 * self._size)[sized]
-            relative = curvature[sized] * size**2
-            metric[sized] = np.maximum(relative, 0.1 * relative.max()) / size**2
+        metric, sized = curvature.copy(), self._sized
+        if len(sized):
+            squares = np.maximum(np.abs(theta[sized]), 0.1 * self._size[sized]) ** 2
+            relative = curvature[sized] * squares
+            metric[sized] = np.maximum(relative, 0.1 * relative.max()) / squares
         for weights in self._nets:
-            metric[weights] = curvature[weights].mean()
+            metric[weights] = curvature[weights].sum() / len(weights)
         return np.where(metric > 0, metric, 1.0)
 
     def box(self, theta: Array, curvature: Array) -> tuple[Array, Array]:
         """Where this step may end. A bound or zero is approached by stages, since either may switch the model off."""
-        reach = np.where(self._size > 0, _MOST_CHANGE * np.maximum(np.abs(theta), self._size), np.inf)
-        walls = []
-        for bound, sign in ((self._low, -1), (self._high, 1)):
-            before_zero = self._physical & (sign * theta < 0) & (sign * bound > 0)
-            distance = np.where(before_zero, np.abs(theta), sign * (bound - theta))
-            negligible = distance**2 * np.maximum(curvature, 1e-300) < 10
-            staged = theta + sign * distance * (1 - 1 / _MOST_CHANGE)
-            wall = np.where(self._pressed & negligible, bound, staged)
-            walls.append(np.clip(wall, -reach, reach))
+        walls, own = self._bounds.copy(), self._physical
+        if len(self._size):
+            theta, bounds, size = theta[own], self._bounds[:, own], np.abs(theta[own])
+            reach = np.where(self._size > 0, _MOST_CHANGE * np.maximum(size, self._size), np.inf)
+            before_zero = (_OUTWARDS * theta < 0) & (_OUTWARDS * bounds > 0)
+            distance = np.where(before_zero, size, _OUTWARDS * (bounds - theta))
+            negligible = distance**2 * np.maximum(curvature[own], 1e-300) < 10
+            staged = theta + _OUTWARDS * distance * (1 - 1 / _MOST_CHANGE)
+            wall = np.where(self._pressed[own] & negligible, bounds, staged)
+            walls[:, own] = np.minimum(np.maximum(wall, -reach), reach)
         return walls[0], walls[1]
 
     def note(self, theta: Array, low: Array, high: Array) -> bool:
         self._pressed = (theta <= low) | (theta >= high)
-        return bool((self._pressed & (theta > self._low) & (theta < self._high)).any())
+        return bool((self._pressed & (theta > self._bounds[0]) & (theta < self._bounds[1])).any())

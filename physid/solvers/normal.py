@@ -17,9 +17,11 @@ from physid.engines.threads import in_threads
 from physid.solvers.measurements import split
 from physid.solvers.objective import Evaluation, Objective
 
-# Jacobian entries per batch: about what a core's cache holds.
-_BATCH_ENTRIES = 100_000
-_MOST_SHARES = 8
+# Jacobian entries per batch: about what a core's cache holds. A wide one is also so many times as high as it is wide,
+# or adding up the batches' products would take as long as forming them.
+_BATCH_ENTRIES, _LEAST_HEIGHT = 100_000, 3
+# A second thread pays from this many columns, summed over all evaluations of the rates.
+_WORK_FOR_THREADS, _MOST_SHARES = 250_000, 8
 _MOST_KEPT_ENTRIES = 2**24
 
 
@@ -62,6 +64,13 @@ class Normal:
             bands[:, column, : height - column] = self.blocks[:, column:, column]
         return bands.reshape(-1, height).T
 
+    @cached_property
+    def _starts_metric(self) -> Array:
+        """A start that little depends on is damped like its kind, or it would take wild steps."""
+        diagonal = self._bands[0].reshape(len(self.blocks), -1)
+        usual = diagonal.sum(axis=0) / len(diagonal)
+        return np.where(diagonal > 0, np.maximum(diagonal, 1e-6 * usual), 1.0).ravel()
+
     def determined_starts(self, precision: float) -> float:
         """How many combinations of the starts the data determine, beside a prior that gives each this precision."""
         curvatures = np.linalg.eigvalsh(self.blocks[:, : self.blocks.shape[2]])
@@ -71,12 +80,8 @@ class Normal:
         """The Schur complement, with the starts' diagonal raised by a factor 1 + damping."""
         if not len(self.blocks):
             return Reduced(self.gram[1:, 1:], self.gram[1:, 0], np.empty((1, 0)), self.border, np.empty(0))
-        diagonal = self._bands[0]
-        # A start that little depends on is damped like its kind, or it would take wild steps.
-        usual = np.tile(diagonal.reshape(len(self.blocks), -1).mean(axis=0), len(self.blocks))
-        size = np.where(diagonal > 0, np.maximum(diagonal, 1e-6 * usual), 1.0)
         for floor in (1e-13, 1e-9, 1e-5, 1.0):
-            bands, added = self._bands.copy(order="F"), max(damping, floor) * size
+            bands, added = self._bands.copy(order="F"), max(damping, floor) * self._starts_metric
             bands[0] += added
             factor, failed = dpbtrf(bands, lower=1, overwrite_ab=1)
             if not failed:
@@ -86,7 +91,8 @@ class Normal:
 
         solved = self.border.copy()
         substitute_forward(factor.T, solved)
-        gram = self.gram - solved.T @ solved
+        gram = solved.T @ solved
+        np.subtract(self.gram, gram, out=gram)
         return Reduced(gram[1:, 1:], gram[1:, 0], factor, solved, added)
 
 
@@ -120,11 +126,13 @@ class Lineariser:
         self.objective, engine = objective, objective.engine
         self._with_theta = bool(objective.movable.any())
         self._nx, self._width = objective.free.shape[1], engine.width(self._with_theta)
-        self._state = slice(1, 1 + self._nx)
+        self._state, self._identity = slice(1, 1 + self._nx), np.eye(self._nx)
         self.columns = np.append(0, 1 + self._nx + np.flatnonzero(objective.movable))
         rows, ny = objective.measured.shape
-        batch = max(_BATCH_ENTRIES // (ny * self._width), 128) if engine.threads else rows
-        shares = 1 if rows * self._width < 10_000 or not engine.threads else 2 if rows < 32 * batch else _MOST_SHARES
+        batch = max(_BATCH_ENTRIES // self._width, _LEAST_HEIGHT * self._width, 128 * ny) // ny
+        batch = batch if engine.threads else rows
+        work = rows * engine.substeps.mean() * len(engine.scheme.b) * self._width * max(self._nx // 2, 1)
+        shares = 1 if work < _WORK_FOR_THREADS or not engine.threads else 2 if rows < 32 * batch else _MOST_SHARES
         batch = min(batch, -(-rows // shares))
         self.pieces, self.owner = split(objective.windows, batch if engine.threads else 32)
         check_dense(len(objective.free), len(self.owner), self._nx, len(objective.movable) * self._with_theta)
@@ -132,16 +140,18 @@ class Lineariser:
         self._follows = np.flatnonzero(self.owner[1:] == self.owner[:-1]) + 1
         self._first = np.searchsorted(self.owner, np.arange(len(objective.free)))
         # Only the pieces that follow another, or open a record, have a start that depends on θ.
-        self._tied = np.union1d(self._follows, self._first[objective.opening])
+        opening = self._first[objective.opening]
+        self._tied = np.union1d(self._follows, opening) if objective.has_moving_starts else self._follows
+        self._has_gaps, self._has_free_starts = bool(objective.gap_weights.any()), bool(objective.free.any())
         # The split depends on the problem alone, so that the sums are the same on any number of cores.
         edges = np.searchsorted(self._packed + self.pieces.count / 2, np.linspace(0, rows, shares + 1))
-        self._shares = [self._batches(start, stop, batch) for start, stop in pairwise(edges)]
+        self._shares = [self._batches(start, stop, batch) for start, stop in pairwise(edges) if stop > start]
 
     def _batches(self, start: int, stop: int, rows: int) -> list[slice]:
         """Runs of pieces of equal length, of about `rows` rows each."""
         changes = start + 1 + np.flatnonzero(np.diff(self.pieces.count[start:stop]))
         batches = []
-        for first, last in pairwise([start, *changes, stop] if stop > start else []):
+        for first, last in pairwise([start, *changes, stop]):
             parts = max(round((last - first) * self.pieces.count[first] / rows), 1)
             edges = np.unique(np.linspace(first, last, parts + 1).astype(int))
             batches += [slice(a, b) for a, b in pairwise(edges)]
@@ -168,7 +178,7 @@ class Lineariser:
         """Each piece's start as a table in its window's start and θ, given each piece's end as a table in its own."""
         objective, state = self.objective, self._state
         origins = np.zeros(ends.shape)
-        origins[:, :, state] = np.eye(self._nx)
+        origins[:, :, state] = self._identity
         if (slopes := objective.declared_slopes(at.guess)) is not None:
             opening = self._first[objective.opening]
             origins[opening, :, state] = slopes.of_states
@@ -190,34 +200,38 @@ class Lineariser:
         """The equations at `at`. With `keep`, the residuals' tables are kept too, unless they are very large."""
         objective, state, tied = self.objective, self._state, self._tied
         heads, ends = np.zeros((2, len(self.owner), self._nx, self._width))
-        needs_heads = objective.free.any() or len(tied) > 0
+        needs_heads = self._has_free_starts or len(tied) > 0
         keep = keep and objective.seen.size * self._width <= _MOST_KEPT_ENTRIES
 
         def accumulate(batches: list[slice]) -> tuple[Array, list[Array]]:
-            gram, kept = np.zeros((self._width, self._width)), []
+            gram, kept = np.empty(0), []
             with np.errstate(all="ignore"):
                 for batch in batches:
                     tables, ends[batch] = self.rows(at, batch)
                     flat = tables.reshape(-1, self._width)
                     product = flat.T @ flat
-                    gram += product
                     if needs_heads:
                         heads[batch] = product[state] if len(tables) == 1 else tables[:, :, state].mT @ tables
+                    gram = np.add(gram, product, out=gram) if len(gram) else product
                     if keep:
                         kept.append(tables)
             return gram, kept
 
-        grams, kept = zip(*in_threads(accumulate, self._shares), strict=True)
-        gram, origins = np.sum(grams, axis=0), self._chain(at, ends)
-        chained, flat_origins = self._substitute(heads[tied], origins[tied]), origins[tied].reshape(-1, self._width)
-        gram += (
-            flat_origins.T @ chained.reshape(-1, self._width) + heads[tied].reshape(-1, self._width).T @ flat_origins
-        )
-        heads[tied] = origins[tied][:, :, state].mT @ chained
+        (gram, *other_grams), kept = zip(*in_threads(accumulate, self._shares), strict=True)
+        for other in other_grams:
+            gram += other
+        origins = self._chain(at, ends)
+        if len(tied):
+            own, their_origins = heads[tied], origins[tied]
+            chained = self._substitute(own, their_origins)
+            left, right = np.concatenate([[their_origins, chained], [own, their_origins]], axis=1)
+            gram += left.reshape(-1, self._width).T @ right.reshape(-1, self._width)
+            heads[tied] = their_origins[:, :, state].mT @ chained
         heads, gaps = self._by_window(heads), self._gaps(at, ends, origins)
-        flat_gaps = gaps.reshape(-1, self._width)
-        gram += flat_gaps.T @ flat_gaps
-        normal = Normal(gram[np.ix_(self.columns, self.columns)], *self._starts_equations(at, heads, gaps))
+        if len(flat_gaps := gaps.reshape(-1, self._width)):
+            gram += flat_gaps.T @ flat_gaps
+        gram = gram.take(self.columns, axis=0).take(self.columns, axis=1)
+        normal = Normal(gram, *self._starts_equations(at, heads, gaps))
         return normal, Jacobian(at, origins, gaps, kept if keep else ())
 
     def _by_window(self, of_pieces: Array) -> Array:
@@ -225,7 +239,7 @@ class Lineariser:
 
     def _gaps(self, at: Evaluation, ends: Array, origins: Array) -> Array:
         """The weighted gaps' tables (W, nx, width), without their dependence on the next start; or none."""
-        if not self.objective.gap_weights.any():
+        if not self._has_gaps:
             return ends[:0]
         ends[self._tied] = self._substitute(ends[self._tied], origins[self._tied])
         gaps = ends[np.append(self._first[1:], len(ends)) - 1] if len(self._follows) else ends
@@ -235,8 +249,8 @@ class Lineariser:
 
     def _starts_equations(self, at: Evaluation, heads: Array, gaps: Array) -> tuple[Array, Array]:
         """The `border` and `blocks`, from the residuals' share of the starts' rows (W, nx, width)."""
-        objective, state, free, identity = self.objective, self._state, self.objective.free, np.eye(self._nx)
-        if not free.any():
+        objective, state, free, identity = self.objective, self._state, self.objective.free, self._identity
+        if not self._has_free_starts:
             return np.empty((0, len(self.columns))), np.empty((0, 0, 0))
         below, diagonal = np.zeros((len(free), self._nx, self._nx)), np.square(objective.prior_weights) * free
         heads[:, :, 0] += diagonal * (at.guess.starts - objective.prior)
@@ -264,8 +278,7 @@ class Lineariser:
                 sums[batch] = residuals[self._rows_of(batch)].reshape(len(tables), 1, -1) @ tables
 
         def by_reverse_sweep(share: int) -> None:
-            if not (batches := self._shares[share]):
-                return
+            batches = self._shares[share]
             pieces, theta = slice(batches[0].start, batches[-1].stop), jacobian.at.guess.theta
             rows, starts = self._rows_of(pieces), jacobian.at.run.states[self._packed[pieces]]
             run, pullback = objective.engine.simulate_with_pullback(theta, self.pieces.part(pieces), starts)
@@ -274,7 +287,8 @@ class Lineariser:
             sums[pieces.start, 0, state.stop : state.stop + len(theta)], sums[pieces, 0, state] = pullback(bar)
 
         in_threads(from_tables if jacobian.tables else by_reverse_sweep, range(len(self._shares)))
-        sums[tied] = self._substitute(sums[tied], jacobian.origins[tied])
+        if len(tied):
+            sums[tied] = self._substitute(sums[tied], jacobian.origins[tied])
         of_windows = self._by_window(sums)
         of_starts, of_decay = objective.pulls(at.guess)
         if len(jacobian.gaps):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,12 +13,13 @@ import numpy as np
 from physid.arrays import Array, Indices, Mask
 from physid.engines.engine import Engine, Trajectory
 from physid.engines.grid import Windows
-from physid.engines.starts import Starts, declared_starts
-from physid.engines.threads import in_threads
+from physid.engines.points import Points
+from physid.engines.starts import Starts, declared_starts, has_constant_starts
+from physid.engines.threads import cores, in_threads
 from physid.solvers.measurements import Measurements
 
-# Below this many rows, waking a second thread costs more than it saves.
-_ROWS_FOR_THREADS = 2000
+# With fewer rows for each, waking a thread costs more than it saves.
+_ROWS_FOR_THREADS = 1500
 
 # From simulated and measured outputs (n, ny), a cost and its gradient with respect to the simulated ones.
 OutputLoss = Callable[[Array, Array], tuple[float, Array]]
@@ -60,7 +62,7 @@ class Objective:
         self.count = self.seen.sum(axis=0)
         self.weights = self.seen.astype(float)
         self.decay, self.centre = np.zeros((2, len(self.movable)))
-        self._filled = np.nan_to_num(self.measured)
+        self._filled, self._is_complete = np.nan_to_num(self.measured), bool(self.seen.all())
 
     @classmethod
     def over(cls, engine: Engine, data: Measurements, windows: Windows, movable: Mask) -> Objective:
@@ -82,8 +84,26 @@ class Objective:
         ends = self.windows.first + self.windows.count
         return np.append(ends[:-1] == self.windows.first[1:], False) & ~self.engine.grid.last[ends - 1]
 
+    @cached_property
+    def has_moving_starts(self) -> bool:
+        """Whether a declared start depends on the unknowns."""
+        return bool(len(self.opening)) and not has_constant_starts(self.engine.dynamics.system)
+
+    @cached_property
+    def _opening_points(self) -> Points:
+        unknown = np.full((len(self.opening), self.free.shape[1]), np.nan)
+        return self.engine.grid.points(unknown, self.windows.first[self.opening])
+
+    @cached_property
+    def _constant_starts(self) -> tuple[tuple[Indices, ...], Array]:
+        """Their places among the starts, and their values."""
+        dynamics = self.engine.dynamics
+        declared = [dynamics.system.states.index(name) for name in dynamics.system.initial]
+        values = declared_starts(dynamics, dynamics.theta, self._opening_points, slopes=False).values
+        return np.ix_(self.opening, declared), values[:, declared]
+
     def _declared(self, guess: Guess, slopes: bool) -> Starts:
-        points = self.engine.grid.points(guess.starts[self.opening], self.windows.first[self.opening])
+        points = self._opening_points._replace(states=guess.starts[self.opening])
         return declared_starts(self.engine.dynamics, guess.theta, points, slopes)
 
     def declare(self, guess: Guess) -> Guess:
@@ -91,18 +111,22 @@ class Objective:
         if not self.engine.dynamics.system.initial or not len(self.opening):
             return guess
         starts = guess.starts.copy()
-        starts[self.opening] = self._declared(guess, slopes=False).values
+        if self.has_moving_starts:
+            starts[self.opening] = self._declared(guess, slopes=False).values
+        else:
+            places, values = self._constant_starts
+            starts[places] = values
         return Guess(guess.theta, starts)
 
     def declared_slopes(self, guess: Guess) -> Starts | None:
-        """How the starts of the `opening` windows depend on θ and on their free entries. None if all are free."""
-        return self._declared(guess, slopes=True) if self.engine.dynamics.system.initial and len(self.opening) else None
+        """How the starts of the `opening` windows depend on θ and on their free entries. None if they do not."""
+        return self._declared(guess, slopes=True) if self.has_moving_starts else None
 
     def evaluate(self, guess: Guess) -> Evaluation:
         guess = self.declare(guess)
         count = len(guess.starts)
-        parts = min(count, len(self.measured) // _ROWS_FOR_THREADS + 1, 8) // 2 * 2
-        if parts and self.engine.threads:
+        parts = min(count, len(self.measured) // _ROWS_FOR_THREADS)
+        if parts > 1 and self.engine.threads and (parts := min(parts, cores())) > 1:
             shares = [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
             runs = in_threads(
                 lambda at: self.engine.simulate(guess.theta, self.windows.part(at), guess.starts[at]), shares
@@ -112,14 +136,17 @@ class Objective:
 
     def _compare(self, guess: Guess, run: Trajectory) -> Evaluation:
         targets = np.concatenate([guess.starts[1:], guess.starts[:1]]) if self.end_targets is None else self.end_targets
-        return Evaluation(guess, run, (run.outputs - self._filled) * self.seen, run.ends - targets)
+        residuals = run.outputs - self._filled
+        return Evaluation(guess, run, residuals if self._is_complete else residuals * self.seen, run.ends - targets)
 
     def cost(self, at: Evaluation) -> float:
         """Infinite if a window diverged."""
         theta, starts = at.guess
-        terms = (self.weights * at.residuals, self.gap_weights * at.gaps, self.prior_weights * (starts - self.prior))
-        cost = float(sum(np.vdot(term, term) for term in terms) + self.decay @ (theta - self.centre) ** 2)
-        return cost if np.isfinite(cost) else np.inf
+        cost = _squares(self.weights * at.residuals) + _squares(self.gap_weights * at.gaps)
+        cost += float(self.decay @ (theta - self.centre) ** 2)
+        if isinstance(self.prior_weights, np.ndarray) or self.prior_weights:
+            cost += _squares(self.prior_weights * (starts - self.prior))
+        return cost if math.isfinite(cost) else math.inf
 
     def pulls(self, guess: Guess) -> tuple[Array, Array]:
         """Half the gradient of the priors and the decay: for the starts (W, nx), and for θ."""
@@ -145,6 +172,10 @@ class Objective:
             starts_bar[1:] -= ends_bar[:-1]
         theta_bar += of_theta
         return at, cost, Guess(2 * theta_bar * self.movable, 2 * starts_bar * self.free)
+
+
+def _squares(values: Array) -> float:
+    return float(np.vdot(values, values))
 
 
 class Stage(NamedTuple):

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from physid.errors import ModelError
-from physid.symbolic.graph import Node, Program
+from physid.symbolic.graph import Graph, Node, Program
 
 if TYPE_CHECKING:
     from physid.symbolic.tables import Table
@@ -91,10 +91,28 @@ class System:
             table_arguments={name: change(program) for name, program in self.table_arguments.items()},
         )
 
-    @property
+    @cached_property
     def steady(self) -> tuple[str, ...]:
         """The states that start where their rate is zero."""
         return tuple(name for name, program in self.initial.items() if program.uses("steady"))
+
+    @cached_property
+    def starts(self) -> Program:
+        """Each start in `initial`, from the parameters, the inputs and the states that are left free."""
+        graph = Graph()
+        found: dict[str, int] = {}
+
+        def declared(_: Graph, node: Node) -> int | None:
+            return found.get(self.states[node.value]) if node.op == "state" else None
+
+        for name, program in self.initial_in_order:
+            (found[name],) = graph.include(program, declared)
+        return graph.program([found[name] for name in self.initial])
+
+    @property
+    def initial_in_order(self) -> list[tuple[str, Program]]:
+        """Those that read no state go first, so that a caller may add a given start at the end of `initial`."""
+        return sorted(self.initial.items(), key=lambda item: bool(item[1].uses("state")))
 
     @cached_property
     def input_derivatives(self) -> list[tuple[int, int]]:

@@ -68,6 +68,10 @@ class CompiledEngine(Engine):
         self._layout = Layout(len(system.states), len(system.inputs), len(system.params), theta, nets)
         self._programs = (self.scheme.rates(system), system.observations)
         self._loaded: dict[Kind, tuple[MachineCode, list[int], list[int]]] = {}
+        # Room is kept for each thread, since on a short record it takes longer to make than the run does.
+        self._calls: dict[tuple[int, Kind], tuple[loops.Functions, loops.Newton | None]] = {}
+        self._rooms: dict[tuple[int, Kind], Array] = {}
+        self._no_doubling = as_doubling(None, len(system.states))
         stages = len(self.scheme.b)
         self._table = (
             np.array([[*row, *[0] * (stages - len(row))] for row in self.scheme.a], dtype=float),
@@ -98,16 +102,22 @@ class CompiledEngine(Engine):
                 self._loaded[kind] = code, [code.address("rates"), code.address("observations")], work
 
     def _arguments(self, theta: Array, kind: Kind) -> tuple[loops.Functions, loops.Stepping, loops.Newton | None]:
+        if (key := (threading.get_ident(), kind)) not in self._calls:
+            self._calls[key] = self._new_call(kind)
+        functions, newton = self._calls[key]
+        functions.numbers[: self._layout.theta] = theta
+        return functions, self._stepping(), newton
+
+    def _new_call(self, kind: Kind) -> tuple[loops.Functions, loops.Newton | None]:
         self._load((kind, "state_tangent") if self.scheme.implicit else (kind,))
         _, addresses, work = self._loaded[kind]
-        numbers, point = np.concatenate([theta, self._scaling]), np.zeros(self._layout.inputs + 2)
+        numbers, point = np.append(np.zeros(self._layout.theta), self._scaling), np.zeros(self._layout.inputs + 2)
         functions = loops.Functions(addresses[0], addresses[1], numbers, point, np.zeros(work[0]), np.zeros(work[1]))
         if not self.scheme.implicit:
-            return functions, self._stepping(), None
-        nx = self._layout.states
+            return functions, None
+        nx, tangent = self._layout.states, self._loaded["state_tangent"][1][0]
         seed = self.seed(np.zeros((1, nx)), with_theta=False)[0]
-        newton = loops.Newton(self._loaded["state_tangent"][1][0], seed, seed.copy(), np.empty((nx, nx)), np.empty(nx))
-        return functions, self._stepping(), newton
+        return functions, loops.Newton(tangent, seed, seed.copy(), np.empty((nx, nx)), np.empty(nx))
 
     def _stepping(self) -> loops.Stepping:
         return loops.Stepping(*self._table, self.grid.time, self.grid.step, self.grid.inputs, self.substeps)
@@ -118,9 +128,10 @@ class CompiledEngine(Engine):
         nx, rows, width = self._layout.states, int(windows.count.sum()), self._layout.width(kind)
         states = np.empty((rows, nx)) if kind == "value" else _NOTHING
         outputs = np.empty((rows, len(self.dynamics.system.outputs) * width))
-        doubling = as_doubling(accuracy, nx)
-        room = aligned(2 + len(self.scheme.b), nx * width)
-        first, count = map(np.ascontiguousarray, windows)
+        doubling = self._no_doubling if accuracy is None else as_doubling(accuracy, nx)
+        if (key := (threading.get_ident(), kind)) not in self._rooms:
+            self._rooms[key] = aligned(2 + len(self.scheme.b), nx * width)
+        room, (first, count) = self._rooms[key], map(np.ascontiguousarray, windows)
         loops.forward(*self._arguments(theta, kind), doubling, first, count, carried, states, outputs, room, tape)
         return Trajectory(states, outputs, carried)
 

@@ -11,7 +11,7 @@ from llvmlite import ir
 from physid.arrays import Array
 from physid.engines.compile_clock import COMPILE_CLOCK
 from physid.engines.compiled import loops
-from physid.engines.compiled.engine import LOADING, CompiledEngine, aligned, as_doubling
+from physid.engines.compiled.engine import LOADING, CompiledEngine, aligned
 from physid.engines.compiled.large.elimination import pivot_order
 from physid.engines.compiled.large.interpreter import Interpreter
 from physid.engines.compiled.large.listing import as_listing
@@ -121,9 +121,7 @@ class LargeEngine(CompiledEngine, SweepingEngine):
             functions.rates_work[: seeds.size] = seeds.ravel()
             tangents, values = carried[:, : nx * LANES].reshape(count, nx, LANES), carried[:, nx * LANES :][:, :nx]
             tangents[:, :, own], values[:] = of_starts[:, :, block], starts
-            loops.forward(
-                functions, stepping, None, as_doubling(None, nx), *places, carried, _NOTHING, raw, room, _NOTHING
-            )
+            loops.forward(functions, stepping, None, self._no_doubling, *places, carried, _NOTHING, raw, room, _NOTHING)
             outputs[:, :, 1:][:, :, block] = raw[:, : ny * LANES].reshape(rows, ny, LANES)[:, :, own]
             ends[:, :, 1:][:, :, block] = tangents[:, :, own]
         outputs[:, :, 0], ends[:, :, 0] = raw[:, ny * LANES :], values

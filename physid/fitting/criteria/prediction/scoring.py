@@ -121,7 +121,7 @@ class Scoring:
         low, high = (np.append(*wall) for wall in walls)
 
         def solve(damping: float) -> tuple[Array, float] | None:
-            found = boxed_step(hessian + np.diag(damping * metric), gradient, low - here, high - here)
+            found = boxed_step(hessian, damping * metric, gradient, low - here, high - here)
             return found and (found[0], -float(found[0] @ (2 * gradient + hessian @ found[0])))
 
         def trial(change: Array) -> tuple[Point, float]:
