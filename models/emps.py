@@ -23,6 +23,5 @@ def asymmetric():
 
 
 def grey():
-    """A rigid mass, and a net for all of its friction."""
-    friction = physid.Net(hidden=(8,))
-    return physid.Model("M * q'' = F - f(q')", **SIGNALS, params={"M": GUESSES["M"]}, nets={"f": friction})
+    """The physics, and a net for the rest of the friction. Cross-validation prefers that to a net for all of it."""
+    return physid.Model(EQUATION + " - f(q')", **SIGNALS, params=GUESSES, nets={"f": physid.Net(hidden=(8,))})

@@ -20,6 +20,7 @@ from physid.fitting.priors import parameter_priors
 from physid.fitting.problem import Problem, Proposal, Status
 from physid.fitting.size import starts_prior_width
 from physid.fitting.stepping import engine_for, is_accurate, is_adaptive
+from physid.fitting.stopping import Goal
 from physid.solvers import descent
 from physid.solvers.marquardt import Step, marquardt
 from physid.solvers.objective import Evaluation, Guess, Objective, OutputLoss, Stage
@@ -87,29 +88,31 @@ def own_loss(problem: Problem) -> OutputLoss | None:
 
 
 def minimise(
-    problem: Problem, proposal: Proposal, final: bool, most: int | None = None, rival: float = math.inf
+    problem: Problem, proposal: Proposal, goal: Goal, most: int | None = None, rival: float = math.inf
 ) -> Proposal:
-    """Minimise on the proposal's windows, in at most `most` iterations: roughly, or to the end if they are `final`.
+    """Minimise on the proposal's windows as far as the `goal` needs, in at most `most` iterations.
 
     It gives up once it cannot hope to reach the deviance of a `rival`.
     """
     left = problem.iterations_left(proposal)
-    descent_ = _Descent(problem, proposal, final, rival)
-    return descent_.run(left if most is None else min(most, left))
+    return _Descent(problem, proposal, goal, rival).run(left if most is None else min(most, left))
 
 
-def converge(problem: Problem, proposal: Proposal, rival: float = math.inf) -> Proposal:
-    """Minimise to the end, and again with finer substeps for as long as they change the answer."""
-    proposal = minimise(problem, proposal, final=True, rival=rival)
+def converge(problem: Problem, proposal: Proposal, rival: float = math.inf, goal: Goal = "answer") -> Proposal:
+    """Minimise, and again with finer substeps for as long as they change the outcome."""
+    proposal = minimise(problem, proposal, goal, rival=rival)
+    count = int(proposal.run.objective.count.sum())
     for _ in range(_MOST_REFINEMENTS if is_adaptive(proposal.dynamics) else 0):
         if problem.monitor.effort >= problem.deadline:
             return replace(proposal, status="max_iterations")
-        if is_accurate(proposal.run, proposal.learns_nets):
+        if is_accurate(proposal.run, proposal.learns_nets, goal == "answer"):
+            break
+        if rival < math.inf and stopping.is_far_behind(problem.weighting.deviance(*proposal.run), rival, count):
             break
         finer = _with_finer_steps(problem, proposal)
         if math.isinf(error_of(problem, finer)):
             break
-        proposal = finer if proposal.status == "stopped_early" else minimise(problem, finer, final=True, rival=rival)
+        proposal = finer if proposal.status == "stopped_early" else minimise(problem, finer, goal, rival=rival)
     return proposal
 
 
@@ -126,8 +129,9 @@ def _with_finer_steps(problem: Problem, proposal: Proposal) -> Proposal:
 class _Descent:
     """One minimisation, during which the noise, the decay and the substeps follow θ."""
 
-    def __init__(self, problem: Problem, proposal: Proposal, final: bool, rival: float) -> None:
-        self._problem, self._proposal, self._final, self._rival = problem, proposal, final, rival
+    def __init__(self, problem: Problem, proposal: Proposal, goal: Goal, rival: float) -> None:
+        self._problem, self._proposal, self._goal, self._rival = problem, proposal, goal, rival
+        self._final = goal != "start"
         self._objective, self._at = copy.copy(proposal.run.objective), proposal.run.at
         self._objective.movable = proposal.movable
         self._noise, self._decay, self._damping = proposal.noise, proposal.decay, proposal.damping
@@ -189,8 +193,9 @@ class _Descent:
         return "stopped_early" if stopped else "converged" if converged else "max_iterations"
 
     def _marquardt(self, most: int) -> Status:
-        objective, problem, nets = self._objective, self._problem, self._proposal.learns_nets
-        progress = stopping.Progress(int(objective.count.sum()), nets, self._final)
+        objective, problem = self._objective, self._problem
+        weights = int((self._decay.groups[objective.movable] >= 0).sum())
+        progress = stopping.Progress(int(objective.count.sum()), weights, self._decay.fixed is None, self._goal)
         steps = self._steps()
         stepped_for = self._at.guess.theta
         while self._iterations < most and problem.monitor.effort < problem.deadline:

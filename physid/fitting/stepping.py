@@ -22,7 +22,7 @@ _NUDGE = 10
 _PROBED_ROWS = 100
 # What halving every substep may change, as a χ² for each sample. Nets need less, since they absorb such errors.
 _CHANGE, _CHANGE_WITH_NETS = 1e-4, 2e-3
-# On few samples finer steps cost nothing, and the optimum is then that of `simulate` to several digits.
+# On few samples finer steps cost nothing, and the answer is then that of `simulate` to several digits.
 _CHANGE_PER_SQUARED_COUNT = 1e-10
 
 
@@ -59,12 +59,13 @@ def _follow_nudges(engine: Engine, rows: Indices, states: Array, accuracy: Accur
             return
 
 
-def is_accurate(stage: Stage, with_nets: bool) -> bool:
+def is_accurate(stage: Stage, with_nets: bool, is_answer: bool) -> bool:
     """Whether halving every substep would change the outputs by far less than the noise."""
     objective, at = stage
     objective.engine.substeps *= 2
     change = objective.evaluate(at.guess).residuals - at.residuals
     objective.engine.substeps //= 2
     count = int(objective.count.sum())
-    allowed = _CHANGE_WITH_NETS if with_nets else min(_CHANGE, _CHANGE_PER_SQUARED_COUNT * count**2)
+    allowed = min(_CHANGE, _CHANGE_PER_SQUARED_COUNT * count**2) if is_answer else _CHANGE
+    allowed = _CHANGE_WITH_NETS if with_nets else allowed
     return bool(np.sum((objective.weights * change) ** 2) < allowed * count)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from physid.engines.dynamics import Dynamics
+from physid.fitting.measured_starts import from_measured_starts
 from physid.fitting.minimise import converge
 from physid.fitting.outcome import Outcome
 from physid.fitting.priors import Decay
@@ -40,7 +41,8 @@ def best_proposal(problem: Problem, dynamics: Dynamics) -> tuple[Proposal, Decay
 
 def completed(problem: Problem, proposal: Proposal) -> Proposal:
     """From the best proposal on the problem's spans to the least output error of the whole records."""
-    return _with_relative_noise(problem.on(problem.data.grid.records), on_all_rows(problem, proposal))
+    whole = problem.on(problem.data.grid.records)
+    return from_measured_starts(whole, _with_relative_noise(whole, on_all_rows(problem, proposal)))
 
 
 def fit_simulation(problem: Problem, dynamics: Dynamics) -> Outcome:

@@ -28,8 +28,8 @@ from physid.fitting.starts.base import curved_nets, with_fresh_nets, without_net
 from physid.fitting.starts.routes import FROM_DATA
 from physid.fitting.starts.scaling import untrained
 
-# The decay that is tried first, and those on either side of it, in the order that they are tried.
-_USUAL, _WEAKER, _STRONGER = 10.0, (3.0, 1.0, 0.3, 0.1), (30.0, 100.0)
+# The decays to choose from, and the one that is tried first.
+_DECAYS, _USUAL = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0), 10.0
 # Nets, or another decay, must lower the held-out error to this share, or the difference is chance.
 _BETTER = 0.98
 # Nets do not earn their place if they raise it by this factor in any fold.
@@ -41,6 +41,13 @@ _STEPS, _SPROUTING_STEPS, _SPROUTING_DECAY, _FURTHER_ORIGINS = 40, 10, 0.1, 2
 _FIRST_EFFORT, _BASE_EFFORT, _RUNG_EFFORT = 12.0, 1.5, 5.0
 # Until which other nets are tried, and until which the chosen ones may go on learning.
 _MOST_EFFORT, _LAST_EFFORT = 20.0, 32.0
+
+
+class _Origin(NamedTuple):
+    """Nets to cross-validate."""
+
+    proposal: Proposal | None
+    may_end: bool = True  # whether no others are tried once some have earned their place
 
 
 class _Rung(NamedTuple):
@@ -88,11 +95,11 @@ def _on_held_out_data(
     base = _base(problem, dynamics, min(problem.monitor.effort, _BASE_EFFORT))
     if first and not base and evidence.leaves_no_pattern(problem, first):
         # There is nothing for them to spoil, and a model that is all net underfits badly at the usual decay.
-        return evidence.without_idle_nets(problem, first, dynamics)
-    plain = _Rung(base, _errors(problem, base)) if base else None
+        return evidence.without_idle_nets(problem, converge(problem, first), dynamics)
     idle = base and with_fresh_nets(problem, base, dynamics)
+    plain = _Rung(base, _errors(problem, base)) if base else None
     rungs: list[_Rung] = []
-    for attempt, origin in enumerate(_origins(problem, dynamics, first, idle)):
+    for origin, may_end in _origins(problem, dynamics, first, idle):
         if origin and _is_in_the_running(problem, origin, base):
             ample = origin.decay.fixed is None and evidence.is_ample(problem, origin)
             rung = _rung(problem, origin, None if ample else _USUAL)
@@ -100,7 +107,7 @@ def _on_held_out_data(
                 rung._replace(supported=bool(ample and base and evidence.prefers(problem, rung.proposal, base)))
             )
         earned = any(rung.beats(plain) for rung in rungs)
-        if (earned and (attempt or not idle)) or (rungs and problem.monitor.effort > _MOST_EFFORT):
+        if (earned and may_end) or (rungs and problem.monitor.effort > _MOST_EFFORT):
             break
     method = "validation" if problem.monitor.validate else "cross-validation"
     best = (
@@ -122,27 +129,34 @@ def _is_in_the_running(problem: Problem, origin: Proposal, base: Proposal | None
     return verdict.sound and (base is None or verdict.deviance < judge(problem, base).deviance)
 
 
-def _origins(
-    problem: Problem, dynamics: Dynamics, first: Proposal | None, idle: Proposal | None
-) -> Iterator[Proposal | None]:
+def _origins(problem: Problem, dynamics: Dynamics, first: Proposal | None, idle: Proposal | None) -> Iterator[_Origin]:
     """Nets from the data, nets grown from zero on top of the base, and nets from the data with other weights.
 
     No stronger decay undoes what the evidence's `first` nets have learned by heart, so without ample data they go.
+    With ample data the judge can tell which to try first.
     """
     usual = _at(problem, _USUAL)
-    sound = first and judge(problem, first).sound and evidence.is_ample(problem, first)
-    yield first if sound else _from_data(usual, dynamics)
-    if idle:
-        # Under a strong decay, a net that starts at zero stays there.
-        sprouted = _with_decay(problem, idle, _SPROUTING_DECAY / idle.noise.redundancy, _SPROUTING_STEPS)
-        yield _with_decay(problem, sprouted, None, _SPROUTING_STEPS)
+    if first and judge(problem, first).sound and evidence.is_ample(problem, first):
+        grown = [first, _sprouted(problem, idle)] if idle else [first]
+        grown = [_with_decay(problem, each, None, _STEPS) for each in grown]
+        yield from map(_Origin, sorted(grown, key=lambda each: judge(problem, each).deviance))
+    else:
+        yield _Origin(_from_data(usual, dynamics), may_end=not idle)
+        if idle:
+            yield _Origin(_sprouted(problem, idle))
     for _ in range(_FURTHER_ORIGINS):
-        yield _from_data(usual, dynamics)
+        yield _Origin(_from_data(usual, dynamics))
+
+
+def _sprouted(problem: Problem, idle: Proposal) -> Proposal:
+    """Under a strong decay, a net that starts at zero stays there."""
+    sprouted = _with_decay(problem, idle, _SPROUTING_DECAY / idle.noise.redundancy, _SPROUTING_STEPS)
+    return _with_decay(problem, sprouted, None, _SPROUTING_STEPS)
 
 
 def _from_data(problem: Problem, dynamics: Dynamics) -> Proposal | None:
     try:
-        return minimise(problem, FROM_DATA.follow(problem, dynamics, dynamics.trainable), False, _STEPS)
+        return minimise(problem, FROM_DATA.follow(problem, dynamics, dynamics.trainable), "start", _STEPS)
     except FitError:
         return None
 
@@ -152,7 +166,7 @@ def _base(problem: Problem, dynamics: Dynamics, effort: float) -> Proposal | Non
     if any(dynamics.networks[name].net.module is not None for name in curved_nets(dynamics)):
         return None
     try:
-        base = search(problem, *without_nets(problem, dynamics), effort)
+        base = search(problem, *without_nets(problem, dynamics), effort, "comparison")
     except FitError:
         return None
     return base.proposal if base.sound and base.error < _EXPLAINS_NOTHING else None
@@ -160,17 +174,20 @@ def _base(problem: Problem, dynamics: Dynamics, effort: float) -> Proposal | Non
 
 def _best_decay(problem: Problem, start: _Rung, plain: _Rung | None) -> _Rung:
     """Go to weaker decays while they do better, or else to stronger ones. Each starts from the last."""
-    best = start
+    best, given = start, start.proposal.decay.fixed
+    weaker, stronger = [d for d in _DECAYS[::-1] if given and d < given], [d for d in _DECAYS if d > (given or 3)]
     # The evidence errs only towards too weak a decay.
-    for decays in (_WEAKER, _STRONGER) if start.proposal.decay.fixed else ((_USUAL, *_STRONGER),):
+    for decays in (weaker, stronger):
+        flat = False
         for weight_decay in decays:
             if problem.monitor.effort > _MOST_EFFORT or problem.out_of_iterations:
                 break
             trial = _rung(problem, best.proposal, weight_decay)
             if (not trial.beats(plain), trial.error) >= (not best.beats(plain), _BETTER * best.error):
+                flat = _BETTER * trial.error < best.error
                 break
             best = trial
-        if best is not start:
+        if flat or best is not start:
             break
     return best
 
@@ -191,7 +208,7 @@ def _with_decay(problem: Problem, proposal: Proposal, weight_decay: float | None
     """With None, the evidence takes over from the present decay."""
     decay = replace(proposal.decay, fixed=None) if weight_decay is None else Decay.of(proposal.dynamics, weight_decay)
     limited = replace(problem, deadline=problem.monitor.effort + _RUNG_EFFORT)
-    return minimise(limited, replace(proposal, decay=decay, iterations=0), True, most)
+    return minimise(limited, replace(proposal, decay=decay, iterations=0), "comparison", most)
 
 
 def _at(problem: Problem, weight_decay: float) -> Problem:

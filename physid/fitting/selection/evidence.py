@@ -32,7 +32,8 @@ _FEW_WEIGHTS = 6
 
 def may_hold(problem: Problem, rough: Proposal) -> bool:
     verdict = judge(problem, rough)
-    return verdict.sound and rough.noise.redundancy < _NEARLY_WHITE and verdict.error < POOR
+    nearly_white = verdict.sound and rough.noise.redundancy < _NEARLY_WHITE and verdict.error < POOR
+    return nearly_white and _radians_per_weight(problem, rough) > _ENOUGH
 
 
 def leaves_no_pattern(problem: Problem, proposal: Proposal) -> bool:

@@ -43,7 +43,9 @@ def held_out_errors(problem: Problem, proposal: Proposal) -> Array:
         fold = problem.on(fitted)
         trial = on_windows(fold, replace(proposal, iterations=0), proposal.run.horizon)
         finite = math.isfinite(error_of(fold, trial))
-        errors.append(_error_on(problem.on(held), minimise(fold, trial, True, _MOST_STEPS)) if finite else math.inf)
+        errors.append(
+            _error_on(problem.on(held), minimise(fold, trial, "comparison", _MOST_STEPS)) if finite else math.inf
+        )
     return np.array(errors)
 
 

@@ -12,13 +12,12 @@ from physid.fitting.noise import redundancies
 from physid.fitting.priors import parameter_priors
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.starts.windows import informative_rows, is_unstable, spans_all
+from physid.fitting.stopping import same_deviance
 
 # Residuals beyond this share of the outputs' spread may be white only because the model explains nothing.
 POOR = 0.6
 # An unstable run is flattered by its starts. Unless white, its residuals must be this many times smaller than others.
 _UNSTABLE_HANDICAP = 3
-# Deviances that differ by less than one standard error's worth, or than 0.1 % of the residuals' size, are the same.
-_SAME, _SAME_PER_SAMPLE = 0.5, 2e-3
 # A lag-one correlation is chance below this many of its standard errors, and too small to matter below the other.
 _CHANCE, _SLIGHT = 2.5, 0.05
 
@@ -35,7 +34,7 @@ class Verdict(NamedTuple):
     @property
     def margin(self) -> float:
         """The difference in deviance that means nothing."""
-        return max(_SAME, _SAME_PER_SAMPLE * int(self.proposal.run.objective.count.sum()))
+        return same_deviance(int(self.proposal.run.objective.count.sum()))
 
     def equals(self, other: Verdict) -> bool:
         return self.sound == other.sound and abs(self.deviance - other.deviance) <= self.margin

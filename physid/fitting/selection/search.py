@@ -20,6 +20,8 @@ from physid.fitting.starts.first import free_parameters
 from physid.fitting.starts.routes import Route
 from physid.fitting.starts.scatter import scattered, within
 from physid.fitting.starts.timing import with_timed_starts
+from physid.fitting.starts.windows import spans_all
+from physid.fitting.stopping import Goal
 
 # With this many samples of an output in each record, its slopes can be estimated, and white residuals mean something.
 _DENSE = 100
@@ -32,10 +34,12 @@ _MOST_EFFORT, _MOST_IF_POOR = 5.0, 3
 _ROUTE_ITERATIONS, _ROUTE_EFFORT = 150, 0.4
 # How far moved starts lie from the guess and from the best proposal, which is first brought this near to the guess.
 _FROM_GUESS, _FROM_BEST, _NEAR_GUESS = (10, 100, 3), (3, 10, 30), 100
-# The attempts that must reach the best minimum: if its residuals are small and the data dense, if they are small and
-# white, and otherwise. It takes one more for every so many that ended elsewhere.
+# The attempts that must reach the best minimum: if its residuals are small and white or the data dense, and otherwise.
+# It takes one more for every so many that ended elsewhere.
 _SMALL = POOR / 3
-_HITS_IF_DENSE, _HITS_IF_WHITE, _HITS, _MISSES_PER_HIT = 2, 3, 4, 4
+_HITS_IF_CLEAR, _HITS, _MISSES_PER_HIT = 2, 3, 3
+# A minimum that is hard to reach from afar stands once this many further attempts have found none better.
+_PATIENCE = 12
 # Nets never end twice in the same place, so there is no agreement to wait for.
 _NET_ATTEMPTS = 3
 # A model that cannot even be started from so many places is wrong as it is written.
@@ -48,39 +52,89 @@ class _Attempt(NamedTuple):
     independent: bool  # whether its start owes nothing to an earlier attempt
 
 
-def search(problem: Problem, dynamics: Dynamics, movable: Mask, effort: float = _MOST_EFFORT) -> Verdict:
-    """The best proposal, converged."""
-    monitor, began, failure = problem.monitor, problem.monitor.effort, None
+class _Log:
+    """What the attempts so far have come to."""
+
+    def __init__(self) -> None:
+        self.attempts: list[_Attempt] = []
+        self.verdicts: list[Verdict] = []
+        self._opened: set[bytes] = set()
+
+    def add(self, attempt: _Attempt, verdict: Verdict) -> None:
+        self.attempts.append(attempt)
+        self.verdicts.append(verdict)
+
+    def is_new(self, proposal: Proposal) -> bool:
+        """On short records, several routes from one start come to the very same proposal."""
+        opening = b"".join(part.tobytes() for part in proposal.run.at.guess)
+        is_new = opening not in self._opened
+        self._opened.add(opening)
+        return is_new
+
+    @property
+    def best(self) -> Verdict | None:
+        return best_of(self.verdicts) if self.verdicts else None
+
+    @property
+    def independent(self) -> list[Verdict]:
+        """Those that say how often a minimum is reached. One that is not sound has reached none."""
+        pairs = zip(self.attempts, self.verdicts, strict=True)
+        return [verdict for attempt, verdict in pairs if attempt.independent and verdict.sound]
+
+    @property
+    def is_unanimous(self) -> bool:
+        best = self.best
+        return best is not None and _is_fair(best) and all(each.equals(best) for each in self.independent)
+
+    def leads_nowhere(self, route: Route) -> bool:
+        """Whether its windows have never grown to the whole record, though another route fits."""
+        own = [verdict for attempt, verdict in zip(self.attempts, self.verdicts, strict=True) if attempt.route is route]
+        return bool(own) and not any(verdict.sound for verdict in own) and _is_fair(best_of(self.verdicts))
+
+
+def search(
+    problem: Problem, dynamics: Dynamics, movable: Mask, effort: float = _MOST_EFFORT, goal: Goal = "answer"
+) -> Verdict:
+    """The best proposal, converged as far as the `goal` needs."""
+    monitor, began, failure, log = problem.monitor, problem.monitor.effort, None, _Log()
     share = max(_ROUTE_EFFORT, _ROUTE_ITERATIONS * iteration_effort(problem, dynamics))
-    verdicts: list[Verdict] = []
-    independent: list[Verdict] = []
-    for tried, attempt in enumerate(_plan(problem, dynamics, movable, verdicts), 1):
-        best = best_of(verdicts) if verdicts else None
+    for tried, attempt in enumerate(_plan(problem, dynamics, movable, log), 1):
         limited = replace(problem, deadline=monitor.effort + share) if problem.optimizer == "lm" else problem
         try:
             proposal = attempt.route.follow(limited, attempt.start, movable)
-            verdict = judge(problem, converge(limited, proposal, best.deviance if best and best.sound else math.inf))
+            if log.is_new(proposal):
+                log.add(attempt, _judged(limited, proposal, log.best))
         except (FitError, TooLargeError) as error:
             failure = failure or error
         except NUMERICAL_FAILURES as error:
             failure = failure or numerical_failure(error)
-        else:
-            verdicts.append(verdict)
-            independent += [verdict] * attempt.independent
-            monitor.keep((best := best_of(verdicts)).proposal.dynamics)
-            if _is_settled(problem, best, verdicts, independent):
-                break
-        if not verdicts and tried >= _MOST_FAILURES:
+        if best := log.best:
+            monitor.keep(best.proposal.dynamics)
+        if _is_settled(problem, best, log) if best else tried >= _MOST_FAILURES:
             break
         fits = best is not None and best.sound and best.error < POOR / 2
         if monitor.effort - began > effort * (1 if fits else _MOST_IF_POOR) and tried > 1:
             break
-    if not verdicts:
+    if not (best := log.best):
         raise failure or FitError("The fit could not start.")
-    best = best_of(verdicts)
-    if best.proposal.status == "max_iterations" and problem.optimizer == "lm" and not problem.out_of_iterations:
-        return judge(problem, converge(problem, replace(best.proposal, iterations=0)))
+    unfinished = best.proposal.status == "max_iterations" or goal != _goal_of_attempts(problem, best.proposal)
+    if unfinished and problem.optimizer == "lm" and not problem.out_of_iterations:
+        return judge(problem, converge(problem, replace(best.proposal, iterations=0), goal=goal))
     return best
+
+
+def _judged(problem: Problem, proposal: Proposal, best: Verdict | None) -> Verdict:
+    rival = best.deviance if best and best.sound else math.inf
+    # Windows that have stopped growing without cause can win only if no attempt is sound.
+    if rival < math.inf and not spans_all(problem, proposal) and not (stuck := judge(problem, proposal)).sound:
+        return stuck
+    return judge(problem, converge(problem, proposal, rival, _goal_of_attempts(problem, proposal)))
+
+
+def _goal_of_attempts(problem: Problem, proposal: Proposal) -> Goal:
+    """Only the winner is converged to the end, unless there may be no second go at it."""
+    has_one_go = is_slow(problem, proposal) or problem.monitor.validate or problem.options.iterations is not None
+    return "answer" if has_one_go or proposal.learns_nets else "comparison"
 
 
 def no_worse_than_guess(problem: Problem, guess: Dynamics, found: Proposal) -> Proposal:
@@ -106,9 +160,9 @@ def is_dense(problem: Problem) -> bool:
     return bool(problem.data.seen.sum(axis=0).max() >= _DENSE * len(problem.data.grid.records.first))
 
 
-def _plan(problem: Problem, guess: Dynamics, movable: Mask, verdicts: list[Verdict]) -> Iterator[_Attempt]:
-    """Each route from the guess, and then from moved starts without end. It sees the `verdicts` as they come."""
-    physical = free_parameters(guess).any()
+def _plan(problem: Problem, guess: Dynamics, movable: Mask, log: _Log) -> Iterator[_Attempt]:
+    """Each route from the guess, and then from moved starts without end. It sees the `log` grow."""
+    physical, verdicts = free_parameters(guess).any(), log.verdicts
     table: tuple[Route, ...] = routes.WITH_PARAMETERS if physical else routes.BLACK_BOX
     # On dense data the route through the equation error is the quicker, as well as the surer.
     first = routes.PLAIN if guess.fitted or (physical and not is_dense(problem)) else routes.FROM_DATA
@@ -123,22 +177,30 @@ def _plan(problem: Problem, guess: Dynamics, movable: Mask, verdicts: list[Verdi
         yield from (_Attempt(route, guess, False) for route in table if route not in followed)
     for turn in itertools.count() if physical else ():
         route, from_best = table[turn % len(table)], bool(verdicts and turn % 2)
-        if from_best:
-            route = route if turn % 4 == 1 else _route_of_best(verdicts, table)
+        # There is no better minimum to look for nearby, until there is a sign of any other.
+        if from_best and log.is_unanimous:
+            continue
+        if from_best and turn % 4 != 1:
+            route = _route_of_best(verdicts, table)
+        route = routes.PLAIN if log.leads_nowhere(route) else route
         centre = within(best_of(verdicts).proposal.dynamics, guess, _NEAR_GUESS) if from_best else guess
         factor = (_FROM_BEST if from_best else _FROM_GUESS)[turn // 2 % len(_FROM_GUESS)]
         yield _Attempt(route, scattered(centre, factor, problem.rng), not from_best)
 
 
+def _is_fair(verdict: Verdict) -> bool:
+    return verdict.sound and verdict.error < POOR
+
+
 def _is_plausible(verdict: Verdict) -> bool:
-    return verdict.sound and verdict.white and verdict.error < POOR
+    return _is_fair(verdict) and verdict.white
 
 
 def _route_of_best(verdicts: list[Verdict], table: tuple[Route, ...]) -> Route:
     return routes.PLAIN if best_of(verdicts).error < POOR and not best_of(verdicts).unstable else table[-1]
 
 
-def _is_settled(problem: Problem, best: Verdict, verdicts: list[Verdict], independent: list[Verdict]) -> bool:
+def _is_settled(problem: Problem, best: Verdict, log: _Log) -> bool:
     if is_slow(problem, best.proposal) or problem.out_of_iterations:
         return True
     if not best.sound:
@@ -146,13 +208,16 @@ def _is_settled(problem: Problem, best: Verdict, verdicts: list[Verdict], indepe
     if best.error < _TINY or (_is_plausible(best) and is_dense(problem)):
         return True
     if best.proposal.learns_nets:
-        return (best.error < POOR / 2 and not best.unstable) or len(verdicts) >= _NET_ATTEMPTS
+        return (best.error < POOR / 2 and not best.unstable) or len(log.verdicts) >= _NET_ATTEMPTS
     if not best.proposal.movable.any():
         return True
+    same = [verdict.equals(best) for verdict in log.verdicts]
+    if _is_fair(best) and not best.unstable and sum(same) >= _HITS and len(same) - same.index(True) > _PATIENCE:
+        return True
     # Dense data that are fitted well have led each route its own way. Otherwise all routes from one start end alike.
-    if best.error < _SMALL and is_dense(problem):
-        attempts, needed = verdicts, _HITS_IF_DENSE
+    if (best.error < _SMALL or best.proposal.is_black_box) and is_dense(problem):
+        attempts, needed = log.verdicts, _HITS_IF_CLEAR
     else:
-        attempts, needed = independent, _HITS_IF_WHITE if best.white and best.error < _SMALL else _HITS
+        attempts, needed = log.independent, _HITS_IF_CLEAR if best.white and best.error < _SMALL else _HITS
     hits = sum(verdict.equals(best) for verdict in attempts)
-    return hits >= needed + (len(attempts) - hits) // _MISSES_PER_HIT
+    return hits >= needed + (len(attempts) - hits) // _MISSES_PER_HIT + (not _is_fair(best))

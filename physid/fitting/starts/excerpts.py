@@ -46,6 +46,6 @@ def _with_fitted_states(problem: Problem, proposal: Proposal) -> Proposal:
     horizon, longest = first_horizon(problem, proposal, 1), proposal.run.horizon
     while True:
         horizon = min(_HELD_GROWTH * horizon, longest)
-        still = minimise(problem, first_windows(problem, replace(still, iterations=0), horizon), False, _HELD_STEPS)
+        still = minimise(problem, first_windows(problem, replace(still, iterations=0), horizon), "start", _HELD_STEPS)
         if horizon == longest:
             return replace(still, movable=proposal.movable, damping=proposal.damping)

@@ -239,7 +239,7 @@ def _trial(problem: Problem, start: Proposal, dynamics: Dynamics, steps: int = _
     trial = on_objective(problem, replace(start, dynamics=dynamics), objective, states[objective.windows.first])
     if math.isinf(error_of(problem, trial)):
         return math.inf, dynamics
-    trial = minimise(problem, trial, False, steps)
+    trial = minimise(problem, trial, "start", steps)
     return error_of(problem, trial) * math.sqrt(1 + trial.run.gap_share), trial.dynamics
 
 

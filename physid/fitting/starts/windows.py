@@ -30,6 +30,8 @@ _WHOLE_COST, _LONGER_COSTS = 2, {4: 1e2, 2: 1e6}
 _FIRST_ROWS_STEPS = 10
 # A start outside the equations' domain is moved this share of the way to the states' mean, at most so many times.
 _PULL, _MOST_PULLS = 0.1, 6
+# Further steps would teach nets the short windows by heart.
+_NET_STEPS = 25
 
 
 def informative_rows(problem: Problem, unknowns: int) -> float:
@@ -79,7 +81,9 @@ def grow_windows(problem: Problem, proposal: Proposal) -> Proposal:
     only opened."""
     share = 2
     while not spans_all(problem, proposal):
-        proposal, share = minimise(problem, proposal, False, problem.iterations_left(proposal) // share), 4
+        steps, share = problem.iterations_left(proposal) // share, 4
+        is_capped = proposal.learns_nets and problem.optimizer == "lm"
+        proposal = minimise(problem, proposal, "start", min(steps, _NET_STEPS) if is_capped else steps)
         objective, at = proposal.run
         dynamics = replace(proposal.dynamics, state_spread=spread_of(at.run.states))
         proposal = replace(proposal, dynamics=dynamics, noise=problem.weighting.noise_of(objective, at))
@@ -126,7 +130,7 @@ def grow_first_rows(problem: Problem, proposal: Proposal) -> Proposal:
     horizon = max(first_horizon(problem, proposal, 2), int(informative_rows(problem, unknowns) / len(spans.first)))
     while horizon < problem.longest:
         heads = problem.on(Windows(spans.first, np.minimum(spans.count, horizon)))
-        proposal = minimise(heads, first_windows(heads, proposal, horizon, horizon), False, _FIRST_ROWS_STEPS)
+        proposal = minimise(heads, first_windows(heads, proposal, horizon, horizon), "start", _FIRST_ROWS_STEPS)
         horizon *= 2
     return free_run(problem, proposal)
 
