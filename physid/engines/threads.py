@@ -48,8 +48,7 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 
 def in_threads(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
     """`work` on each item. The calling thread takes a share, which saves a wake-up."""
-    threads = min(cores(), len(items))
-    if threads < 2:
+    if len(items) < 2 or (threads := min(cores(), len(items))) < 2:
         return [work(item) for item in items]
     pool = _pool(os.getpid(), cores() - 1)
     others = {index: pool.submit(work, item) for index, item in enumerate(items) if index % threads}

@@ -37,8 +37,10 @@ _CLEARLY_WORSE = 1.25
 # Physics or a linear part that leaves more than this share of the outputs' spread is no model by itself.
 _EXPLAINS_NOTHING = 0.9
 _STEPS, _SPROUTING_STEPS, _SPROUTING_DECAY, _FURTHER_ORIGINS = 40, 10, 0.1, 2
-# In seconds of `Monitor.effort`: for the first nets, for the search without any, and for the nets at one decay.
-_FIRST_EFFORT, _BASE_EFFORT, _RUNG_EFFORT = 12.0, 1.5, 5.0
+# In seconds of `Monitor.effort`: for the first nets, and for the nets at one decay.
+_FIRST_EFFORT, _RUNG_EFFORT = 12.0, 5.0
+# The search without nets gets as much as the first nets took, within these limits. The least allows a few routes.
+_BASE_EFFORT = (0.1, 1.5)
 # Until which other nets are tried, and until which the chosen ones may go on learning.
 _MOST_EFFORT, _LAST_EFFORT = 20.0, 32.0
 
@@ -92,7 +94,7 @@ def _on_held_out_data(
     problem: Problem, dynamics: Dynamics, first: Proposal | None
 ) -> tuple[Proposal, DecayChoice] | None:
     """None if no proposal can be simulated."""
-    base = _base(problem, dynamics, min(problem.monitor.effort, _BASE_EFFORT))
+    base = _base(problem, dynamics, float(np.clip(problem.monitor.effort, *_BASE_EFFORT)))
     if first and not base and evidence.leaves_no_pattern(problem, first):
         # There is nothing for them to spoil, and a model that is all net underfits badly at the usual decay.
         return evidence.without_idle_nets(problem, converge(problem, first), dynamics)
