@@ -1,4 +1,4 @@
-"""Records whose start is measured far better than a model can follow them.
+"""Records of an integrator, whose start is measured far better than a model can follow them.
 
 Their residuals are the model's own error, which is nothing at first and adds up slowly. A free start would take values
 that the first samples contradict, to make up for later errors, and the parameters would rely on that.
@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from physid.fitting.minimise import converge, error_of, on_objective
 from physid.fitting.problem import Problem, Proposal
-from physid.observers.hidden import StateEstimate
+from physid.observers.hidden import StateEstimate, has_measured_integrator
 
 # The residuals must be this many times the sensors' noise, and so many in a row must be alike. Differences of the first
 # samples then give a chain's derivatives well enough too.
@@ -22,7 +22,8 @@ _ABOVE_NOISE, _SLOW = 100, 100
 def from_measured_starts(problem: Problem, proposal: Proposal) -> Proposal:
     """Converged again with each record's measured states held at their first samples, if those are so precise."""
     data, noise, (objective, at) = problem.data, proposal.noise, proposal.run
-    if noise.redundancy < _SLOW or (noise.sigma < _ABOVE_NOISE * data.roughness).any() or problem.out_of_iterations:
+    drifts = has_measured_integrator(proposal.dynamics.system) and noise.redundancy >= _SLOW
+    if not drifts or (noise.sigma < _ABOVE_NOISE * data.roughness).any() or problem.out_of_iterations:
         return proposal
     measured = StateEstimate(proposal.dynamics, data).from_samples(data.smoothed)
     measured.follow_chains()

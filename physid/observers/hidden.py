@@ -40,6 +40,11 @@ def measured_states(system: System) -> dict[int, int]:
     return {node.value: j for j, node in enumerate(nodes) if node.op == "state"}
 
 
+def has_measured_integrator(system: System) -> bool:
+    """Whether a measured state is one that no rate reads, such as a position. It adds up every slow force."""
+    return bool(set(measured_states(system)) - system.rates.uses("state"))
+
+
 class StateEstimate:
     """`states` (N, nx), and which of them are `known` from the data rather than from simulating the first guess."""
 

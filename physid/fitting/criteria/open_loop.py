@@ -16,7 +16,7 @@ from physid.fitting.criteria.prediction import PredictionFit
 from physid.fitting.criteria.prediction.whiteness import is_white
 from physid.fitting.outcome import quiet
 from physid.fitting.problem import Problem, Proposal
-from physid.observers.hidden import measured_states
+from physid.observers.hidden import has_measured_integrator
 from physid.solvers.measurements import Measurements
 
 # If the model is right, the maximum lies within so many steps of the least output error.
@@ -49,11 +49,9 @@ def explained(problem: Problem, start: Proposal) -> PredictionFit | None:
 
 
 def _wanders(plain: Proposal) -> bool:
-    """Whether a measured state is a free integrator, as a position is, and has added up slow forces. The output error
-    bends the parameters to follow those, whatever their spectrum."""
-    system = plain.dynamics.system
-    read = {node.value for node in system.rates.nodes if node.op == "state"}
-    return bool(set(measured_states(system)) - read) and _independent(plain) < _WANDERING
+    """Whether an integrator has added up slow forces. The output error bends the parameters to follow those, whatever
+    their spectrum."""
+    return has_measured_integrator(plain.dynamics.system) and _independent(plain) < _WANDERING
 
 
 def _first_rows(problem: Problem, rows: int) -> Problem:

@@ -36,6 +36,8 @@ _BETTER = 0.98
 _CLEARLY_WORSE = 1.25
 # Physics or a linear part that leaves more than this share of the outputs' spread is no model by itself.
 _EXPLAINS_NOTHING = 0.9
+# A choice that leaves this share is put in doubt by the evidence's nets, if those leave so many times less.
+_MUCH_LEFT, _FAR_BETTER = 0.2, 10
 _STEPS, _SPROUTING_STEPS, _SPROUTING_DECAY, _FURTHER_ORIGINS = 40, 10, 0.1, 2
 # In seconds of `Monitor.effort`: for the first nets, and for the nets at one decay.
 _FIRST_EFFORT, _RUNG_EFFORT = 12.0, 5.0
@@ -95,34 +97,50 @@ def _on_held_out_data(
 ) -> tuple[Proposal, DecayChoice] | None:
     """None if no proposal can be simulated."""
     base = _base(problem, dynamics, float(np.clip(problem.monitor.effort, *_BASE_EFFORT)))
+    if first and not base and evidence.is_nearly_white(problem, first):
+        first = converge(problem, first)
     if first and not base and evidence.leaves_no_pattern(problem, first):
         # There is nothing for them to spoil, and a model that is all net underfits badly at the usual decay.
-        return evidence.without_idle_nets(problem, converge(problem, first), dynamics)
+        return evidence.without_idle_nets(problem, first, dynamics)
     idle = base and with_fresh_nets(problem, base, dynamics)
     plain = _Rung(base, _errors(problem, base)) if base else None
-    rungs: list[_Rung] = []
-    for origin, may_end in _origins(problem, dynamics, first, idle):
-        if origin and _is_in_the_running(problem, origin, base):
-            ample = origin.decay.fixed is None and evidence.is_ample(problem, origin)
-            rung = _rung(problem, origin, None if ample else _USUAL)
-            rungs.append(
-                rung._replace(supported=bool(ample and base and evidence.prefers(problem, rung.proposal, base)))
-            )
-        earned = any(rung.beats(plain) for rung in rungs)
-        if (earned and may_end) or (rungs and problem.monitor.effort > _MOST_EFFORT):
-            break
+    best = _best_rung(problem, _origins(problem, dynamics, first, idle), plain)
+    chosen = best if best and (plain is None or best.beats(plain)) else plain
+    if first and chosen and _underfits(problem, chosen.proposal, first):
+        rival = _rung(problem, first, None)
+        chosen = rival if rival.beats(chosen) else chosen
     method = "validation" if problem.monitor.validate else "cross-validation"
-    best = (
-        _best_decay(problem, min(rungs, key=lambda rung: (not rung.beats(plain), rung.error)), plain) if rungs else None
-    )
-    if best and (plain is None or best.beats(plain)):
-        choice = DecayChoice(method, best.proposal.decay.fixed, best.error, plain.error if plain else None)
+    if chosen and chosen is not plain:
+        choice = DecayChoice(method, chosen.proposal.decay.fixed, chosen.error, plain.error if plain else None)
         deadline = max(_LAST_EFFORT, problem.monitor.effort + _RUNG_EFFORT)
-        return converge(replace(problem, deadline=deadline), replace(best.proposal, iterations=0)), choice
+        return converge(replace(problem, deadline=deadline), replace(chosen.proposal, iterations=0)), choice
     if not (plain and idle):
         return None
     names = tuple(curved_nets(dynamics))
     return evidence.silenced(problem, idle, names), DecayChoice(method, None, plain.error, plain.error, names)
+
+
+def _best_rung(problem: Problem, origins: Iterator[_Origin], plain: _Rung | None) -> _Rung | None:
+    """The best nets at their best decay, whether they earn their place or not."""
+    base, rungs = plain.proposal if plain else None, []
+    for origin, may_end in origins:
+        if origin and _is_in_the_running(problem, origin, base):
+            ample = origin.decay.fixed is None and evidence.is_ample(problem, origin)
+            rung = _rung(problem, origin, None if ample else _USUAL)
+            supported = bool(ample and base and evidence.prefers(problem, rung.proposal, base))
+            rungs.append(rung._replace(supported=supported))
+        earned = any(rung.beats(plain) for rung in rungs)
+        if (earned and may_end) or (rungs and problem.monitor.effort > _MOST_EFFORT):
+            break
+    if not rungs:
+        return None
+    return _best_decay(problem, min(rungs, key=lambda rung: (not rung.beats(plain), rung.error)), plain)
+
+
+def _underfits(problem: Problem, chosen: Proposal, first: Proposal) -> bool:
+    """Whether the decays on offer have choked nets that the model cannot do without."""
+    left, verdict = judge(problem, chosen).error, judge(problem, first)
+    return verdict.sound and left > max(_MUCH_LEFT, _FAR_BETTER * verdict.error)
 
 
 def _is_in_the_running(problem: Problem, origin: Proposal, base: Proposal | None) -> bool:

@@ -30,10 +30,13 @@ _ENOUGH, _AMPLE = 2, 5
 _FEW_WEIGHTS = 6
 
 
-def may_hold(problem: Problem, rough: Proposal) -> bool:
+def is_nearly_white(problem: Problem, rough: Proposal) -> bool:
     verdict = judge(problem, rough)
-    nearly_white = verdict.sound and rough.noise.redundancy < _NEARLY_WHITE and verdict.error < POOR
-    return nearly_white and _radians_per_weight(problem, rough) > _ENOUGH
+    return verdict.sound and rough.noise.redundancy < _NEARLY_WHITE and verdict.error < POOR
+
+
+def may_hold(problem: Problem, rough: Proposal) -> bool:
+    return is_nearly_white(problem, rough) and _radians_per_weight(problem, rough) > _ENOUGH
 
 
 def leaves_no_pattern(problem: Problem, proposal: Proposal) -> bool:
