@@ -148,6 +148,14 @@ def test_an_interrupted_run_keeps_what_is_done_and_resumes(run, monkeypatch):
     assert not Path("out/s/.resume").exists()
 
 
+def test_check_counts_a_column_of_error_bars_as_used(run):
+    Path("bars.csv").write_text("t,y,bar,spare\n0,4,0.1,0\n1,2,0.2,0\n2,1,0.1,0\n")
+    model = """equations = "y' = -k * y"\noutputs = ["y"]\nparams = { k = 2 }\nfit = { sigma = "bar" }"""
+    Path("s.toml").write_text('[data]\ntrain = "bars.csv"\ntime = "t"\n[models.decay]\n' + model)
+    shown = run("check s.toml").out
+    assert "bar: 0.1 to 0.2" in shown and "unused columns: spare" in shown
+
+
 def test_check_shows_what_was_understood(run):
     Path("gaps.csv").write_text("t (ms),Drive (V),y,spare\n0,1,0,0\n2,1,,0\n4,1,,0\n6,1,3,0\n")
     spring = """equations = "m * y'' = -k * y"\noutputs = ["y"]\nparams = { m = 1, k = 2 }"""

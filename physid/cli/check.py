@@ -13,6 +13,7 @@ from physid.comparison.candidates import Candidate
 from physid.comparison.run import check_candidate
 from physid.comparison.splits import Split
 from physid.data.record import Data
+from physid.fitting.sigma import sigma_by_output
 from physid.scenario.file import load_scenario
 from physid.scenario.tables import Table, within
 from physid.symbolic.declarations import Param
@@ -26,6 +27,8 @@ def run(arguments: Namespace) -> int:
     models = [candidate.model for candidate in scenario.candidates.values()]
     used = dict.fromkeys(name for model in models for name in (*model.inputs, *model.outputs))
     for name, candidate in scenario.candidates.items():
+        sigmas = sigma_by_output(candidate.settings.get("sigma"), candidate.model.outputs).values()
+        used |= dict.fromkeys(sigma for sigma in sigmas if isinstance(sigma, str))
         _print(f"model {name}", _describe_model(candidate))
     for role, records in scenario.records.items():
         for record, x0, columns in zip(records, scenario.x0[role], scenario.columns[role], strict=True):

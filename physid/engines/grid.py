@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Indices, Mask
-from physid.data.hold import HOLDS, IMPULSE, hold_polynomials
+from physid.data.hold import IMPULSE, hold_polynomials
 from physid.data.record import Data
+from physid.engines.holds import lacking_derivative
 from physid.engines.points import Past, Points, RecordedPoints
 from physid.errors import DataError
 from physid.symbolic.system import System
@@ -105,12 +106,10 @@ class Grid:
 
 
 def _check_derivatives(system: System, record: Data, holds: Sequence[str]) -> None:
-    for index, order in system.input_derivatives:
-        if order > HOLDS.get(holds[index], 0):
-            name, wanted = system.inputs[index], "linear" if order == 1 else "cubic"
-            raise DataError(
-                f"The model uses {name + chr(39) * order}, but under the {holds[index]} hold of "
-                f"{record.name or 'the record'} the input {name!r} has no such derivative. Give the record "
-                f'hold = "{wanted}", or {{"{name}": "{wanted}"}} for that input alone. If {name!r} is a state, remove '
-                "it from inputs."
-            )
+    if lack := lacking_derivative(system, holds):
+        name, wanted = lack.input, lack.wanted
+        raise DataError(
+            f"The model uses {lack.derivative}, but under the {lack.hold} hold of {record.name or 'the record'} the "
+            f'input {name!r} has no such derivative. Give the record hold = "{wanted}", or {{"{name}": "{wanted}"}} '
+            f"for that input alone. If {name!r} is a state, remove it from inputs."
+        )

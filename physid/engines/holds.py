@@ -1,9 +1,9 @@
-"""The holds of a model's inputs, where there is no record to give them."""
+"""The holds of a model's inputs, and the derivatives that they offer."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from physid.data.hold import ALL_HOLDS, HOLDS
 from physid.errors import OptionError, check_choice
@@ -20,12 +20,26 @@ def named_holds(hold: Any, system: System) -> list[str]:
     return ["zero" if system.discrete else named.get(name, "zero") for name in system.inputs]
 
 
-def require_derivatives(system: System, holds: Sequence[str]) -> None:
-    """Refuse holds under which an input lacks a derivative that the equations use."""
+class Lack(NamedTuple):
+    """A derivative of an input that the equations use, and that the input's hold does not have."""
+
+    input: str
+    derivative: str  # such as "u''"
+    hold: str
+    wanted: str  # the simplest hold that has it
+
+
+def lacking_derivative(system: System, holds: Sequence[str]) -> Lack | None:
     for index, order in system.input_derivatives:
         if order > HOLDS.get(holds[index], 0):
-            name, wanted = system.inputs[index], "linear" if order == 1 else "cubic"
-            raise OptionError(
-                f"The model uses the input derivative {name + chr(39) * order}, which the {holds[index]} hold lacks. "
-                f'Give hold="{wanted}", or {{"{name}": "{wanted}"}} for that input alone.'
-            )
+            name = system.inputs[index]
+            return Lack(name, name + "'" * order, holds[index], "linear" if order == 1 else "cubic")
+    return None
+
+
+def require_derivatives(system: System, holds: Sequence[str]) -> None:
+    if lack := lacking_derivative(system, holds):
+        raise OptionError(
+            f"The model uses the input derivative {lack.derivative}, which the {lack.hold} hold lacks. "
+            f'Give hold="{lack.wanted}", or {{"{lack.input}": "{lack.wanted}"}} for that input alone.'
+        )

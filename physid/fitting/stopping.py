@@ -32,7 +32,7 @@ _COMPARED_STEPS = 5
 _UNDAMPED = 1e-3
 # Fitting noise gains 1 for each weight, and a step must bring this share of that. A net can also gain for ever from
 # ever more samples, so the dearer a step is, the more it has to bring.
-_SHARE_OF_WEIGHTS, _NET_SHARE_PER_SAMPLE, _MANY_RESIDUALS = 0.03, 1e-9, 200_000
+_SHARE_OF_WEIGHTS, _NET_SHARE_PER_SAMPLE, _MANY_RESIDUALS = 0.03, 5e-9, 200_000
 # While the residuals have a pattern and the evidence still moves the decay, a halt may be a plateau of this length.
 _NET_STEPS, _PLATEAU_STEPS = 4, 15
 # A proposal is given up if, at the pace of its last steps, it would need this many to catch up with its rival.

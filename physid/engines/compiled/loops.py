@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import njit, types
+from numba import int64, njit, types
 from numba.extending import intrinsic
 
 from physid.arrays import Array, Indices
@@ -275,7 +275,8 @@ def forward(
 
     `states` (n, nx) and `tape` (the state at every stage) are filled unless they are empty.
     """
-    state, size, packed, taped, spent = room[0], room.shape[1], 0, 0, 0
+    # As a literal 0, `taped` would have `advance` compiled twice.
+    state, size, packed, taped, spent = room[0], room.shape[1], 0, int64(0), 0
     for window in range(len(first)):
         for i in range(size):
             state[i] = carried[window, i]
@@ -315,6 +316,9 @@ def forward(
                             state[i] = doubling.coarse[i]
                         stepping.substeps[row] = substeps // 2
                         spent += substeps // 2
+                        if newton is not None and substeps > doubling.most and doubling.budget < math.inf:
+                            # The implicit scheme was on trial, and has met a pole.
+                            spent += int(doubling.budget)
                         break
                     previous_error = error
                 for i in range(size):

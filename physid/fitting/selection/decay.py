@@ -158,7 +158,8 @@ def _origins(problem: Problem, dynamics: Dynamics, first: Proposal | None, idle:
     usual = _at(problem, _USUAL)
     if first and judge(problem, first).sound and evidence.is_ample(problem, first):
         grown = [first, _sprouted(problem, idle)] if idle else [first]
-        grown = [_with_decay(problem, each, None, _STEPS) for each in grown]
+        if len(grown) > 1 and problem.monitor.effort < _MOST_EFFORT:
+            grown = [_with_decay(problem, each, None, _STEPS) for each in grown]
         yield from map(_Origin, sorted(grown, key=lambda each: judge(problem, each).deviance))
     else:
         yield _Origin(_from_data(usual, dynamics), may_end=not idle)
