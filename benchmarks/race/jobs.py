@@ -20,7 +20,7 @@ class Job(NamedTuple):
     records: Callable[[Path, np.random.Generator], Records]
     model: Callable[[], physid.Model]
     accuracy: Accuracy
-    budget: int | None  # jax-sysid's `lbfgs_epochs`, from --calibrate --seeds 5; None if no budget succeeds
+    budget: int | None  # jax-sysid's `lbfgs_epochs`, from --calibrate; None if no budget succeeds
     states: tuple[str, ...] = ()  # the signals of `test_y`, if they are not the outputs
 
 
@@ -78,7 +78,7 @@ CARTPOLE_STATES = ("p", "a", "p'", "a'")
 WINDING_INPUTS, WINDING_OUTPUTS = ["speed1", "speed2", "speed3", "current1", "current3"], ["tension1", "tension3"]
 # The two measured black boxes are held to 1.15 times what nets reach with a decay that is chosen with hindsight.
 JOBS = {
-    "rlc_net": Job("RLC, net for L", rlc, partial(declared, "rlc", "saturating"), Accuracy(r2=(0.999, 0.995)), 300),
+    "rlc_net": Job("RLC, net for L", rlc, partial(declared, "rlc", "saturating"), Accuracy(r2=(0.999, 0.995)), 150),
     "rlc_black": Job(
         "RLC, black box", rlc, partial(structures.fully_observed, ["u"], ["v", "i"]), Accuracy(r2=(0.99, 0.98)), 500
     ),

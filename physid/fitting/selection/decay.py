@@ -32,6 +32,8 @@ from physid.fitting.starts.scaling import untrained
 _DECAYS, _USUAL = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0), 10.0
 # Nets, or another decay, must lower the held-out error to this share, or the difference is chance.
 _BETTER = 0.98
+# Nets that lower it to this share need no rival.
+_DECISIVE = 0.6
 # Nets do not earn their place if they raise it by this factor in any fold.
 _CLEARLY_WORSE = 1.25
 # Physics or a linear part that leaves more than this share of the outputs' spread is no model by itself.
@@ -51,7 +53,7 @@ class _Origin(NamedTuple):
     """Nets to cross-validate."""
 
     proposal: Proposal | None
-    may_end: bool = True  # whether no others are tried once some have earned their place
+    may_end: bool = True  # whether no others are tried once some have earned their place, however narrowly
 
 
 class _Rung(NamedTuple):
@@ -129,8 +131,10 @@ def _best_rung(problem: Problem, origins: Iterator[_Origin], plain: _Rung | None
             rung = _rung(problem, origin, None if ample else _USUAL)
             supported = bool(ample and base and evidence.prefers(problem, rung.proposal, base))
             rungs.append(rung._replace(supported=supported))
-        earned = any(rung.beats(plain) for rung in rungs)
-        if (earned and may_end) or (rungs and problem.monitor.effort > _MOST_EFFORT):
+        earned = [rung.error for rung in rungs if rung.beats(plain)]
+        if earned and (may_end or plain is None or min(earned) < _DECISIVE * plain.error):
+            break
+        if rungs and problem.monitor.effort > _MOST_EFFORT:
             break
     if not rungs:
         return None
@@ -162,7 +166,7 @@ def _origins(problem: Problem, dynamics: Dynamics, first: Proposal | None, idle:
             grown = [_with_decay(problem, each, None, _STEPS) for each in grown]
         yield from map(_Origin, sorted(grown, key=lambda each: judge(problem, each).deviance))
     else:
-        yield _Origin(_from_data(usual, dynamics), may_end=not idle)
+        yield _Origin(_from_data(usual, dynamics), may_end=False)
         if idle:
             yield _Origin(_sprouted(problem, idle))
     for _ in range(_FURTHER_ORIGINS):
