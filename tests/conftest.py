@@ -4,6 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# Each core has a test process of its own, and the idle threads of torch and BLAS would spin on the others'.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
 settings.register_profile("physid", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("physid")
 

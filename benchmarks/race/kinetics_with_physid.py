@@ -1,4 +1,4 @@
-"""physid's whole fit of a PEtab problem, with its defaults."""
+"""physid's whole fit of a PEtab problem, with its defaults but for the criterion."""
 
 import runpy
 import warnings
@@ -21,13 +21,13 @@ def compiled(path):
     return problem
 
 
-def answer(path, start):
+def answer(path, start, criterion):
     problem = compiled(path)
     model = problem.model.with_params(dict(zip(problem.model.params, start, strict=True)))
 
     def fit():
         with suppress(physid.PhysidError):
-            fitted = physid.fit(model, problem.records, weights=problem.weights).model
+            fitted = physid.fit(model, problem.records, weights=problem.weights, criterion=criterion).model
             return [param.value for param in fitted.params.values()]
 
     params, times = track.timed(fit)

@@ -36,12 +36,8 @@ class LeastSquares:
     """The unknowns are the logarithms of the parameters' magnitudes."""
 
     def __init__(self, path):
-        self.reactions = reactions = Reactions(path)
-        self.signs, self._rates = np.sign(reactions.nominal), side_by_side(reactions.rates)
-        self.bounds = np.sort(np.log(np.abs([reactions.lower, reactions.upper])), axis=0)
-
-    def params(self, logarithms):
-        return self.signs * np.exp(logarithms)
+        self.reactions = Reactions(path)
+        self._rates = side_by_side(self.reactions.rates)
 
     def residuals(self, logarithms):
         errors = [self._errors(experiment, logarithms[None]) for experiment in self.reactions.experiments]
@@ -58,7 +54,8 @@ class LeastSquares:
         return np.nan_to_num((residuals[1:] - residuals[0]).T / DIFFERENCE, posinf=0, neginf=0)
 
     def _errors(self, experiment, logarithms):
-        k = np.hstack([self.params(logarithms), np.tile(experiment.conditions, (len(logarithms), 1))])
+        params = self.reactions.from_logarithms(logarithms)
+        k = np.hstack([params, np.tile(experiment.conditions, (len(logarithms), 1))])
         x0 = np.array([self.reactions.initial(row) for row in k.tolist()], float)
         band = {"ml": x0.shape[1] - 1, "mu": x0.shape[1] - 1} if len(k) > 1 else {}
         states = integrate(self._rates, x0.ravel(), experiment.time, k, **band, **LSODA)
@@ -80,18 +77,18 @@ class LeastSquares:
             nonlocal best
             values = self.residuals(logarithms)
             if values @ values < best[0]:
-                best = values @ values, self.params(logarithms).tolist()
+                best = values @ values, self.reactions.from_logarithms(logarithms).tolist()
             path.append(best[1])
             return values
 
         # The first trust region is as large as the unknowns, so they are measured from the start.
-        origin = np.clip(np.log(np.abs(start)), self.bounds[0] + 1e-6, self.bounds[1] - 1e-6)
+        origin = self.reactions.to_logarithms(start)
         try:
             least_squares(
                 lambda change: residuals(origin + change),
                 np.zeros(len(origin)),
                 lambda change: self.jacobian(origin + change),
-                self.bounds - origin,
+                self.reactions.log_bounds - origin,
                 "trf",
                 ftol=COST_TOLERANCE,
                 max_nfev=budget,
@@ -102,16 +99,5 @@ class LeastSquares:
         return path
 
 
-compiled = cache(LeastSquares)
-
-
-def answer(path, start, budget=None, ladder=None):
-    """The time and parameters of a fit with this `budget`, or those that each budget of a `ladder` would end with."""
-    problem = compiled(path)
-    with np.errstate(all="ignore"):
-        best, times = track.timed(lambda: problem.fit(start, budget or ladder[-1]))
-    return times | {"params": best[-1]} if budget else [best[:rung][-1] for rung in ladder]
-
-
 if __name__ == "__main__":
-    track.serve(answer)
+    track.serve(track.within_budget(cache(LeastSquares)))

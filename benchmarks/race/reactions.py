@@ -1,4 +1,4 @@
-"""A PEtab problem's JSON file, read without physid: for scipy to fit, and to judge every tool's estimate alike."""
+"""A PEtab problem's JSON file, read without physid: for the peers to fit, and to judge every tool's estimate alike."""
 
 import json
 import re
@@ -43,6 +43,8 @@ class Reactions:
         states, rates, outputs, initial = self._equations()
         self._expressions = sympy.Tuple(*rates, *outputs, *initial)
         k = [sympy.Symbol(name) for name in self.names + self._conditions]
+        self.symbolic = states, k, rates, outputs, initial
+        self.log_bounds = np.sort(np.log(np.abs([self.lower, self.upper])), axis=0)
         self.rates = sympy.lambdify([TIME, states, k], tuple(rates), "math", cse=True)
         self.outputs, self.initial = sympy.lambdify([TIME, states, k], outputs), sympy.lambdify([k], initial)
         self.experiments = [self._experiment(record) for record in problem["records"]]
@@ -50,6 +52,13 @@ class Reactions:
         # Without weights each output's noise is unknown, and the cost is Σ n log(SSE / n).
         weights = problem["weights"]
         self.weights = None if weights == "noise" else np.array([weights[name] for name in problem["outputs"]])
+
+    def to_logarithms(self, params):
+        """Those of the magnitudes, just inside their bounds."""
+        return np.clip(np.log(np.abs(params)), self.log_bounds[0] + 1e-6, self.log_bounds[1] - 1e-6)
+
+    def from_logarithms(self, logarithms):
+        return np.sign(self.nominal) * np.exp(logarithms)
 
     def _equations(self):
         problem = self._problem

@@ -1,7 +1,8 @@
 """physid against its peers, on the same data and one core: python benchmarks/race/run.py DATA_DIR.
 
-It prints Markdown tables, with times in seconds of CPU. The first run installs jax-sysid from PyPI into a virtual
-environment of its own, under benchmarks/.peers or the folder that PHYSID_PEERS names. The kinetics need only scipy.
+It prints Markdown tables, with times in seconds of CPU. The first run installs jax-sysid, and pyPESTO with AMICI,
+from PyPI into virtual environments of their own, under benchmarks/.peers or the folder that PHYSID_PEERS names. AMICI
+needs a C++ compiler, and a quarter of an hour to build itself and the models.
 """
 
 import argparse
@@ -40,8 +41,8 @@ def calibrate(jobs, problems, data_dir, seeds, starts):
     def rows():
         for job in jobs:
             yield job, str(JOBS[job].budget), str(records_race.calibrate(job, data_dir, seeds))
-        if problems:
-            yield "kinetics", str(kinetics_race.BUDGET), str(kinetics_race.calibrate(problems, data_dir, starts))
+        for tool, budget in kinetics_race.BUDGETS.items() if problems else ():
+            yield f"kinetics, {tool}", str(budget), str(kinetics_race.calibrate(tool, problems, data_dir, starts))
 
     print_table(("job", "stored budget", "found"), rows())
 

@@ -12,7 +12,10 @@ import track
 
 HERE = Path(__file__).parent
 # A peer named here gets a virtual environment of its own: jax-sysid pins an older scipy. The rest use this Python.
-REQUIREMENTS = {"jax_sysid": ["jax-sysid==1.1.0"]}
+REQUIREMENTS = {
+    "jax_sysid": ["jax-sysid==1.1.0"],
+    "pypesto": ["pypesto==0.7.0", "amici==1.0.1", "fides==0.8.0", "antimony==3.3.0"],
+}
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "PHYSID_THREADS"), "1")
 
 

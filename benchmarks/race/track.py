@@ -76,6 +76,20 @@ def timed(fit):
     return fitted, {"seconds": ended - began, "process": ended}
 
 
+def within_budget(load):
+    """The answers of a peer on the kinetics, for which `load(path).fit(start, budget)` lists its best parameters after
+    each evaluation."""
+
+    def answer(path, start, budget=None, ladder=None):
+        """The time and parameters of a fit with this `budget`, or those that each budget of a `ladder` ends with."""
+        problem = load(path)
+        with np.errstate(all="ignore"):
+            best, times = timed(lambda: problem.fit(start, budget or ladder[-1]))
+        return times | {"params": best[-1]} if budget else [best[:rung][-1] for rung in ladder]
+
+    return answer
+
+
 def serve(answer):
     """The main program of a runner."""
     for line in sys.stdin:

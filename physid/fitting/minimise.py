@@ -28,6 +28,8 @@ from physid.solvers.objective import Evaluation, Guess, Objective, OutputLoss, S
 # Substeps were chosen for one θ, and are chosen again once a parameter has changed by this factor.
 _STEPS_HOLD_FOR = 2
 _MOST_REFINEMENTS = 4
+# In deviance for each residual. Residuals a tenth larger than a rival's are not the fault of the substeps.
+_FAR_BEHIND = 0.2
 # Seconds, for `Monitor.effort`: an iteration as such, one column of one state in a substep, and one product in JᵀJ.
 _ITERATION_EFFORT, _SUBSTEP_EFFORT, _PRODUCT_EFFORT = 1e-3, 1.2e-8, 5e-11
 # An evaluation of the rates costs as much as this many columns, and an implicit substep as many explicit ones.
@@ -101,19 +103,25 @@ def minimise(
 def converge(problem: Problem, proposal: Proposal, rival: float = math.inf, goal: Goal = "answer") -> Proposal:
     """Minimise, and again with finer substeps for as long as they change the outcome."""
     proposal = minimise(problem, proposal, goal, rival=rival)
-    count = int(proposal.run.objective.count.sum())
     for _ in range(_MOST_REFINEMENTS if is_adaptive(proposal.dynamics) else 0):
         if problem.monitor.effort >= problem.deadline:
             return replace(proposal, status="max_iterations")
-        if is_accurate(proposal.run, proposal.learns_nets, goal == "answer"):
+        if goal == "comparison" and _is_decided(problem, proposal, rival):
             break
-        if rival < math.inf and stopping.is_far_behind(problem.weighting.deviance(*proposal.run), rival, count):
+        if is_accurate(proposal.run, proposal.learns_nets, goal == "answer"):
             break
         finer = _with_finer_steps(problem, proposal)
         if math.isinf(error_of(problem, finer)):
             break
         proposal = finer if proposal.status == "stopped_early" else minimise(problem, finer, goal, rival=rival)
     return proposal
+
+
+def _is_decided(problem: Problem, proposal: Proposal, rival: float) -> bool:
+    """Whether it wins or loses whatever its substeps."""
+    objective, at = proposal.run
+    behind = problem.weighting.deviance(objective, at) - rival
+    return error_of(problem, proposal) < stopping.EXACT or behind > _FAR_BEHIND * objective.count.sum()
 
 
 def _with_finer_steps(problem: Problem, proposal: Proposal) -> Proposal:

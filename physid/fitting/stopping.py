@@ -37,8 +37,6 @@ _SHARE_OF_WEIGHTS, _NET_SHARE_PER_SAMPLE, _MANY_RESIDUALS = 0.03, 5e-9, 200_000
 _NET_STEPS, _PLATEAU_STEPS = 4, 15
 # A proposal is given up if, at the pace of its last steps, it would need this many to catch up with its rival.
 _CATCH_UP, _PACE_STEPS = 300, 6
-# Residuals that are a tenth larger than a rival's are not the fault of steps that were chosen for their size.
-_FAR_BEHIND = 0.2
 # Deviances that differ by less than one standard error's worth, or than 0.1 % of the residuals' size, are the same.
 _SAME, _SAME_PER_SAMPLE = 0.5, 2e-3
 
@@ -46,11 +44,6 @@ _SAME, _SAME_PER_SAMPLE = 0.5, 2e-3
 def same_deviance(count: int) -> float:
     """The difference in the deviance of `count` residuals that means nothing."""
     return max(_SAME, _SAME_PER_SAMPLE * count)
-
-
-def is_far_behind(deviance: float, rival: float, count: int) -> bool:
-    """Whether finer substeps could not make up the difference."""
-    return deviance - rival > _FAR_BEHIND * count
 
 
 class Progress:
