@@ -149,8 +149,8 @@ def jacobians(dynamics: Dynamics, program: Program, points: Points, params: Arra
                 through = (slopes[:, j, [i]] * tangent(variable) for i, variable in enumerate(step.arguments))
                 tangents["call", index, j] = sum(through, tangent((f"net {name}", j)))
     table = np.zeros((rows, len(linear.results), width))
-    for row, variable in enumerate(linear.results):
-        table[:, row] = tangent(variable)
+    for row, result in enumerate(linear.results):
+        table[:, row] = tangent(result)
     states, inputs, of_params, *nets = (table[:, :, start : start + sizes[kind]] for kind, start in starts.items())
     results = as_columns(values[: len(linear.results)], rows)
     return Jacobians(results, states, inputs, of_params, dict(zip(system.nets, nets, strict=True)))

@@ -98,7 +98,7 @@ class Objective:
     def _constant_starts(self) -> tuple[tuple[Indices, ...], Array]:
         """Their places among the starts, and their values."""
         dynamics = self.engine.dynamics
-        declared = [dynamics.system.states.index(name) for name in dynamics.system.initial]
+        declared = np.array([dynamics.system.states.index(name) for name in dynamics.system.initial])
         values = declared_starts(dynamics, dynamics.theta, self._opening_points, slopes=False).values
         return np.ix_(self.opening, declared), values[:, declared]
 

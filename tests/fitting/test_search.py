@@ -21,12 +21,12 @@ def logs(monkeypatch):
     """The log of each search that runs."""
     made = []
 
-    class Kept(search._Log):
+    class Kept(search.Log):
         def __init__(self):
             super().__init__()
             made.append(self)
 
-    monkeypatch.setattr(search, "_Log", Kept)
+    monkeypatch.setattr(search, "Log", Kept)
     return made
 
 
@@ -48,6 +48,14 @@ def test_a_route_that_repeats_another_is_not_judged_again(logs):
     (log,) = logs
     from_guess = [attempt.route for attempt in log.attempts if attempt.start.theta[0] == 1]
     assert 0 < len(from_guess) < len(search.routes.WITH_PARAMETERS)
+
+
+def test_guesses_of_zero_cannot_be_moved_and_do_not_keep_the_search_going(logs):
+    data = Data({"y": [0.0, 2.0, 1.0, 4.0]}, dt=1)
+    result = physid.fit(Model("y' = k", outputs=["y"], params={"k": 0}, initial={"y": 0}), data)
+    assert result.params["k"].value == pytest.approx((2 + 2 * 1 + 3 * 4) / (1 + 4 + 9), rel=1e-4)
+    (log,) = logs
+    assert 3 <= len(log.independent) <= 5
 
 
 def test_a_model_that_is_all_net_is_not_choked_by_the_usual_decay(monkeypatch):

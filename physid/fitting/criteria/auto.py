@@ -18,8 +18,8 @@ from physid.fitting.criteria.prediction import whiteness
 from physid.fitting.minimise import NUMERICAL_FAILURES, converge, error_of
 from physid.fitting.outcome import Outcome
 from physid.fitting.problem import Problem, Proposal
+from physid.fitting.selection.attempts import is_dense, is_slow
 from physid.fitting.selection.judge import POOR, is_white
-from physid.fitting.selection.search import is_dense, is_slow
 from physid.fitting.starts.excerpts import excerpt, with_all_states
 from physid.fitting.starts.first import free_parameters
 from physid.fitting.starts.windows import spans_all
