@@ -19,6 +19,8 @@ _SMALL = POOR / 3
 _HITS_IF_CLEAR, _HITS, _MISSES_PER_HIT = 2, 3, 3
 # A minimum that is hard to reach from afar stands once this many further attempts have found none better.
 _PATIENCE = 12
+# While the best leaves half of `POOR` or more, the search goes on this many times as long.
+_LONGER_IF_POOR = 3
 # Nets never end twice in the same place, so there is no agreement to wait for.
 _NET_ATTEMPTS = 3
 
@@ -86,6 +88,11 @@ def is_plausible(verdict: Verdict) -> bool:
     return _is_fair(verdict) and verdict.white
 
 
+def persistence(best: Verdict | None) -> int:
+    """The factor on the search's limits."""
+    return 1 if best is not None and best.sound and best.error < POOR / 2 else _LONGER_IF_POOR
+
+
 def is_settled(problem: Problem, best: Verdict, log: Log) -> bool:
     if is_slow(problem, best.proposal) or problem.out_of_iterations:
         return True
@@ -98,7 +105,8 @@ def is_settled(problem: Problem, best: Verdict, log: Log) -> bool:
     if not best.proposal.movable.any():
         return True
     same = [verdict.equals(best) for verdict in log.verdicts]
-    if _is_fair(best) and not best.unstable and sum(same) >= _HITS and len(same) - same.index(True) > _PATIENCE:
+    is_confirmed = _is_fair(best) and not best.unstable and sum(same) >= _HITS
+    if is_confirmed and len(same) - same.index(True) > _PATIENCE * persistence(best):
         return True
     # Dense data that are fitted well have led each route its own way. Otherwise all routes from one start end alike.
     if (best.error < _SMALL or best.proposal.is_black_box) and is_dense(problem):

@@ -13,7 +13,7 @@ from physid.engines.sweeps import is_large
 from physid.errors import FitError, TooLargeError
 from physid.fitting.minimise import NUMERICAL_FAILURES, converge, iteration_effort, numerical_failure
 from physid.fitting.problem import Problem, Proposal
-from physid.fitting.selection.attempts import Attempt, Log, is_dense, is_plausible, is_settled, is_slow
+from physid.fitting.selection.attempts import Attempt, Log, is_dense, is_plausible, is_settled, is_slow, persistence
 from physid.fitting.selection.judge import POOR, Verdict, best_of, judge
 from physid.fitting.starts import routes
 from physid.fitting.starts.first import free_parameters
@@ -23,8 +23,8 @@ from physid.fitting.starts.timing import with_timed_starts
 from physid.fitting.starts.windows import spans_all
 from physid.fitting.stopping import Goal
 
-# In seconds of `Monitor.effort`. No further route starts after this, or after the second if nothing fits yet.
-_MOST_EFFORT, _MOST_IF_POOR = 5.0, 3
+# In seconds of `Monitor.effort`. No further route starts after this, times the `persistence`.
+_MOST_EFFORT = 5.0
 # A route is cut short after the effort of this many plain iterations, or these seconds if that is more. It has then
 # usually strayed to where the equations are stiff.
 _ROUTE_ITERATIONS, _ROUTE_EFFORT = 150, 0.4
@@ -54,8 +54,7 @@ def search(
             monitor.keep(best.proposal.dynamics)
         if is_settled(problem, best, log) if best else tried >= _MOST_FAILURES:
             break
-        fits = best is not None and best.sound and best.error < POOR / 2
-        if monitor.effort - began > effort * (1 if fits else _MOST_IF_POOR) and tried > 1:
+        if monitor.effort - began > effort * persistence(best) and tried > 1:
             break
     if not (best := log.best):
         raise failure or FitError("The fit could not start.")
