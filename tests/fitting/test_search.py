@@ -41,6 +41,13 @@ def test_attempts_that_agree_end_the_search_at_the_exact_optimum(logs, seed):
     assert 2 <= len(log.attempts) <= 5 and all(attempt.independent for attempt in log.attempts)
 
 
+def test_one_descent_on_sparse_samples_starts_from_the_guess():
+    """Their slopes are far too flat for so fast a decay."""
+    model = Model("y' = -k*y", outputs=["y"], params={"k": 3}, initial={"y": 5})
+    result = physid.fit(model, Data({"y": decay(3, 5)}, time=TIMES), criterion="simulation", iterations=1)
+    assert result.history[0].error < 1e-3
+
+
 def test_a_route_that_repeats_another_is_not_judged_again(logs):
     """No window is shorter than so few samples, and no straight line fits them."""
     data = Data({"y": [0.0, 3.0, -1.0]}, dt=1)

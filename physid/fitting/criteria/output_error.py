@@ -12,7 +12,7 @@ from physid.fitting.priors import Decay
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection.decay import fit_with_nets
 from physid.fitting.selection.decay_choice import DecayChoice
-from physid.fitting.selection.search import no_worse_than_guess, search
+from physid.fitting.selection.search import no_worse_than_guess, search, starts_from_data
 from physid.fitting.sigma import RELATIVE, relative_to, sigma_by_output
 from physid.fitting.starts.excerpts import excerpt, on_all_rows
 from physid.fitting.starts.first import first_proposal
@@ -48,7 +48,7 @@ def completed(problem: Problem, proposal: Proposal) -> Proposal:
 def fit_simulation(problem: Problem, dynamics: Dynamics) -> Outcome:
     """By one free run of each record from the start."""
     problem = replace(problem, options=replace(problem.options, horizon=None))
-    proposal = first_proposal(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
+    proposal = first_proposal(problem, dynamics, dynamics.trainable, match=starts_from_data(problem, dynamics))
     found = no_worse_than_guess(problem, dynamics, converge(problem, free_run(problem, proposal)))
     return Outcome("simulation", _with_relative_noise(problem, found))
 

@@ -92,12 +92,17 @@ def no_worse_than_guess(problem: Problem, guess: Dynamics, found: Proposal) -> P
     return best_of([judge(problem, converge(problem, start)), verdict]).proposal
 
 
+def starts_from_data(problem: Problem, guess: Dynamics) -> bool:
+    """On dense data the way through the equation error is the quicker, as well as the surer. On sparse data it spoils
+    a guess."""
+    return not guess.fitted and (is_dense(problem) or not free_parameters(guess).any())
+
+
 def _plan(problem: Problem, guess: Dynamics, movable: Mask, log: Log) -> Iterator[Attempt]:
     """Each route from the guess, and then from moved starts without end. It sees the `log` grow."""
     physical, verdicts = free_parameters(guess).any(), log.verdicts
     table: tuple[Route, ...] = routes.WITH_PARAMETERS if physical else routes.BLACK_BOX
-    # On dense data the route through the equation error is the quicker, as well as the surer.
-    first = routes.PLAIN if guess.fitted or (physical and not is_dense(problem)) else routes.FROM_DATA
+    first = routes.FROM_DATA if starts_from_data(problem, guess) else routes.PLAIN
     if physical and is_large(guess):
         table, first = routes.LARGE, routes.PLAIN
     followed = []
