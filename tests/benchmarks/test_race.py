@@ -103,8 +103,10 @@ def test_the_kinetics_judge_agrees_with_the_collection(race, public_data):
     assert judge.cost(judge.nominal) == pytest.approx(json.loads(path.read_text())["nominal_cost"], rel=1e-6)
 
 
-def test_both_tools_find_the_same_optimum(race, data_dir):
+@pytest.mark.parametrize("criterion", ["auto", "simulation"])
+def test_both_tools_find_the_same_optimum(race, data_dir, criterion):
     task = {"path": str(data_dir / "petab/chain.json"), "start": [2.0, 0.1]}
-    ours, scipy = race("kinetics_with_physid").answer(**task), race("kinetics_with_scipy")
-    assert ours["params"] == pytest.approx(scipy.answer(**task, budget=50)["params"], rel=1e-2)
-    assert scipy.answer(**task, ladder=[3, 50])[0] == scipy.answer(**task, budget=3)["params"]
+    ours = race("kinetics_with_physid").answer(**task, criterion=criterion)
+    scipy = race("track").within_budget(race("kinetics_with_scipy").LeastSquares)
+    assert ours["params"] == pytest.approx(scipy(**task, budget=50)["params"], rel=1e-2)
+    assert scipy(**task, ladder=[3, 50])[0] == scipy(**task, budget=3)["params"]
