@@ -119,3 +119,26 @@ def test_tclab_predicts_the_step_from_the_sine(public_data):
     result, records = fitted_scenario("tclab", public_data)
     assert result.unidentifiable == [["CH", "CS", "Ub"]]
     assert result.model.score(records["test"])["TS"].r2 >= 0.99
+
+
+def test_a_slow_time_constant_that_the_excerpt_cannot_show_does_not_run_off(public_data):
+    slow = physid.read(
+        public_data / "battery/A123_ocv.csv",
+        dt=1,
+        rows=[120, 9778],
+        columns={"V": "Voltage", "q": "Discharge_Capacity"},
+    )
+    left = np.linspace(0, 1, 101)
+    ocv = {"x": left, "y": np.interp((1 - left) * slow["q"][-1], slow["q"], slow["V"])}
+    guesses = {"Q": 2.3, "R0": 0.02, "R1": 0.01, "tau1": 5, "R2": 0.01, "tau2": 300}
+    model = physid.Model(
+        "3600*Q*z' = -I; tau1*v1' = R1*I - v1; tau2*v2' = R2*I - v2; V = ocv(z) + offset - R0*I - v1 - v2",
+        inputs=["I"],
+        outputs=["V"],
+        params={name: physid.Param(value, min=0) for name, value in guesses.items()} | {"offset": 0},
+        tables={"ocv": ocv},
+        initial={"z": 1, "v1": 0, "v2": 0},
+    )
+    data = physid.read(public_data / "battery/A123_dyn.csv", columns={"I": "current", "V": "voltage"})
+    result = physid.fit(model, data)
+    assert result.model.params["tau2"].value < 1000 and result.scores["V"].rmse < 0.0097

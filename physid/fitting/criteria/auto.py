@@ -60,7 +60,7 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
         found = _NO_FILTER
     if isinstance(found, Outcome):
         return replace(found, decay=found.decay or decay)
-    return Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(found), decay)
+    return Outcome("shooting", completed(part, plain, dynamics), _OUTPUT_ERROR.format(found), decay)
 
 
 def _ruled_out(problem: Problem, dynamics: Dynamics) -> str | None:
@@ -85,12 +85,16 @@ def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, loop: F
     if plain and _leaves_sensor_noise(part, plain):
         if not is_dense(problem):
             return None
-        return Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(_SENSOR_NOISE))
+        return Outcome("shooting", completed(part, plain, dynamics), _OUTPUT_ERROR.format(_SENSOR_NOISE))
     # A direct feedthrough can look like feedback, but does not ruin the output error.
     if not loop.found and (plain is None or error_of(part, plain) < POOR / 2):
         return None
     if problem.out_of_iterations:
-        return Outcome("shooting", completed(part, plain), _OUTPUT_ERROR.format(_NO_ITERATIONS)) if plain else None
+        return (
+            Outcome("shooting", completed(part, plain, dynamics), _OUTPUT_ERROR.format(_NO_ITERATIONS))
+            if plain
+            else None
+        )
     start, found = innovations.most_likely(problem, dynamics, plain and with_all_states(part, plain))
     if not (loop.found or whiteness.is_white(found.standardised)):
         return None
@@ -102,7 +106,8 @@ def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, loop: F
         return None
     # There are no disturbances after all: the brief search had ended in a false minimum.
     undisturbed = replace(outcome.proposal, dynamics=replace(outcome.proposal.dynamics, noise_model=None), iterations=0)
-    return Outcome("shooting", completed(problem, converge(problem, undisturbed)), _OUTPUT_ERROR.format(_SENSOR_NOISE))
+    plain = completed(problem, converge(problem, undisturbed), dynamics)
+    return Outcome("shooting", plain, _OUTPUT_ERROR.format(_SENSOR_NOISE))
 
 
 def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Proposal) -> Outcome | str:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 from physid.engines.dynamics import Dynamics
+from physid.errors import FitError
 from physid.fitting.measured_starts import from_measured_starts
 from physid.fitting.minimise import converge
 from physid.fitting.outcome import Outcome
@@ -12,10 +14,12 @@ from physid.fitting.priors import Decay
 from physid.fitting.problem import Problem, Proposal
 from physid.fitting.selection.decay import fit_with_nets
 from physid.fitting.selection.decay_choice import DecayChoice
+from physid.fitting.selection.judge import best_of, judge
 from physid.fitting.selection.search import no_worse_than_guess, search, starts_from_data
 from physid.fitting.sigma import RELATIVE, relative_to, sigma_by_output
-from physid.fitting.starts.excerpts import excerpt, on_all_rows
+from physid.fitting.starts.excerpts import excerpt, has_run_off, on_all_rows
 from physid.fitting.starts.first import first_proposal
+from physid.fitting.starts.routes import PLAIN
 from physid.fitting.starts.windows import free_run
 
 # Relative noise follows the fitted signal, which follows the weights. Each round leaves about the noise's share.
@@ -26,7 +30,7 @@ def fit_shooting(problem: Problem, dynamics: Dynamics) -> Outcome:
     """By any route: the best proposal on an excerpt, and then on all the rows."""
     part = excerpt(problem, dynamics)
     proposal, decay = best_proposal(part, dynamics)
-    return Outcome("shooting", completed(part, proposal), decay=decay)
+    return Outcome("shooting", completed(part, proposal, dynamics), decay=decay)
 
 
 def best_proposal(problem: Problem, dynamics: Dynamics) -> tuple[Proposal, DecayChoice | None]:
@@ -39,10 +43,14 @@ def best_proposal(problem: Problem, dynamics: Dynamics) -> tuple[Proposal, Decay
     return better, decay if better is proposal else None
 
 
-def completed(problem: Problem, proposal: Proposal) -> Proposal:
+def completed(problem: Problem, proposal: Proposal, guess: Dynamics) -> Proposal:
     """From the best proposal on the problem's spans to the least output error of the whole records."""
-    whole = problem.on(problem.data.grid.records)
-    return from_measured_starts(whole, _with_relative_noise(whole, on_all_rows(problem, proposal)))
+    whole, found = problem.on(problem.data.grid.records), on_all_rows(problem, proposal)
+    if not guess.networks and has_run_off(proposal, found):
+        with suppress(FitError):
+            plain = converge(whole, PLAIN.follow(whole, guess, guess.trainable))
+            found = best_of([judge(whole, found), judge(whole, plain)]).proposal
+    return from_measured_starts(whole, _with_relative_noise(whole, found))
 
 
 def fit_simulation(problem: Problem, dynamics: Dynamics) -> Outcome:

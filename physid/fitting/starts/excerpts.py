@@ -16,6 +16,8 @@ _ROWS, _ROWS_PER_UNKNOWN = 12_000, 30
 _GROWTH = 10
 # With θ held, windows can grow fast, and their starts settle in a step or two.
 _HELD_GROWTH, _HELD_STEPS = 16, 2
+# A parameter that grows by this factor, only because there are more rows, has run off and switched its term off.
+_RUN_OFF = 1000
 
 
 def excerpt(problem: Problem, dynamics: Dynamics) -> Problem:
@@ -38,6 +40,12 @@ def on_all_rows(problem: Problem, proposal: Proposal) -> Proposal:
         opened = longer_windows(problem, proposal) or on_windows(problem, proposal, proposal.run.horizon)
         proposal = converge(problem, grow_windows(problem, opened))
     return proposal
+
+
+def has_run_off(on_excerpt: Proposal, on_all: Proposal) -> bool:
+    """As may happen where the excerpt's pieces are too short to show a slow state."""
+    before, after = (np.abs(each.dynamics.theta[: len(each.dynamics.params)]) for each in (on_excerpt, on_all))
+    return bool(((after > _RUN_OFF * before) & (before > 0)).any())
 
 
 def _with_fitted_states(problem: Problem, proposal: Proposal) -> Proposal:
