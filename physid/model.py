@@ -11,12 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from physid.analysis import filtering, linearisation, scores
+from physid.analysis import scores
 from physid.analysis.extrapolation import outside_training
-from physid.analysis.filter_settings import Choices, Noise
-from physid.analysis.filtering import FilteredStates, KalmanFilter
-from physid.analysis.linearisation import Equilibrium, LinearModel, Values
-from physid.analysis.prediction import Prediction, predict
 from physid.arrays import Array
 from physid.data.read import to_records
 from physid.data.record import Data
@@ -24,6 +20,12 @@ from physid.engines import simulation
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
 from physid.errors import DataError, ModelError, OptionError, PhysidWarning, check_choice
+from physid.linear import linearisation
+from physid.linear.linearisation import Equilibrium, LinearModel, Values
+from physid.observers import filtering
+from physid.observers.filter_settings import Choices, Noise
+from physid.observers.filtering import FilteredStates, KalmanFilter
+from physid.observers.forecast import Prediction, predict
 from physid.observers.warmup import initial_state
 from physid.symbolic.build import build_system
 from physid.symbolic.changes import arrays_of, changed_params, params_of_record

@@ -7,8 +7,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "physid"
 # Each part imports only itself and parts before it.
 ORDER = (
-    *("errors", "arrays", "files", "display", "symbolic", "data", "engines", "solvers", "observers", "fitting"),
-    *("analysis", "plots", "export"),
+    *("errors", "arrays", "files", "display", "symbolic", "data", "engines", "solvers", "stats", "linear"),
+    *("observers", "fitting", "analysis", "plots", "export"),
     *("model", "structures", "result", "estimation", "distillation", "comparison", "report"),
     *("scenario", "cli", "__main__"),
 )

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.autoregression import Autoregression
 from physid.analysis.problem import Linearised, Problem, Refit
 from physid.analysis.regression import Regression
 from physid.analysis.residuals import Diagnosis
@@ -18,6 +17,7 @@ from physid.arrays import Array
 from physid.data.hold import HOLDS, IMPULSE
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
+from physid.stats.autoregression import Autoregression
 
 # An alternative is reported if it takes this share off the squared errors, and this much off −2 log likelihood, which
 # noise alone does once in 10,000 times.

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.analysis.estimate import student_quantile
 from physid.analysis.unavailable import Unavailable
 from physid.analysis.uncertainty import Spread
 from physid.arrays import Array
@@ -20,6 +19,7 @@ from physid.engines.pointwise import Points, jacobians
 from physid.engines.simulation import choose_stepping, given_state, simulation_accuracy
 from physid.observers.warmup import initial_state
 from physid.solvers.measurements import Measurements
+from physid.stats.levels import student_quantile
 
 _BATCH_ENTRIES = 1_000_000
 

@@ -21,8 +21,8 @@ _MOST_BATCH_ENTRIES = 50_000_000
 class Curvature(Information):
     def __init__(self, stage: Stage) -> None:
         objective, at = self.stage = stage
-        dynamics, movable = objective.engine.dynamics.with_theta(at.guess.theta), objective.movable
-        theta, decay = at.guess.theta[movable], objective.decay[movable]
+        dynamics, free_theta = objective.engine.dynamics.with_theta(at.guess.theta), objective.free_theta
+        theta, decay = at.guess.theta[free_theta], objective.decay[free_theta]
         if len(theta) > _MOST_UNKNOWNS:
             raise Unavailable(f"the model has {len(theta)} unknowns, and the limit is {_MOST_UNKNOWNS}")
         if not objective.engine.threads and objective.seen.size * len(theta) > _MOST_BATCH_ENTRIES:
@@ -33,20 +33,23 @@ class Curvature(Information):
         if not all(np.isfinite(part).all() for part in (normal.gram, normal.border, normal.blocks)):
             raise Unavailable("the outputs have no finite derivatives at the fitted values")
         reduced = normal.reduce(0)
-        self._unknown_starts = float(objective.free.sum())
+        self._unknown_starts = float(objective.free_starts.sum())
         if self._unknown_starts and (weight := float(np.max(objective.prior_weights))):
             self._unknown_starts = normal.determined_starts(weight**2)
         hessian = reduced.hessian + np.diag(decay)
         # How the best starts (W · nx, n) move with θ.
-        self._starts = np.zeros((objective.free.size, len(theta)))
+        self._starts = np.zeros((objective.free_starts.size, len(theta)))
         if len(normal.blocks) and self._starts.size:
             self._starts = -dtbtrs(reduced.factor, reduced.solved[:, 1:], uplo="L", trans="T")[0]
             # The least damping of the starts would pass for information.
             hessian -= self._starts.T @ (reduced.damping[:, None] * self._starts)
-        gradient = reduced.gradient + decay * (theta - objective.centre[movable])
-        sizes, physical = np.sqrt(np.maximum(np.diag(normal.gram)[1:], 0)), int(movable[: len(dynamics.params)].sum())
+        gradient = reduced.gradient + decay * (theta - objective.centre[free_theta])
+        sizes, physical = (
+            np.sqrt(np.maximum(np.diag(normal.gram)[1:], 0)),
+            int(free_theta[: len(dynamics.params)].sum()),
+        )
         sizes[:physical] *= self._matter(theta[:physical], sizes[:physical])
-        super().__init__(dynamics, movable, hessian, gradient, decay, np.sqrt(sizes**2 + decay))
+        super().__init__(dynamics, free_theta, hessian, gradient, decay, np.sqrt(sizes**2 + decay))
 
     def _matter(self, values: Array, sizes: Array) -> Mask:
         """False for a parameter whose derivatives are only rounding errors, as are those of m in m x'' = −m g."""
@@ -54,7 +57,7 @@ class Curvature(Information):
         outputs, matter = np.linalg.norm(objective.weights * at.run.outputs), sizes > 0
         for i in np.flatnonzero(matter & (sizes * np.abs(values) < 1e-9 * outputs)):
             theta = at.guess.theta.copy()
-            theta[np.flatnonzero(objective.movable)[i]] += 1e-6 * outputs / sizes[i]
+            theta[np.flatnonzero(objective.free_theta)[i]] += 1e-6 * outputs / sizes[i]
             change = objective.evaluate(Guess(theta, at.guess.starts)).residuals - at.residuals
             matter[i] = 1e-8 < np.linalg.norm(objective.weights * change) / outputs < 1e-4
         return matter
@@ -67,7 +70,7 @@ class Curvature(Information):
     def effects(self, directions: Array) -> Iterator[tuple[slice, Array]]:
         """How the weighted residuals (rows, ny, k) change along directions (n, k), in runs from the last row back."""
         (objective, at), lineariser = self.stage, self._lineariser
-        (windows, nx), columns = objective.free.shape, lineariser.columns[1:]
+        (windows, nx), columns = objective.free_starts.shape, lineariser.columns[1:]
         origins = self._origins
         starts = (self._starts @ directions).reshape(windows, nx, directions.shape[1])
         stops = np.cumsum(lineariser.pieces.count)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import InitVar, dataclass
-from numbers import Real
 
 from physid.display.numbers import rounded
 from physid.errors import OptionError, check_choice
+from physid.stats.levels import student_quantile
 
 Interval = tuple[float, float]
 
@@ -61,12 +61,3 @@ class Estimate:
     def __str__(self) -> str:
         error = "" if self.stderr is None else f" ± {rounded(self.stderr, self.stderr)}"
         return f"{rounded(self.value, self.stderr or 0)}{error} {self.unit}".rstrip()
-
-
-def student_quantile(level: float, freedom: float) -> float:
-    """The multiple of a standard error within which the truth lies with probability `level`."""
-    from scipy.special import stdtrit
-
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < level < 1:
-        raise OptionError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return float(stdtrit(min(freedom, 1e12), (1 + level) / 2))

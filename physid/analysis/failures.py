@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.autoregression import Autoregression
 from physid.arrays import Array, Indices
 from physid.data.record import Data
+from physid.stats.autoregression import Autoregression
 
 # A stretch stands out if its shocks are this many times as large as the others, hold this share of the squares, and
 # stationary noise would make one like it anywhere with at most this chance.

@@ -16,7 +16,7 @@ _ROUNDING, _ZERO, _FAINT, _CLEAR = 1e-14, 1e-12, 1e-9, 1e-7
 
 
 class Information:
-    """For the n movable entries of θ, of which the first `physical` are parameters.
+    """For the n free entries of θ, of which the first `physical` are parameters.
 
     `hessian` (n, n) and `gradient` (n,) are those of half a χ², with the `decay` (n,) of weights and priors in them.
     `sizes` (n,) has the root of each entry's curvature before anything was eliminated, and 0 if it has no effect.
@@ -24,11 +24,17 @@ class Information:
     """
 
     def __init__(
-        self, dynamics: Dynamics, movable: Mask, hessian: Array, gradient: Array, decay: Array, sizes: Array
+        self, dynamics: Dynamics, free_theta: Mask, hessian: Array, gradient: Array, decay: Array, sizes: Array
     ) -> None:
-        self._dynamics, self.movable, self.gradient, self.decay, self._sizes = dynamics, movable, gradient, decay, sizes
-        self.names = [name for name, free in zip(dynamics.params, movable, strict=False) if free]
-        self.physical, self.theta = len(self.names), dynamics.theta[movable]
+        self._dynamics, self.free_theta, self.gradient, self.decay, self._sizes = (
+            dynamics,
+            free_theta,
+            gradient,
+            decay,
+            sizes,
+        )
+        self.names = [name for name, free in zip(dynamics.params, free_theta, strict=False) if free]
+        self.physical, self.theta = len(self.names), dynamics.theta[free_theta]
         self._factorise(hessian)
 
     def _factorise(self, hessian: Array) -> None:
@@ -57,7 +63,7 @@ class Information:
     @property
     def groups(self) -> list[Group]:
         """The parameters that these data cannot tell apart."""
-        place = np.cumsum(self.movable) - 1
+        place = np.cumsum(self.free_theta) - 1
         groups = []
         for members in linked(self._null[: self.physical], np.flatnonzero(self._open).tolist()):
             moves = self._null @ self._null[members].T
@@ -90,7 +96,7 @@ class Information:
     @property
     def on_bound(self) -> Mask:
         """(physical,): at a bound, or pressed towards one that is too near to make a difference."""
-        low, high = (bound[self.movable] for bound in self._dynamics.bounds)
+        low, high = (bound[self.free_theta] for bound in self._dynamics.bounds)
         distance = np.where(self.gradient > 0, self.theta - low, high - self.theta) * self._sizes
         pressed = (distance < 0.1) & (distance * self._sizes < np.abs(self.gradient)) & (self._sizes > 0)
         return (pressed | (self.theta <= low) | (self.theta >= high))[: self.physical]

@@ -68,7 +68,7 @@ class LeastSquares:
 
     def linearised(self) -> Linearised:
         objective, at = self._excerpt
-        lineariser, state = lineariser_for(objective), slice(1, 1 + objective.free.shape[1])
+        lineariser, state = lineariser_for(objective), slice(1, 1 + objective.free_starts.shape[1])
         origins, tables = lineariser.normal(at)[1].origins, []
         for batch in lineariser.batches:
             own, _ = lineariser.rows(at, batch)
@@ -76,9 +76,9 @@ class LeastSquares:
             table[:, :, state.stop :] += own[:, :, state.stop :]
             tables.append(table.reshape(-1, objective.seen.shape[1], table.shape[2]))
         table = np.nan_to_num(np.concatenate(tables), posinf=0, neginf=0)
-        rows, window = objective.windows.rows, np.repeat(np.arange(len(objective.free)), objective.windows.count)
-        slopes = _determined(table[:, :, lineariser.columns[1:]], objective.decay[objective.movable])
-        start_slopes = table[:, :, state] * objective.free[window, None]
+        rows, window = objective.windows.rows, np.repeat(np.arange(len(objective.free_starts)), objective.windows.count)
+        slopes = _determined(table[:, :, lineariser.columns[1:]], objective.decay[objective.free_theta])
+        start_slopes = table[:, :, state] * objective.free_starts[window, None]
         if is_large(objective.engine.dynamics) and (felt := start_slopes.any(axis=(0, 1))).any():
             start_slopes = start_slopes[:, :, felt]
         if self.predicts:
@@ -93,8 +93,8 @@ class LeastSquares:
     def refit(self, records: list[Data]) -> Refit:
         objective = self._on(records)
         dynamics = objective.engine.dynamics
-        if objective.movable.sum() > _MOST_REFITTED:
-            objective.movable = objective.movable & _outside_hidden_layers(dynamics)
+        if objective.free_theta.sum() > _MOST_REFITTED:
+            objective.free_theta = objective.free_theta & _outside_hidden_layers(dynamics)
         at = _minimised(objective, self._excerpt.at.guess, _REFIT_STEPS, lambda cost: 1e-3 * cost)
         errors = _errors(objective, at)
         cost = np.count_nonzero(~np.isnan(errors)) * math.log(max(objective.cost(at), 1e-300))
@@ -104,7 +104,7 @@ class LeastSquares:
         objective, fitted = copy.copy(self.stage.objective), self.stage.at.guess
         dynamics, grid = objective.engine.dynamics, objective.engine.grid
         index = list(dynamics.params).index(name)
-        objective.movable = objective.movable & (np.arange(len(fitted.theta)) != index)
+        objective.free_theta = objective.free_theta & (np.arange(len(fitted.theta)) != index)
         visited = [fitted]
 
         def least_cost(value: float) -> float:
@@ -132,12 +132,12 @@ class LeastSquares:
         opens = (np.diff(owner, prepend=-1) > 0)[chosen]
         pieces, owner, packed = pieces.part(chosen), owner[chosen], packed[chosen]
         rows = pieces._replace(first=packed).rows
-        free = whole.free[owner] | ~opens[:, None]
+        free = whole.free_starts[owner] | ~opens[:, None]
         objective = Objective(
             whole.engine,
             pieces,
             whole.measured[rows],
-            whole.movable,
+            whole.free_theta,
             free,
             np.zeros(free.shape),
             np.flatnonzero(opens & np.isin(owner, whole.opening)),
@@ -164,7 +164,7 @@ def _errors(objective: Objective, at: Evaluation) -> Array:
 
 def _minimised(objective: Objective, guess: Guess, steps: int, negligible: Callable[[float], float]) -> Evaluation:
     at = objective.evaluate(guess)
-    if math.isfinite(objective.cost(at)) and (objective.movable.any() or objective.free.any()):
+    if math.isfinite(objective.cost(at)) and (objective.free_theta.any() or objective.free_starts.any()):
         for step in islice(marquardt(objective, at, damping=1e-6, bend=True), steps):
             at = step.at
             if step.gain < negligible(objective.cost(at)) and not step.cut_short:

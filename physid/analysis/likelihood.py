@@ -14,9 +14,9 @@ from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
-from physid.fitting.criteria.prediction import PredictionFit, innovation_slopes, maximise_likelihood
-from physid.fitting.loss import Loss
+from physid.fitting.prediction import PredictionFit, innovation_slopes, maximise_likelihood
 from physid.solvers.measurements import Measurements
+from physid.stats.losses import Loss
 
 _REFIT_STEPS, _PROFILE_STEPS = 4, 30
 
@@ -44,7 +44,7 @@ class Likelihood:
     def errors_on(self, records: list[Data]) -> Array:
         held = np.zeros(len(self.fit.theta), bool)
         data = self._first_rows(records)
-        return standardised(self._maximised(self.fit.dynamics, data, self.fit.states, iterations=0, movable=held))
+        return standardised(self._maximised(self.fit.dynamics, data, self.fit.states, iterations=0, free_theta=held))
 
     def refit(self, records: list[Data]) -> Refit:
         data = self._first_rows(records)
@@ -57,13 +57,13 @@ class Likelihood:
     def profile(self, name: str) -> Callable[[float], float]:
         data, visited = Measurements.of(self.fit.dynamics, self.records), [self.fit.dynamics]
         held = np.arange(len(self.fit.theta)) == list(self.fit.dynamics.params).index(name)
-        movable = self.fit.settings["movable"] & ~held
+        free_theta = self.fit.settings["free_theta"] & ~held
 
         def least_cost(value: float) -> float:
             nearest = min(visited, key=lambda dynamics: abs(dynamics.params[name].value - value))
             start = nearest.with_theta(np.where(held, value, nearest.theta))
             try:
-                found = self._maximised(start, data, self.fit.states, iterations=_PROFILE_STEPS, movable=movable)
+                found = self._maximised(start, data, self.fit.states, iterations=_PROFILE_STEPS, free_theta=free_theta)
             except FitError:
                 return math.inf
             visited.append(found.dynamics)

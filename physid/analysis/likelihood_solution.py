@@ -19,7 +19,7 @@ from physid.analysis.unavailable import Unavailable
 from physid.analysis.uncertainty import Covariances
 from physid.arrays import Array, Indices, Mask
 from physid.data.record import Data
-from physid.fitting.criteria.prediction import PredictionFit
+from physid.fitting.prediction import PredictionFit
 from physid.observers.augmented import source_name
 
 # Each alternative takes a few fits of the likelihood, to this many rows.
@@ -84,11 +84,13 @@ class LikelihoodSolution(Solution):
         return True
 
     def curvature(self) -> Information:
-        fit, movable = self.fit, self.fit.settings["movable"]
-        decay = fit.precision[movable]
-        gradient = fit.gradient + decay * (fit.theta - fit.settings["prior_mean"])[movable]
+        fit, free_theta = self.fit, self.fit.settings["free_theta"]
+        decay = fit.precision[free_theta]
+        gradient = fit.gradient + decay * (fit.theta - fit.settings["prior_mean"])[free_theta]
         hessian = fit.information + np.diag(decay)
-        return Information(self.dynamics, movable, hessian, gradient, decay, np.sqrt(np.maximum(np.diag(hessian), 0)))
+        return Information(
+            self.dynamics, free_theta, hessian, gradient, decay, np.sqrt(np.maximum(np.diag(hessian), 0))
+        )
 
     def covariances(self, curvature: Information, combinations: Array) -> Covariances:
         """The inverse of the information, widened as for least squares if the innovations are not white."""

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import hankel
 from scipy.linalg.lapack import dtbtrs
 
-from physid.analysis.autoregression import Autoregression
 from physid.analysis.residuals import chi_square_quantile
 from physid.arrays import Array, Indices, Mask
 from physid.fitting.noise import redundancies
+from physid.stats.autoregression import Autoregression
 
 # The normal quantile beyond which outputs count as correlated with each other.
 _BEYOND_CHANCE = 3.0

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from physid.analysis.autoregression import Autoregression, places
 from physid.analysis.problem import Linearised
 from physid.arrays import Array
+from physid.stats.autoregression import Autoregression, places
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.autoregression import Autoregression, places
 from physid.analysis.problem import Linearised
 from physid.analysis.regression import Regression
 from physid.arrays import Array, Indices
+from physid.stats.autoregression import Autoregression, places
 
 _LAGS = 25
 # The samples over which a term is averaged, to see its late effect.

@@ -43,8 +43,8 @@ def sandwich(curvature: Curvature, diagnosis: Diagnosis, weighting: Weighting, c
     held = curvature.decay[:, None] * directions
     prior, of_params = directions.T @ held, directions[physical].T @ held[physical]
     alike = len({*zip(variances[counts > 0], output_freedoms[counts > 0], strict=True)}) == 1
-    # The gaps between windows add to the curvature, but carry no noise.
-    if alike and not noise.correlated and not objective.gap_weights.any():
+    # The defects between windows add to the curvature, but carry no noise.
+    if alike and not noise.correlated and not objective.defect_weights.any():
         white = variances[counts > 0][0] * (combinations @ combinations.T - prior) + prior
         return Covariances(white, white, np.full(len(combinations), output_freedoms[counts > 0][0]))
 

@@ -12,7 +12,7 @@ from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.sweeps import is_large
-from physid.fitting.criteria.prediction import maximise_likelihood
+from physid.fitting.prediction import maximise_likelihood
 from physid.observers.augmented import default_sources, source_name
 from physid.solvers.measurements import Measurements
 
@@ -25,7 +25,7 @@ def smoothed_shocks(dynamics: Dynamics, records: list[Data], states: Array, erro
     if is_large(dynamics):
         raise Unavailable(f"a Kalman smoother of {len(dynamics.system.states)} states would take too long")
     dynamics, data = replace(dynamics, noise_model=None), Measurements.of(dynamics, records)
-    fit = partial(maximise_likelihood, movable=np.zeros(len(dynamics.theta), bool), drift=False)
+    fit = partial(maximise_likelihood, free_theta=np.zeros(len(dynamics.theta), bool), drift=False)
     if len(states) <= 2 * _ROWS:
         return fit(dynamics, data, states, iterations=_STEPS).shocks
     # The noises must be large enough for the filter to follow where the model is worst.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.analysis.alternatives import Alternative, try_alternatives
-from physid.analysis.estimate import Estimate, Interval, student_quantile
+from physid.analysis.estimate import Estimate, Interval
 from physid.analysis.excitation import Excitation, inputs_of_nets, poor_excitation
 from physid.analysis.failures import Failure, failures, uneven
 from physid.analysis.information import Information
@@ -31,8 +31,9 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.records import merged
 from physid.engines.simulation import as_record
-from physid.observers.feedback import Feedback, feedback, without_spikes
 from physid.solvers.measurements import Measurements
+from physid.stats.feedback import Feedback, feedback, without_spikes
+from physid.stats.levels import student_quantile
 
 # The p-value under which an input may be answering to the outputs.
 _HINT = 1e-3
@@ -273,7 +274,7 @@ class Solution(ABC):
         with linear_algebra():
             curvature = self.curvature()
             roots, freedom = covariance_roots(curvature, self)
-        placed = np.eye(len(self.dynamics.theta))[:, curvature.movable]
+        placed = np.eye(len(self.dynamics.theta))[:, curvature.free_theta]
         roots = [for_a_new_record(self.dynamics, placed @ root) for root in roots]
         return Spread(roots, freedom, self._noise_sizes(curvature.unknowns))
 

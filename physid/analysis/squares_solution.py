@@ -77,8 +77,8 @@ class SquaresSolution(Solution):
     def determined(self, curvature: Information) -> Mask:
         """A prior on the starts, or a weight on the gaps, would pass for information about a hidden state's scale."""
         objective, _ = stage = self._kept.restore(self.dynamics, self.records)
-        if np.any(objective.prior_weights) or objective.gap_weights.any():
-            objective.prior_weights, objective.gap_weights = 0.0, np.zeros_like(objective.gap_weights)
+        if np.any(objective.prior_weights) or objective.defect_weights.any():
+            objective.prior_weights, objective.defect_weights = 0.0, np.zeros_like(objective.defect_weights)
             curvature = Curvature(stage)
         return curvature.clear
 
@@ -131,6 +131,6 @@ class SquaresSolution(Solution):
 
     @cached_property
     def _unknowns(self) -> float:
-        if not self._kept.terms["movable"].any():
-            return float(self._kept.terms["free"].sum())
+        if not self._kept.terms["free_theta"].any():
+            return float(self._kept.terms["free_starts"].sum())
         return self._curvature_unknowns()

@@ -136,7 +136,7 @@ def _errors(curvature: Information, criterion: Criterion, known: ParameterErrors
 
 
 def covariance_roots(curvature: Information, criterion: Criterion) -> tuple[list[Array], float]:
-    """`Spread.roots` for the movable entries of θ, and their degrees of freedom."""
+    """`Spread.roots` for the free entries of θ, and their degrees of freedom."""
     # What the training data could not see may show in another experiment.
     unseen, rank = curvature.open_directions, curvature.root.shape[1]
     if not rank:

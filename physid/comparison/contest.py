@@ -14,8 +14,8 @@ from physid.comparison.runner import Runner
 from physid.comparison.splits import HeldBack, Split
 from physid.comparison.table import Comparison
 from physid.data.record import Data
+from physid.fitting.initialisation.scatter import each_start
 from physid.fitting.options import Options
-from physid.fitting.starts.scatter import each_start
 from physid.model import Model
 from physid.result import Result
 

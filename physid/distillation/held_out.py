@@ -7,7 +7,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from physid.analysis.estimate import student_quantile
 from physid.arrays import Array
 from physid.data.record import Data
 from physid.distillation.refit import Refit, Refitter
@@ -15,6 +14,7 @@ from physid.errors import PhysidError
 from physid.model import Model
 from physid.observers.warmup import estimate_starts
 from physid.solvers.measurements import Measurements, spread_of
+from physid.stats.levels import student_quantile
 
 _BLOCKS = 8
 _FEWEST_SAMPLES = 20  # in a block

@@ -11,7 +11,7 @@ from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.pointwise import Points, as_columns, jacobians, run_program
 from physid.errors import ModelError
-from physid.fitting.starts.scaling import with_network
+from physid.fitting.initialisation.scaling import with_network
 from physid.result import Result
 from physid.solvers.measurements import spread_of, thin
 

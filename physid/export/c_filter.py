@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from physid.analysis.filter_settings import Choices, Settings
 from physid.engines.dynamics import Dynamics
 from physid.engines.schemes import SCHEMES
 from physid.engines.simulation import with_solver
@@ -12,6 +11,7 @@ from physid.errors import OptionError
 from physid.export.c import render, to_c
 from physid.export.c_text import file_stem
 from physid.observers import recursion, step_noise
+from physid.observers.filter_settings import Choices, Settings
 from physid.symbolic.system import refuse
 
 _NOT_CARRIED = ("dead times", "input derivatives", "events")

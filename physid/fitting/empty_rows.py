@@ -50,12 +50,12 @@ def _shapes_inputs(inputs: np.ndarray, holds: tuple[str, ...]) -> np.ndarray:
 
 def on_every_row(problem: Problem, outcome: Outcome, rows: Indices) -> Outcome:
     """The outcome of a fit to those `rows`, with its states on all the problem's. θ stays as it is."""
-    proposal = outcome.proposal
+    candidate = outcome.candidate
     latest = np.searchsorted(rows, np.arange(len(problem.data.grid)), "right") - 1
-    spread = replace(proposal, states=proposal.states[latest])
-    free_run = len(proposal.run.at.gaps) == len(problem.data.grid.records.first)
+    spread = replace(candidate, states=candidate.states[latest])
+    free_run = len(candidate.run.at.defects) == len(problem.data.grid.records.first)
     likelihood = outcome.likelihood
     if likelihood:
         start = replace(spread, dynamics=likelihood.dynamics, states=likelihood.states[latest])
         likelihood = replace(maximised(quiet(problem, iterations=0), start), converged=likelihood.converged)
-    return replace(outcome, proposal=simulated(problem, spread, free_run), likelihood=likelihood)
+    return replace(outcome, candidate=simulated(problem, spread, free_run), likelihood=likelihood)

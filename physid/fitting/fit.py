@@ -15,23 +15,23 @@ from physid.engines.records import for_records
 from physid.engines.simulation import make_engine, with_solver
 from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import DataError, FitError
-from physid.fitting.criteria.prediction import PredictionFit
 from physid.fitting.criteria.registry import REGISTRY
 from physid.fitting.empty_rows import on_every_row, without_empty_rows
+from physid.fitting.initialisation.first import held
+from physid.fitting.initialisation.scaling import note_trained_ranges
+from physid.fitting.initialisation.scatter import each_start
 from physid.fitting.minimise import NUMERICAL_FAILURES, numerical_failure
 from physid.fitting.monitor import Iteration, Monitor
 from physid.fitting.noise import ROUNDING, Weighting
 from physid.fitting.options import Options
 from physid.fitting.outcome import Outcome, simulated
+from physid.fitting.prediction import PredictionFit
 from physid.fitting.problem import Problem, Status
+from physid.fitting.selection.assessment import assess
 from physid.fitting.selection.decay_choice import DecayChoice
-from physid.fitting.selection.judge import judge
 from physid.fitting.selection.validation import best_validated, validation_error
 from physid.fitting.sigma import with_sigma
 from physid.fitting.size import check_size
-from physid.fitting.starts.first import held
-from physid.fitting.starts.scaling import note_trained_ranges
-from physid.fitting.starts.scatter import each_start
 from physid.solvers.measurements import Measurements, spread_of
 from physid.solvers.objective import Stage
 
@@ -116,8 +116,8 @@ def _fit_once(
         except KeyboardInterrupt:
             if (best := monitor.best_so_far) is None:
                 raise
-            proposal = replace(held(problem, best), movable=best.trainable, status="interrupted")
-            outcome = Outcome(options.criterion.replace("auto", "shooting"), simulated(problem, proposal))
+            candidate = replace(held(problem, best), free_theta=best.trainable, status="interrupted")
+            outcome = Outcome(options.criterion.replace("auto", "shooting"), simulated(problem, candidate))
         except NUMERICAL_FAILURES as error:
             raise numerical_failure(error) from error
         finally:
@@ -160,9 +160,9 @@ def _check_enough(dynamics: Dynamics, data: Measurements) -> None:
 
 
 def _as_fit(problem: Problem, records: list[Data], outcome: Outcome, compile_seconds: float) -> Fit:
-    proposal, monitor, weighting = outcome.proposal, problem.monitor, problem.weighting
+    candidate, monitor, weighting = outcome.candidate, problem.monitor, problem.weighting
     dynamics = _fitted_dynamics(problem, outcome)
-    reason = _REASONS[proposal.status].format(monitor.iterations)
+    reason = _REASONS[candidate.status].format(monitor.iterations)
     if dynamics.horizon:
         reason += f"; windows stopped growing at {dynamics.horizon} samples"
         if problem.options.horizon is None or dynamics.horizon < problem.options.horizon / 2:
@@ -172,15 +172,15 @@ def _as_fit(problem: Problem, records: list[Data], outcome: Outcome, compile_sec
         records,
         problem.data,
         problem.options,
-        proposal.run,
-        proposal.noise.sigma * (1 if weighting.shape is None else weighting.shape),
+        candidate.run,
+        candidate.noise.sigma * (1 if weighting.shape is None else weighting.shape),
         ~np.isnan(weighting.known),
         outcome.criterion,
         outcome.why,
         outcome.decay,
         outcome.minimised,
         outcome.likelihood,
-        proposal.status,
+        candidate.status,
         reason,
         tuple(monitor.history),
         compile_seconds,
@@ -194,21 +194,21 @@ def _rank(problem: Problem, outcome: Outcome, dynamics: Dynamics) -> tuple[int, 
         return 0, problem.monitor.validate(dynamics)
     if outcome.likelihood:
         return 1, outcome.likelihood.cost + outcome.likelihood.penalty
-    verdict = judge(problem, outcome.proposal)
-    return 3 if not verdict.sound else 0 if verdict.white else 2, verdict.deviance
+    assessment = assess(problem, outcome.candidate)
+    return 3 if not assessment.admissible else 0 if assessment.white else 2, assessment.deviance
 
 
 def _fitted_dynamics(problem: Problem, outcome: Outcome) -> Dynamics:
-    data, stage = problem.data, outcome.proposal.run
+    data, stage = problem.data, outcome.candidate.run
     states = stage.at.run.states
     noise = np.sqrt((stage.at.residuals**2).sum(axis=0) / data.seen.sum(axis=0))
     return replace(
-        note_trained_ranges(outcome.proposal.dynamics, data.points(states)),
+        note_trained_ranges(outcome.candidate.dynamics, data.points(states)),
         state_center=states.mean(axis=0),
         state_spread=spread_of(states),
         noise=np.maximum(noise, ROUNDING * data.output_spread),
         # Exported code has no way to find out for itself that the system is stiff.
-        solver="implicit" if stage.objective.engine.scheme.implicit else outcome.proposal.dynamics.solver,
+        solver="implicit" if stage.objective.engine.scheme.implicit else outcome.candidate.dynamics.solver,
         weight_decay=outcome.decay.weight_decay if outcome.decay else None,
         horizon=stage.horizon if stage.horizon < data.longest else None,
     )

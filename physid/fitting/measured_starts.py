@@ -11,7 +11,7 @@ import math
 from dataclasses import replace
 
 from physid.fitting.minimise import converge, error_of, on_objective
-from physid.fitting.problem import Problem, Proposal
+from physid.fitting.problem import Candidate, Problem
 from physid.observers.hidden import StateEstimate, has_measured_integrator
 
 # The residuals must be this many times the sensors' noise, and so many in a row must be alike. Differences of the first
@@ -19,21 +19,21 @@ from physid.observers.hidden import StateEstimate, has_measured_integrator
 _ABOVE_NOISE, _SLOW = 100, 100
 
 
-def from_measured_starts(problem: Problem, proposal: Proposal) -> Proposal:
+def from_measured_starts(problem: Problem, candidate: Candidate) -> Candidate:
     """Converged again with each record's measured states held at their first samples, if those are so precise."""
-    data, noise, (objective, at) = problem.data, proposal.noise, proposal.run
-    drifts = has_measured_integrator(proposal.dynamics.system) and noise.redundancy >= _SLOW
+    data, noise, (objective, at) = problem.data, candidate.noise, candidate.run
+    drifts = has_measured_integrator(candidate.dynamics.system) and noise.redundancy >= _SLOW
     if not drifts or (noise.sigma < _ABOVE_NOISE * data.roughness).any() or problem.out_of_iterations:
-        return proposal
-    measured = StateEstimate(proposal.dynamics, data).from_samples(data.smoothed)
+        return candidate
+    measured = StateEstimate(candidate.dynamics, data).from_samples(data.smoothed)
     measured.follow_chains()
     opening, rows = objective.opening, objective.windows.first[objective.opening]
-    pinned = objective.free[opening] & measured.known & data.seen[rows].all(axis=1, keepdims=True)
+    pinned = objective.free_starts[opening] & measured.known & data.seen[rows].all(axis=1, keepdims=True)
     if not pinned.any():
-        return proposal
+        return candidate
     objective, starts = copy.copy(objective), at.guess.starts.copy()
-    objective.free = objective.free.copy()
-    objective.free[opening] &= ~pinned
+    objective.free_starts = objective.free_starts.copy()
+    objective.free_starts[opening] &= ~pinned
     starts[opening] += pinned * (measured.states[rows] - starts[opening])
-    trial = on_objective(problem, replace(proposal, iterations=0), objective, starts)
-    return converge(problem, trial) if math.isfinite(error_of(problem, trial)) else proposal
+    trial = on_objective(problem, replace(candidate, iterations=0), objective, starts)
+    return converge(problem, trial) if math.isfinite(error_of(problem, trial)) else candidate

@@ -1,4 +1,4 @@
-"""Running a proposal on windows, and minimising its cost there."""
+"""Running a candidate on windows, and minimising its cost there."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from physid.errors import FitError
 from physid.fitting import stopping
 from physid.fitting.growth import is_stable
 from physid.fitting.priors import parameter_priors
-from physid.fitting.problem import Problem, Proposal, Status
+from physid.fitting.problem import Candidate, Problem, Status
 from physid.fitting.size import starts_prior_width
 from physid.fitting.stepping import engine_for, is_accurate, is_adaptive
 from physid.fitting.stopping import Goal
@@ -38,40 +38,40 @@ _VALUE_COLUMNS, _IMPLICIT_COST = 16, 8
 NUMERICAL_FAILURES = (np.linalg.LinAlgError, OverflowError)
 
 
-def on_windows(problem: Problem, proposal: Proposal, horizon: int) -> Proposal:
-    """The proposal run on windows of `horizon` rows, started from its states. They may have diverged."""
+def on_windows(problem: Problem, candidate: Candidate, horizon: int) -> Candidate:
+    """The candidate run on windows of `horizon` rows, started from its states. They may have diverged."""
     data, windows = problem.data, problem.tile(horizon)
-    starts = proposal.states[windows.first]
-    objective = Objective.over(engine_for(problem, proposal, windows, starts), data, windows, proposal.movable)
-    # A gap counts about as much as the same error would in all the samples of a window.
+    starts = candidate.states[windows.first]
+    objective = Objective.over(engine_for(problem, candidate, windows, starts), data, windows, candidate.free_theta)
+    # A defect counts about as much as the same error would in all the samples of a window.
     samples = objective.seen.mean(axis=1).sum() / len(starts)
     balance = (1 - problem.options.alpha) / problem.options.alpha
-    weight = math.sqrt(balance * samples) * problem.weighting.signal_to_noise(proposal.noise)
-    objective.gap_weights = objective.continues[:, None] * weight / proposal.dynamics.state_spread
-    if is_large(proposal.dynamics):
-        objective.prior, objective.prior_weights = starts, 1 / starts_prior_width(proposal.states)
+    weight = math.sqrt(balance * samples) * problem.weighting.signal_to_noise(candidate.noise)
+    objective.defect_weights = objective.continues[:, None] * weight / candidate.dynamics.state_spread
+    if is_large(candidate.dynamics):
+        objective.prior, objective.prior_weights = starts, 1 / starts_prior_width(candidate.states)
     problem.monitor.effort += _effort(objective) / 2
-    return on_objective(problem, proposal, objective, starts)
+    return on_objective(problem, candidate, objective, starts)
 
 
-def on_objective(problem: Problem, proposal: Proposal, objective: Objective, starts: Array) -> Proposal:
-    objective.weights = problem.weighting.weights(proposal.noise, objective)
-    return replace(proposal, stage=Stage(objective, objective.evaluate(Guess(proposal.dynamics.theta, starts))))
+def on_objective(problem: Problem, candidate: Candidate, objective: Objective, starts: Array) -> Candidate:
+    objective.weights = problem.weighting.weights(candidate.noise, objective)
+    return replace(candidate, stage=Stage(objective, objective.evaluate(Guess(candidate.dynamics.theta, starts))))
 
 
-def error_of(problem: Problem, proposal: Proposal) -> float:
+def error_of(problem: Problem, candidate: Candidate) -> float:
     """The size of its residuals, relative to the outputs' spread. Infinite if a window diverged."""
-    objective, at = stage = proposal.run
+    objective, at = stage = candidate.run
     error = problem.weighting.error(at.residuals, objective.seen)
     return error if math.isfinite(error + stage.cost) else math.inf
 
 
-def require_finite(problem: Problem, proposal: Proposal) -> Proposal:
-    if math.isinf(error_of(problem, proposal)):
-        objective, at = proposal.run
-        reason = divergence(proposal.dynamics, problem.data.grid, objective.windows, at.run)
+def require_finite(problem: Problem, candidate: Candidate) -> Candidate:
+    if math.isinf(error_of(problem, candidate)):
+        objective, at = candidate.run
+        reason = divergence(candidate.dynamics, problem.data.grid, objective.windows, at.run)
         raise FitError(f"The fit cannot start from these values. {reason}")
-    return proposal
+    return candidate
 
 
 def numerical_failure(error: Exception) -> FitError:
@@ -90,80 +90,80 @@ def own_loss(problem: Problem) -> OutputLoss | None:
 
 
 def minimise(
-    problem: Problem, proposal: Proposal, goal: Goal, most: int | None = None, rival: float = math.inf
-) -> Proposal:
-    """Minimise on the proposal's windows as far as the `goal` needs, in at most `most` iterations.
+    problem: Problem, candidate: Candidate, goal: Goal, most: int | None = None, rival: float = math.inf
+) -> Candidate:
+    """Minimise on the candidate's windows as far as the `goal` needs, in at most `most` iterations.
 
     It gives up once it cannot hope to reach the deviance of a `rival`.
     """
-    left = problem.iterations_left(proposal)
-    return _Descent(problem, proposal, goal, rival).run(left if most is None else min(most, left))
+    left = problem.iterations_left(candidate)
+    return _Descent(problem, candidate, goal, rival).run(left if most is None else min(most, left))
 
 
-def converge(problem: Problem, proposal: Proposal, rival: float = math.inf, goal: Goal = "answer") -> Proposal:
+def converge(problem: Problem, candidate: Candidate, rival: float = math.inf, goal: Goal = "answer") -> Candidate:
     """Minimise, and again with finer substeps for as long as they change the outcome."""
-    proposal = minimise(problem, proposal, goal, rival=rival)
-    for _ in range(_MOST_REFINEMENTS if is_adaptive(proposal.dynamics) else 0):
+    candidate = minimise(problem, candidate, goal, rival=rival)
+    for _ in range(_MOST_REFINEMENTS if is_adaptive(candidate.dynamics) else 0):
         if problem.monitor.effort >= problem.deadline:
-            return replace(proposal, status="max_iterations")
-        if goal == "comparison" and _is_decided(problem, proposal, rival):
+            return replace(candidate, status="max_iterations")
+        if goal == "comparison" and _is_decided(problem, candidate, rival):
             break
-        if is_accurate(proposal.run, proposal.learns_nets, goal == "answer"):
+        if is_accurate(candidate.run, candidate.learns_nets, goal == "answer"):
             break
-        finer = _with_finer_steps(problem, proposal)
+        finer = _with_finer_steps(problem, candidate)
         if math.isinf(error_of(problem, finer)):
             break
-        proposal = finer if proposal.status == "stopped_early" else minimise(problem, finer, goal, rival=rival)
-    return proposal
+        candidate = finer if candidate.status == "stopped_early" else minimise(problem, finer, goal, rival=rival)
+    return candidate
 
 
-def _is_decided(problem: Problem, proposal: Proposal, rival: float) -> bool:
+def _is_decided(problem: Problem, candidate: Candidate, rival: float) -> bool:
     """Whether it wins or loses whatever its substeps."""
-    objective, at = proposal.run
+    objective, at = candidate.run
     behind = problem.weighting.deviance(objective, at) - rival
-    return error_of(problem, proposal) < stopping.EXACT or behind > _FAR_BEHIND * objective.count.sum()
+    return error_of(problem, candidate) < stopping.EXACT or behind > _FAR_BEHIND * objective.count.sum()
 
 
-def _with_finer_steps(problem: Problem, proposal: Proposal) -> Proposal:
+def _with_finer_steps(problem: Problem, candidate: Candidate) -> Candidate:
     """With the substeps that the present θ and noise call for, and at least twice as many in all."""
-    objective, at = copy.copy(proposal.run.objective), proposal.run.at
+    objective, at = copy.copy(candidate.run.objective), candidate.run.at
     before = objective.engine
-    objective.engine = engine = engine_for(problem, proposal, objective.windows, at.guess.starts)
+    objective.engine = engine = engine_for(problem, candidate, objective.windows, at.guess.starts)
     if engine.solver == before.solver and engine.substeps.sum() < 2 * before.substeps.sum():
         engine.substeps[:] = 2 * np.maximum(engine.substeps, before.substeps)
-    return replace(proposal, stage=Stage(objective, objective.evaluate(at.guess)))
+    return replace(candidate, stage=Stage(objective, objective.evaluate(at.guess)))
 
 
 class _Descent:
     """One minimisation, during which the noise, the decay and the substeps follow θ."""
 
-    def __init__(self, problem: Problem, proposal: Proposal, goal: Goal, rival: float) -> None:
-        self._problem, self._proposal, self._goal, self._rival = problem, proposal, goal, rival
+    def __init__(self, problem: Problem, candidate: Candidate, goal: Goal, rival: float) -> None:
+        self._problem, self._candidate, self._goal, self._rival = problem, candidate, goal, rival
         self._final = goal != "start"
-        self._objective, self._at = copy.copy(proposal.run.objective), proposal.run.at
-        self._objective.movable = proposal.movable
-        self._noise, self._decay, self._damping = proposal.noise, proposal.decay, proposal.damping
-        self._objective.centre, self._prior_precision = parameter_priors(proposal.dynamics)
-        self._horizon, self._effort = proposal.run.horizon, _effort(self._objective)
+        self._objective, self._at = copy.copy(candidate.run.objective), candidate.run.at
+        self._objective.free_theta = candidate.free_theta
+        self._noise, self._decay, self._damping = candidate.noise, candidate.decay, candidate.damping
+        self._objective.centre, self._prior_precision = parameter_priors(candidate.dynamics)
+        self._horizon, self._effort = candidate.run.horizon, _effort(self._objective)
         self._iterations, self._first_check = 0, len(problem.monitor.history)
 
-    def run(self, most: int) -> Proposal:
+    def run(self, most: int) -> Candidate:
         self._reweigh()
         optimizer = self._problem.optimizer
         first_order = {"adam": descent.adam, "lbfgs": descent.lbfgs}
         status = self._marquardt(most) if optimizer == "lm" else self._first_order(first_order[optimizer], most)
-        states = self._proposal.states.copy()
+        states = self._candidate.states.copy()
         states[self._objective.windows.rows] = self._at.run.states
         return replace(self._current(), states=states, status=status)
 
-    def _current(self) -> Proposal:
+    def _current(self) -> Candidate:
         return replace(
-            self._proposal,
-            dynamics=self._proposal.dynamics.with_theta(self._at.guess.theta),
+            self._candidate,
+            dynamics=self._candidate.dynamics.with_theta(self._at.guess.theta),
             noise=self._noise,
             decay=self._decay,
             stage=Stage(self._objective, self._at),
-            iterations=self._proposal.iterations + self._iterations,
+            iterations=self._candidate.iterations + self._iterations,
             damping=self._damping,
         )
 
@@ -174,7 +174,7 @@ class _Descent:
         self._noise = noise = weighting.noise_of(objective, self._at, None if self._final else 1 / before.sigma)
         objective.weights = weighting.weights(noise, objective, self._at)
         ratio = weighting.signal_to_noise(noise) / weighting.signal_to_noise(before)
-        objective.gap_weights = objective.gap_weights * ratio
+        objective.defect_weights = objective.defect_weights * ratio
         # The cost counts each independent residual `redundancy` times, and windows with free starts are independent.
         redundancy = min(noise.redundancy, self._horizon)
         objective.decay = self._decay.precisions * redundancy + self._prior_precision
@@ -185,7 +185,7 @@ class _Descent:
         self._at, self._iterations = at, self._iterations + iterations
         error = problem.weighting.error(at.residuals, objective.seen)
         monitor.effort += iterations * self._effort
-        monitor.record(self._proposal.dynamics, at.guess.theta, self._horizon, error, iterations)
+        monitor.record(self._candidate.dynamics, at.guess.theta, self._horizon, error, iterations)
         return self._final and monitor.lost_patience(self._first_check, problem.options.patience or stopping.PATIENCE)
 
     def _first_order(self, method: Callable[..., tuple[Evaluation, bool]], most: int) -> Status:
@@ -202,7 +202,7 @@ class _Descent:
 
     def _marquardt(self, most: int) -> Status:
         objective, problem = self._objective, self._problem
-        weights = int((self._decay.groups[objective.movable] >= 0).sum())
+        weights = int((self._decay.groups[objective.free_theta] >= 0).sum())
         progress = stopping.Progress(int(objective.count.sum()), weights, self._decay.fixed is None, self._goal)
         steps = self._steps()
         stepped_for = self._at.guess.theta
@@ -230,7 +230,7 @@ class _Descent:
         a growing mode that the fitted start just cancels, and would diverge from any other start."""
         objective = self._objective
         guarded = (
-            self._proposal.is_black_box
+            self._candidate.is_black_box
             and self._noise.redundancy > stopping.WHITE
             and not objective.continues.any()
             and is_stable(Stage(objective, self._at))
@@ -242,7 +242,7 @@ class _Descent:
         return marquardt(objective, self._at, min(self._damping, 1.0), True, admits if guarded else None)
 
     def _steps_are_stale(self, theta: Array) -> bool:
-        dynamics = self._proposal.dynamics
+        dynamics = self._candidate.dynamics
         if not is_adaptive(dynamics):
             return False
         before, now = (np.abs(values[: len(dynamics.params)]) for values in (theta, self._at.guess.theta))
@@ -274,8 +274,8 @@ def iteration_effort(problem: Problem, dynamics: Dynamics) -> float:
 def _effort(objective: Objective) -> float:
     engine, scheme = objective.engine, objective.engine.scheme
     substeps = engine.substeps.mean() * len(objective.measured) * (_IMPLICIT_COST if scheme.implicit else 1)
-    width = engine.width(bool(objective.movable.any()))
-    return _seconds(substeps * len(scheme.b) / 4, objective.free.shape[1], objective.seen.size, width)
+    width = engine.width(bool(objective.free_theta.any()))
+    return _seconds(substeps * len(scheme.b) / 4, objective.free_starts.shape[1], objective.seen.size, width)
 
 
 def _seconds(substeps: float, states: int, residuals: int, width: int) -> float:

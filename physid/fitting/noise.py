@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Mask
-from physid.fitting.loss import Loss
 from physid.solvers.objective import Evaluation, Objective
+from physid.stats.losses import Loss
 
 # Gaussian noise has a median size of 0.6745 σ. A higher quantile, taken as 4 σ, serves if most residuals are zero.
 _QUANTILES, _QUANTILE_SIZES = (0.5, 0.8), (0.6745, 4)

@@ -54,20 +54,20 @@ class Decay:
         """For each entry of θ."""
         return np.append(self.alpha, 0.0)[self.groups]
 
-    def applies(self, movable: Mask) -> bool:
-        return bool((self.groups[movable] >= 0).any())
+    def applies(self, free_theta: Mask) -> bool:
+        return bool((self.groups[free_theta] >= 0).any())
 
     def updated(self, objective: Objective, theta: Array, hessian: Array) -> Decay:
         """After one fixed-point step α = γ / |w|², where γ counts the weights that the data determine."""
-        if self.fixed is not None or not self.applies(objective.movable):
+        if self.fixed is not None or not self.applies(objective.free_theta):
             return self
-        movable = objective.movable
+        free_theta = objective.free_theta
         # The slight ridge stands in for the decay that parameters lack, if they are not identifiable.
-        if (factor := cholesky(hessian, objective.decay[movable] + 1e-10 * hessian.diagonal() + 1e-300)) is None:
+        if (factor := cholesky(hessian, objective.decay[free_theta] + 1e-10 * hessian.diagonal() + 1e-300)) is None:
             return self
         inverse, determined = dtrtri(factor, lower=1, overwrite_c=1)[0], np.zeros(len(theta))
-        determined[movable] = 1 - objective.decay[movable] * np.einsum("ij,ij->j", inverse, inverse)
-        gamma, squares = (np.bincount(self.groups + 1, values)[1:] for values in (determined, theta**2 * movable))
+        determined[free_theta] = 1 - objective.decay[free_theta] * np.einsum("ij,ij->j", inverse, inverse)
+        gamma, squares = (np.bincount(self.groups + 1, values)[1:] for values in (determined, theta**2 * free_theta))
         wanted = (gamma + _HYPER_COUNT) / (squares + _HYPER_SQUARES)
         alpha = np.clip(wanted, self.alpha / _MOST_CHANGE, self.alpha * _MOST_CHANGE)
         return replace(self, alpha=alpha, determined=determined)

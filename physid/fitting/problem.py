@@ -48,10 +48,10 @@ class Problem:
         """Each span cut into equal windows of at most `horizon` rows, give or take one."""
         return split(self.spans, horizon)[0]
 
-    def iterations_left(self, proposal: Proposal) -> int:
-        """The user's limit is for the whole fit, and the default one for each proposal."""
+    def iterations_left(self, candidate: Candidate) -> int:
+        """The user's limit is for the whole fit, and the default one for each candidate."""
         if self.options.iterations is None:
-            return max(_ITERATIONS[self.optimizer] - proposal.iterations, 0)
+            return max(_ITERATIONS[self.optimizer] - candidate.iterations, 0)
         return max(self.options.iterations - self.monitor.iterations, 0)
 
     @property
@@ -60,12 +60,12 @@ class Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class Candidate:
     """A model on its way to being the answer. Every stage makes a new one."""
 
     dynamics: Dynamics  # with θ, the nets' scaling and the states' spread
     states: Array  # (N, nx): the latest estimate
-    movable: Mask  # (θ,)
+    free_theta: Mask  # (θ,)
     noise: Noise
     decay: Decay
     stage: Stage | None = None  # the windows that it was last run on
@@ -74,24 +74,24 @@ class Proposal:
     damping: float = 1e-2
 
     @classmethod
-    def of(cls, problem: Problem, dynamics: Dynamics, states: Array, movable: Mask) -> Proposal:
+    def of(cls, problem: Problem, dynamics: Dynamics, states: Array, free_theta: Mask) -> Candidate:
         data, spread = problem.data, problem.data.output_spread
         dynamics = replace(dynamics, state_center=states.mean(axis=0), state_spread=spread_of(states))
         sizes = np.clip(data.roughness, _LEAST_FIRST_NOISE * spread, spread)
         noise = Noise(problem.weighting.sigma_for(sizes, data.seen.sum(axis=0)))
-        return cls(dynamics, states, movable, noise, Decay.of(dynamics, problem.options.weight_decay))
+        return cls(dynamics, states, free_theta, noise, Decay.of(dynamics, problem.options.weight_decay))
 
     @property
     def learns_nets(self) -> bool:
-        return self.decay.applies(self.movable)
+        return self.decay.applies(self.free_theta)
 
     @property
     def is_black_box(self) -> bool:
         """Whether all that is fitted of it are weights."""
-        return bool(self.movable.any() and not self.movable[: len(self.dynamics.params)].any())
+        return bool(self.free_theta.any() and not self.free_theta[: len(self.dynamics.params)].any())
 
     @property
     def run(self) -> Stage:
-        """`stage`, of a proposal that is known to have one."""
+        """`stage`, of a candidate that is known to have one."""
         assert self.stage is not None
         return self.stage

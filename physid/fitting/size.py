@@ -33,7 +33,7 @@ def starts_prior_width(states: Array) -> float:
 
 
 def check_size(problem: Problem, dynamics: Dynamics) -> None:
-    """By the least that the fit needs. A route that needs more is skipped when it comes to it."""
+    """By the least that the fit needs. A method that needs more is skipped when it comes to it."""
     system, rows, theta = dynamics.system, len(problem.data.grid), len(dynamics.theta)
     nx, ny = len(system.states), len(system.outputs)
     check_memory(

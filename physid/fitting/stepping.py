@@ -9,7 +9,7 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Accuracy, Engine
 from physid.engines.grid import Windows
 from physid.engines.simulation import choose_stepping, simulation_accuracy
-from physid.fitting.problem import Problem, Proposal
+from physid.fitting.problem import Candidate, Problem
 from physid.solvers.measurements import thin
 from physid.solvers.objective import Stage
 
@@ -26,9 +26,9 @@ _CHANGE, _CHANGE_WITH_NETS = 1e-4, 2e-3
 _CHANGE_PER_SQUARED_COUNT = 1e-10
 
 
-def engine_for(problem: Problem, proposal: Proposal, windows: Windows, starts: Array) -> Engine:
+def engine_for(problem: Problem, candidate: Candidate, windows: Windows, starts: Array) -> Engine:
     """An engine that steps these windows finely enough for the noise."""
-    dynamics, signal_to_noise = proposal.dynamics, problem.weighting.signal_to_noise(proposal.noise)
+    dynamics, signal_to_noise = candidate.dynamics, problem.weighting.signal_to_noise(candidate.noise)
     tolerance = float(np.clip(_SHARE_OF_NOISE / signal_to_noise, _TIGHTEST, _LOOSEST))
     accuracy = simulation_accuracy(dynamics)._replace(tolerance=tolerance, relative=0, rough_tolerance=_ROUGH_TOLERANCE)
     engine, run = choose_stepping(dynamics, problem.data.grid, windows, starts, accuracy, problem.options.engine)

@@ -12,7 +12,7 @@ from typing import Literal
 from physid.fitting.noise import ROUNDING, Noise
 from physid.solvers.marquardt import Step
 
-# What a minimisation is for: a start for the next stage, a proposal that is compared with others, or the answer.
+# What a minimisation is for: a start for the next stage, a candidate that is compared with others, or the answer.
 Goal = Literal["start", "comparison", "answer"]
 
 # The validation checks without improvement that end a minimisation, unless the user gives `patience`.
@@ -35,7 +35,7 @@ _UNDAMPED = 1e-3
 _SHARE_OF_WEIGHTS, _NET_SHARE_PER_SAMPLE, _MANY_RESIDUALS = 0.03, 5e-9, 200_000
 # While the residuals have a pattern and the evidence still moves the decay, a halt may be a plateau of this length.
 _NET_STEPS, _PLATEAU_STEPS = 4, 15
-# A proposal is given up if, at the pace of its last steps, it would need this many to catch up with its rival.
+# A candidate is given up if, at the pace of its last steps, it would need this many to catch up with its rival.
 _CATCH_UP, _PACE_STEPS = 300, 6
 # Deviances that differ by less than one standard error's worth, or than 0.1 % of the residuals' size, are the same.
 _SAME, _SAME_PER_SAMPLE = 0.5, 2e-3

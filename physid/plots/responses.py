@@ -11,11 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
-from physid.analysis.estimate import student_quantile
-from physid.analysis.linear.responses import continuous_poles, step_response, transfer
-from physid.analysis.linear.spectra import SpectralEstimate, spectral_estimate
 from physid.analysis.linear.uncertain import UncertainLinear
-from physid.analysis.linearisation import LinearModel, Values, is_linear
 from physid.analysis.solution import Solution
 from physid.arrays import Array
 from physid.data import options
@@ -24,6 +20,10 @@ from physid.display import drawing
 from physid.display.drawing import BAND, MEASURED, MODEL, SHADE, SIGNAL, literal, tidy
 from physid.engines.dynamics import Dynamics
 from physid.errors import OptionError
+from physid.linear.linearisation import LinearModel, Values, is_linear
+from physid.linear.responses import continuous_poles, step_response, transfer
+from physid.linear.spectra import SpectralEstimate, spectral_estimate
+from physid.stats.levels import student_quantile
 
 MOST_CHANNELS = 4  # of the inputs, and of the outputs
 _LEVEL = 0.95

@@ -12,7 +12,7 @@ import numpy as np
 
 from physid.analysis.alternatives import Alternative
 from physid.analysis.bands import Bands, net_limits, output_errors
-from physid.analysis.estimate import Estimate, Interval, student_quantile
+from physid.analysis.estimate import Estimate, Interval
 from physid.analysis.failures import Failure
 from physid.analysis.linear.characteristics import Characteristics, characteristics
 from physid.analysis.residuals import Residuals
@@ -42,6 +42,7 @@ from physid.result.cautions import (
 )
 from physid.result.misfit import about_misfit
 from physid.result.summary import net_lines, noise_table, output_table, parameter_table, strong_correlations
+from physid.stats.levels import student_quantile
 
 # Residuals this far below an output's spread are the integrator's, and their pattern says nothing about the model.
 _EXACT_R2 = 1 - 1e-8

@@ -90,11 +90,13 @@ class _Flat:
         )
 
     def pack(self, guess: Guess) -> Array:
-        return np.concatenate([guess.theta[self._objective.movable], guess.starts[self._objective.free]])
+        return np.concatenate([guess.theta[self._objective.free_theta], guess.starts[self._objective.free_starts]])
 
     def unpack(self, vector: Array) -> Guess:
         theta, starts = self._guess.theta.copy(), self._guess.starts.copy()
-        theta[self._objective.movable], starts[self._objective.free] = np.split(vector, [self._objective.movable.sum()])
+        theta[self._objective.free_theta], starts[self._objective.free_starts] = np.split(
+            vector, [self._objective.free_theta.sum()]
+        )
         return Guess(theta, starts)
 
 

@@ -43,7 +43,10 @@ def marquardt(
     With `bend`, a step that gains much less than expected is corrected for the curvature of the residuals. A step is
     taken only to where `admits` allows.
     """
-    lineariser, limits = lineariser_for(objective), Limits(objective.engine.dynamics, objective.movable, at.guess.theta)
+    lineariser, limits = (
+        lineariser_for(objective),
+        Limits(objective.engine.dynamics, objective.free_theta, at.guess.theta),
+    )
     while True:
         normal, jacobian = lineariser.normal(at, keep=bend)
         # No entry of a product JᵀJ is larger than its diagonal.
@@ -71,7 +74,9 @@ def marquardt(
         damping = max(damping * max(0.2, 1 - (2 * gain / expected - 1) ** 3), 1e-14)
         at = trial
         del jacobian  # or two sets of tables would be held at once
-        yield Step(at, gain, damping, local.reduced.hessian, limits.note(at.guess.theta[objective.movable], *local.box))
+        yield Step(
+            at, gain, damping, local.reduced.hessian, limits.note(at.guess.theta[objective.free_theta], *local.box)
+        )
 
 
 class _LocalProblem:
@@ -79,8 +84,8 @@ class _LocalProblem:
 
     def __init__(self, objective: Objective, at: Evaluation, normal: Normal, limits: Limits) -> None:
         self._objective, self._at, self._normal = objective, at, normal
-        self._theta, self._decay = at.guess.theta[objective.movable], objective.decay[objective.movable]
-        self._pull = self._decay * (self._theta - objective.centre[objective.movable])
+        self._theta, self._decay = at.guess.theta[objective.free_theta], objective.decay[objective.free_theta]
+        self._pull = self._decay * (self._theta - objective.centre[objective.free_theta])
         curvature = normal.gram.diagonal()[1:] + self._decay
         self._metric, self.box = limits.metric(self._theta, curvature), limits.box(self._theta, curvature)
         self._room = self.box[0] - self._theta, self.box[1] - self._theta
@@ -105,7 +110,7 @@ class _LocalProblem:
         moved = np.where(self._change <= self._room[0], low, np.minimum(self._theta + self._change, high))
         moved = np.where(self._change >= self._room[1], high, np.maximum(moved, low))
         theta = theta.copy()
-        theta[self._objective.movable] = moved
+        theta[self._objective.free_theta] = moved
         if len(self._starts_change):
             starts = starts + self._starts_change.reshape(starts.shape)
         trial = self._objective.evaluate(Guess(theta, starts))
@@ -161,16 +166,16 @@ def boxed_step(
 
 
 class Limits:
-    """How far each movable entry of θ is trusted to move."""
+    """How far each free entry of θ is trusted to move."""
 
-    def __init__(self, dynamics: Dynamics, movable: Mask, theta: Array) -> None:
-        self._bounds = np.array(dynamics.bounds)[:, movable]
+    def __init__(self, dynamics: Dynamics, free_theta: Mask, theta: Array) -> None:
+        self._bounds = np.array(dynamics.bounds)[:, free_theta]
         # The parameters come first. Weights have no bounds, and no size that could limit their steps.
-        self._physical = slice(int(movable[: len(dynamics.params)].sum()))
-        self._size = np.abs(theta[movable][self._physical])
+        self._physical = slice(int(free_theta[: len(dynamics.params)].sum()))
+        self._size = np.abs(theta[free_theta][self._physical])
         self._sized = np.flatnonzero(self._size)
-        place = np.cumsum(movable) - 1
-        self._nets = [place[at][movable[at]] for at in dynamics.weight_slices.values() if movable[at].any()]
+        place = np.cumsum(free_theta) - 1
+        self._nets = [place[at][free_theta[at]] for at in dynamics.weight_slices.values() if free_theta[at].any()]
         self._pressed = np.zeros(self._bounds.shape[1], bool)
 
     def metric(self, theta: Array, curvature: Array) -> Array:

@@ -50,7 +50,7 @@ class Reduced(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """JᵀJ and Jᵀr, without the weight decay, for the n movable entries of θ and the starts of W windows."""
+    """JᵀJ and Jᵀr, without the weight decay, for the n free entries of θ and the starts of W windows."""
 
     gram: Array  # (1 + n, 1 + n): [r, J_θ]ᵀ [r, J_θ]
     border: Array  # (W · nx, 1 + n): J_xᵀ [r, J_θ]
@@ -99,7 +99,7 @@ class Normal:
 class Jacobian(NamedTuple):
     at: Evaluation
     origins: Array  # (pieces, nx, width): see `Lineariser._chain`
-    gaps: Array  # (W, nx, width), or empty
+    defects: Array  # (W, nx, width), or empty
     tables: tuple[list[Array], ...]  # of each batch in each share, or empty if they were not kept
 
 
@@ -124,10 +124,10 @@ class Lineariser:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, engine = objective, objective.engine
-        self._with_theta = bool(objective.movable.any())
-        self._nx, self._width = objective.free.shape[1], engine.width(self._with_theta)
+        self._with_theta = bool(objective.free_theta.any())
+        self._nx, self._width = objective.free_starts.shape[1], engine.width(self._with_theta)
         self._state, self._identity = slice(1, 1 + self._nx), np.eye(self._nx)
-        self.columns = np.append(0, 1 + self._nx + np.flatnonzero(objective.movable))
+        self.columns = np.append(0, 1 + self._nx + np.flatnonzero(objective.free_theta))
         rows, ny = objective.measured.shape
         batch = max(_BATCH_ENTRIES // self._width, _LEAST_HEIGHT * self._width, 128 * ny) // ny
         batch = batch if engine.threads else rows
@@ -135,14 +135,17 @@ class Lineariser:
         shares = 1 if work < _WORK_FOR_THREADS or not engine.threads else 2 if rows < 32 * batch else _MOST_SHARES
         batch = min(batch, -(-rows // shares))
         self.pieces, self.owner = split(objective.windows, batch if engine.threads else 32)
-        check_dense(len(objective.free), len(self.owner), self._nx, len(objective.movable) * self._with_theta)
+        check_dense(len(objective.free_starts), len(self.owner), self._nx, len(objective.free_theta) * self._with_theta)
         self._packed = np.cumsum(self.pieces.count) - self.pieces.count
         self._follows = np.flatnonzero(self.owner[1:] == self.owner[:-1]) + 1
-        self._first = np.searchsorted(self.owner, np.arange(len(objective.free)))
+        self._first = np.searchsorted(self.owner, np.arange(len(objective.free_starts)))
         # Only the pieces that follow another, or open a record, have a start that depends on θ.
         opening = self._first[objective.opening]
         self._tied = np.union1d(self._follows, opening) if objective.has_moving_starts else self._follows
-        self._has_gaps, self._has_free_starts = bool(objective.gap_weights.any()), bool(objective.free.any())
+        self._has_defects, self._has_free_starts = (
+            bool(objective.defect_weights.any()),
+            bool(objective.free_starts.any()),
+        )
         # The split depends on the problem alone, so that the sums are the same on any number of cores.
         edges = np.searchsorted(self._packed + self.pieces.count / 2, np.linspace(0, rows, shares + 1))
         self._shares = [self._batches(start, stop, batch) for start, stop in pairwise(edges) if stop > start]
@@ -227,38 +230,38 @@ class Lineariser:
             left, right = np.concatenate([[their_origins, chained], [own, their_origins]], axis=1)
             gram += left.reshape(-1, self._width).T @ right.reshape(-1, self._width)
             heads[tied] = their_origins[:, :, state].mT @ chained
-        heads, gaps = self._by_window(heads), self._gaps(at, ends, origins)
-        if len(flat_gaps := gaps.reshape(-1, self._width)):
-            gram += flat_gaps.T @ flat_gaps
+        heads, defects = self._by_window(heads), self._defects(at, ends, origins)
+        if len(flat_defects := defects.reshape(-1, self._width)):
+            gram += flat_defects.T @ flat_defects
         gram = gram.take(self.columns, axis=0).take(self.columns, axis=1)
-        normal = Normal(gram, *self._starts_equations(at, heads, gaps))
-        return normal, Jacobian(at, origins, gaps, kept if keep else ())
+        normal = Normal(gram, *self._starts_equations(at, heads, defects))
+        return normal, Jacobian(at, origins, defects, kept if keep else ())
 
     def _by_window(self, of_pieces: Array) -> Array:
         return np.add.reduceat(of_pieces, self._first) if len(self._follows) else of_pieces
 
-    def _gaps(self, at: Evaluation, ends: Array, origins: Array) -> Array:
-        """The weighted gaps' tables (W, nx, width), without their dependence on the next start; or none."""
-        if not self._has_gaps:
+    def _defects(self, at: Evaluation, ends: Array, origins: Array) -> Array:
+        """The weighted defects' tables (W, nx, width), without their dependence on the next start; or none."""
+        if not self._has_defects:
             return ends[:0]
         ends[self._tied] = self._substitute(ends[self._tied], origins[self._tied])
-        gaps = ends[np.append(self._first[1:], len(ends)) - 1] if len(self._follows) else ends
-        gaps[:, :, 0] = at.gaps
-        gaps *= self.objective.gap_weights[:, :, None]
-        return gaps
+        defects = ends[np.append(self._first[1:], len(ends)) - 1] if len(self._follows) else ends
+        defects[:, :, 0] = at.defects
+        defects *= self.objective.defect_weights[:, :, None]
+        return defects
 
-    def _starts_equations(self, at: Evaluation, heads: Array, gaps: Array) -> tuple[Array, Array]:
+    def _starts_equations(self, at: Evaluation, heads: Array, defects: Array) -> tuple[Array, Array]:
         """The `border` and `blocks`, from the residuals' share of the starts' rows (W, nx, width)."""
-        objective, state, free, identity = self.objective, self._state, self.objective.free, self._identity
+        objective, state, free, identity = self.objective, self._state, self.objective.free_starts, self._identity
         if not self._has_free_starts:
             return np.empty((0, len(self.columns))), np.empty((0, 0, 0))
         below, diagonal = np.zeros((len(free), self._nx, self._nx)), np.square(objective.prior_weights) * free
         heads[:, :, 0] += diagonal * (at.guess.starts - objective.prior)
-        if len(gaps):
-            heads += gaps[:, :, state].mT @ gaps
+        if len(defects):
+            heads += defects[:, :, state].mT @ defects
             if objective.end_targets is None:
-                pull = objective.gap_weights[:-1]
-                crossed = pull[:, :, None] * gaps[:-1]
+                pull = objective.defect_weights[:-1]
+                crossed = pull[:, :, None] * defects[:-1]
                 below[:-1] = -crossed[:, :, state] * free[1:, :, None]
                 crossed[:, :, state] = 0
                 heads[1:] -= crossed
@@ -269,7 +272,7 @@ class Lineariser:
         return heads.reshape(-1, self._width).take(self.columns, axis=1), blocks * free[:, None, :]
 
     def gradient(self, jacobian: Jacobian, at: Evaluation) -> tuple[Array, Array]:
-        """Jᵀr for the movable θ and for the starts, flat, with the residuals of another evaluation than J's."""
+        """Jᵀr for the free θ and for the starts, flat, with the residuals of another evaluation than J's."""
         objective, state, tied = self.objective, self._state, self._tied
         residuals, sums = objective.weights * at.residuals, np.zeros((len(self.owner), 1, self._width))
 
@@ -291,10 +294,10 @@ class Lineariser:
             sums[tied] = self._substitute(sums[tied], jacobian.origins[tied])
         of_windows = self._by_window(sums)
         of_starts, of_decay = objective.pulls(at.guess)
-        if len(jacobian.gaps):
-            gaps = objective.gap_weights * at.gaps
-            of_windows += gaps[:, None, :] @ jacobian.gaps
+        if len(jacobian.defects):
+            defects = objective.defect_weights * at.defects
+            of_windows += defects[:, None, :] @ jacobian.defects
             if objective.end_targets is None:
-                of_starts[1:] -= (objective.gap_weights * gaps)[:-1]
-        of_theta = of_windows.sum(axis=0)[0, self.columns[1:]] + of_decay[objective.movable]
-        return of_theta, ((of_starts + of_windows[:, 0, state]) * objective.free).ravel()
+                of_starts[1:] -= (objective.defect_weights * defects)[:-1]
+        of_theta = of_windows.sum(axis=0)[0, self.columns[1:]] + of_decay[objective.free_theta]
+        return of_theta, ((of_starts + of_windows[:, 0, state]) * objective.free_starts).ravel()

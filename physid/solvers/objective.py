@@ -34,23 +34,23 @@ class Evaluation(NamedTuple):
     guess: Guess
     run: Trajectory
     residuals: Array  # (n, ny): simulated less measured, and 0 where nothing was measured
-    gaps: Array  # (W, nx)
+    defects: Array  # (W, nx)
 
 
 @dataclass(eq=False)
 class Objective:
-    """cost = Σ (weights · residuals)² + Σ (gap_weights · gaps)² + Σ decay · (θ − centre)²
+    """cost = Σ (weights · residuals)² + Σ (defect_weights · defects)² + Σ decay · (θ − centre)²
     + Σ (prior_weights · (starts − prior))²
 
-    A window's gap runs from its end to the next window's start, or to `end_targets` if those are given.
+    A window's continuity defect runs from its end to the next window's start, or to `end_targets` if those are given.
     """
 
     engine: Engine
     windows: Windows
     measured: Array  # (n, ny), packed, NaN where there is no residual
-    movable: Mask  # (θ,)
-    free: Mask  # (W, nx): the starts that are unknowns
-    gap_weights: Array  # (W, nx), 0 for a window without a gap
+    free_theta: Mask  # (θ,)
+    free_starts: Mask  # (W, nx): the starts that are unknowns
+    defect_weights: Array  # (W, nx), 0 for a window without a defect
     # The windows that begin a record, and so take the declared initial states.
     opening: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     end_targets: Array | None = None
@@ -61,12 +61,12 @@ class Objective:
         self.seen = ~np.isnan(self.measured)
         self.count = self.seen.sum(axis=0)
         self.weights = self.seen.astype(float)
-        self.decay, self.centre = np.zeros((2, len(self.movable)))
+        self.decay, self.centre = np.zeros((2, len(self.free_theta)))
         self._filled, self._is_complete = np.nan_to_num(self.measured), bool(self.seen.all())
 
     @classmethod
-    def over(cls, engine: Engine, data: Measurements, windows: Windows, movable: Mask) -> Objective:
-        """Windows whose starts are free, but for declared initial states and past inputs. No gap has weight yet."""
+    def over(cls, engine: Engine, data: Measurements, windows: Windows, free_theta: Mask) -> Objective:
+        """Windows whose starts are free, but for declared initial states and past inputs. No defect has weight yet."""
         system = engine.dynamics.system
         record_first = data.grid.records.first
         into_record = windows.first - record_first[np.searchsorted(record_first, windows.first, "right") - 1]
@@ -76,7 +76,7 @@ class Objective:
             free[:, i] = (into_record < lag) if signal in system.inputs else True
             free[into_record == 0, i] &= state not in system.initial
         opening = np.flatnonzero(into_record == 0)
-        return cls(engine, windows, data.outputs[windows.rows], movable, free, np.zeros(free.shape), opening)
+        return cls(engine, windows, data.outputs[windows.rows], free_theta, free, np.zeros(free.shape), opening)
 
     @cached_property
     def continues(self) -> Mask:
@@ -91,7 +91,7 @@ class Objective:
 
     @cached_property
     def _opening_points(self) -> Points:
-        unknown = np.full((len(self.opening), self.free.shape[1]), np.nan)
+        unknown = np.full((len(self.opening), self.free_starts.shape[1]), np.nan)
         return self.engine.grid.points(unknown, self.windows.first[self.opening])
 
     @cached_property
@@ -142,7 +142,7 @@ class Objective:
     def cost(self, at: Evaluation) -> float:
         """Infinite if a window diverged."""
         theta, starts = at.guess
-        cost = _squares(self.weights * at.residuals) + _squares(self.gap_weights * at.gaps)
+        cost = _squares(self.weights * at.residuals) + _squares(self.defect_weights * at.defects)
         cost += float(self.decay @ (theta - self.centre) ** 2)
         if isinstance(self.prior_weights, np.ndarray) or self.prior_weights:
             cost += _squares(self.prior_weights * (starts - self.prior))
@@ -161,7 +161,7 @@ class Objective:
         if loss is not None:
             own, slope = loss(run.outputs, self.measured)
             cost, outputs_bar = cost + own - float(np.vdot(outputs_bar, at.residuals)), slope / 2
-        ends_bar = self.gap_weights**2 * at.gaps
+        ends_bar = self.defect_weights**2 * at.defects
         theta_bar, starts_bar = pullback(Trajectory(np.zeros_like(run.states), outputs_bar, ends_bar))
         if (slopes := self.declared_slopes(guess)) is not None:
             theta_bar += np.einsum("wi,wip->p", starts_bar[self.opening], slopes.of_theta)
@@ -171,7 +171,7 @@ class Objective:
         if self.end_targets is None:
             starts_bar[1:] -= ends_bar[:-1]
         theta_bar += of_theta
-        return at, cost, Guess(2 * theta_bar * self.movable, 2 * starts_bar * self.free)
+        return at, cost, Guess(2 * theta_bar * self.free_theta, 2 * starts_bar * self.free_starts)
 
 
 def _squares(values: Array) -> float:
@@ -191,6 +191,6 @@ class Stage(NamedTuple):
         return self.objective.cost(self.at)
 
     @property
-    def gap_share(self) -> float:
-        """The cost of the gaps, as a multiple of that of residuals which are as large as the noise."""
-        return float(np.sum((self.objective.gap_weights * self.at.gaps) ** 2) / self.objective.count.sum())
+    def defect_share(self) -> float:
+        """The cost of the defects, as a multiple of that of residuals which are as large as the noise."""
+        return float(np.sum((self.objective.defect_weights * self.at.defects) ** 2) / self.objective.count.sum())

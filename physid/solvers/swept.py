@@ -34,10 +34,10 @@ _MOST_ENTRIES, _TABLE_ENTRIES = 2**26, 2**22
 
 
 def lineariser_for(objective: Objective) -> Lineariser | SweptLineariser:
-    """Gaps need every end's slope in every start, and those have full rank."""
+    """Defects need every end's slope in every start, and those have full rank."""
     engine, ny = objective.engine, objective.seen.shape[1]
-    if isinstance(engine, SweepingEngine) and not objective.gap_weights.any():
-        unknowns = objective.free.sum(axis=1).max() + objective.movable.sum()
+    if isinstance(engine, SweepingEngine) and not objective.defect_weights.any():
+        unknowns = objective.free_starts.sum(axis=1).max() + objective.free_theta.sum()
         if objective.seen.size * min(unknowns, _RANK_PER_OUTPUT * ny) <= _MOST_ENTRIES:
             return SweptLineariser(objective)
     return Lineariser(objective)
@@ -61,13 +61,13 @@ class _Factors(NamedTuple):
 
 
 class SweptLineariser:
-    """Does what `Lineariser` does, for windows without gaps. Its tables are all in terms of their window's start."""
+    """Does what `Lineariser` does, for windows without defects. Its tables are all in terms of their window's start."""
 
     def __init__(self, objective: Objective) -> None:
-        self.objective, (windows, self._nx) = objective, objective.free.shape
-        self._width = objective.engine.width(bool(objective.movable.any()))
-        self.columns = np.append(0, 1 + self._nx + np.flatnonzero(objective.movable))
-        check_swept(windows, self._nx * objective.free.any(), len(self.columns) - 1)
+        self.objective, (windows, self._nx) = objective, objective.free_starts.shape
+        self._width = objective.engine.width(bool(objective.free_theta.any()))
+        self.columns = np.append(0, 1 + self._nx + np.flatnonzero(objective.free_theta))
+        check_swept(windows, self._nx * objective.free_starts.any(), len(self.columns) - 1)
         ny = objective.seen.shape[1]
         self.pieces, self.owner = split(objective.windows, max(_TABLE_ENTRIES // (ny * self._width), 1))
         self.batches = [slice(piece, piece + 1) for piece in range(len(self.owner))]
@@ -81,7 +81,7 @@ class SweptLineariser:
         objective, nx, count = self.objective, self._nx, len(self.columns)
         self._latest = None
         self._latest = at, self._factorise(at)
-        windows = len(objective.free) * objective.free.any()
+        windows = len(objective.free_starts) * objective.free_starts.any()
         gram, border, blocks = np.zeros((count, count)), np.zeros((windows, nx, count)), np.zeros((windows, nx, nx))
         for window, (left, right, places) in enumerate(self._latest[1]):
             flat = left.reshape(left.shape[0] * left.shape[1], -1)
@@ -95,7 +95,7 @@ class SweptLineariser:
                 border[window, free] = right[:, :own].T @ (flat.T @ shared)
                 blocks[window][np.ix_(free, free)] = of_starts.T @ of_starts
         if windows:
-            precision = np.square(objective.prior_weights) * objective.free
+            precision = np.square(objective.prior_weights) * objective.free_starts
             border[:, :, 0] += precision * (at.guess.starts - objective.prior)
             blocks[:, np.arange(nx), np.arange(nx)] += precision
         origins = np.broadcast_to(np.eye(nx, self._width, 1), (len(self.owner), nx, self._width))
@@ -117,23 +117,26 @@ class SweptLineariser:
         return table.reshape(1, -1, self._width), None
 
     def gradient(self, jacobian: Jacobian, at: Evaluation) -> tuple[Array, Array]:
-        """Jᵀr for the movable θ and for the starts, flat, with the residuals of another evaluation than J's."""
+        """Jᵀr for the free θ and for the starts, flat, with the residuals of another evaluation than J's."""
         objective, sums = self.objective, np.zeros((len(self._rows), self._width))
         residuals = objective.weights * at.residuals
         for total, rows, (left, right, places) in zip(sums, self._rows, self._factors_at(jacobian.at), strict=True):
             total[places] = np.tensordot(residuals[rows], left) @ right
         of_starts, of_theta = objective.pulls(at.guess)
-        of_starts = (of_starts + sums[:, 1 : 1 + self._nx]) * objective.free
-        return sums.sum(axis=0)[self.columns[1:]] + of_theta[objective.movable], of_starts.ravel()
+        of_starts = (of_starts + sums[:, 1 : 1 + self._nx]) * objective.free_starts
+        return sums.sum(axis=0)[self.columns[1:]] + of_theta[objective.free_theta], of_starts.ravel()
 
     def _factorise(self, at: Evaluation) -> list[_Factors]:
         objective, slopes = self.objective, self.objective.declared_slopes(at.guess)
         opened = {window: i for i, window in enumerate(objective.opening.tolist())} if slopes else {}
         factors = []
-        for window, free in enumerate(objective.free):
+        for window, free in enumerate(objective.free_starts):
             if slopes and window in opened:
                 start = np.hstack(
-                    [slopes.of_states[opened[window]][:, free], slopes.of_theta[opened[window]][:, objective.movable]]
+                    [
+                        slopes.of_states[opened[window]][:, free],
+                        slopes.of_theta[opened[window]][:, objective.free_theta],
+                    ]
                 )
             else:
                 start = np.hstack([np.eye(self._nx)[:, free], np.zeros((self._nx, len(self.columns) - 1))])
@@ -145,14 +148,14 @@ class SweptLineariser:
 
 
 class _WindowJacobian:
-    """Of one window's weighted outputs, in its free starts and the movable θ, which move its start by `start`."""
+    """Of one window's weighted outputs, in its free starts and the free θ, which move its start by `start`."""
 
     def __init__(self, objective: Objective, at: Evaluation, window: int, rows: slice, start: Array) -> None:
         assert isinstance(objective.engine, SweepingEngine)
-        self._engine, self._theta, self._movable = objective.engine, at.guess.theta, objective.movable
+        self._engine, self._theta, self._movable = objective.engine, at.guess.theta, objective.free_theta
         self._window, self._states = objective.windows.part(slice(window, window + 1)), at.run.states[rows]
         self._weights, self._start = objective.weights[rows, :, None], start
-        self._spread = objective.engine.dynamics.state_spread[objective.free[window]]
+        self._spread = objective.engine.dynamics.state_spread[objective.free_starts[window]]
 
     def factors(self, expected_rank: int) -> tuple[Array, Array]:
         unknowns, rng = self._start.shape[1], np.random.default_rng(0)

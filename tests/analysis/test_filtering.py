@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, expm
 from scipy.signal import lfilter
 
-from physid.analysis.filtering import KalmanFilter
 from physid.data.record import Data
 from physid.engines.simulation import simulate
 from physid.errors import OptionError, SimulationError
 from physid.model import Model
+from physid.observers.filtering import KalmanFilter
 from physid.symbolic.declarations import Net
 
 A, B, C, D = np.array([[0, 1], [-2, -0.5]]), np.array([0, 1]), np.array([[1, 0], [1, 3]]), np.array([0, 0.5])

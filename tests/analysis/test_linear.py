@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 import physid
-from physid.analysis.linear.responses import continuous_poles, static_gains, step_response, transfer
-from physid.analysis.linear.spectra import spectral_estimate
-from physid.analysis.linearisation import Channel, LinearModel, is_linear
 from physid.display.drawing import MODEL, SIGNAL
+from physid.linear.linearisation import Channel, LinearModel, is_linear
+from physid.linear.responses import continuous_poles, static_gains, step_response, transfer
+from physid.linear.spectra import spectral_estimate
 
 IO = {"inputs": ["u"], "outputs": ["y"]}
 LAG = physid.Model("tau*y' = K*u - y", **IO, params={"K": 2, "tau": 3})

@@ -6,9 +6,9 @@ from engines.examples import cartpole, declare, generated_models, rlc
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
-from physid.analysis.linearisation import equilibrium, linearize
 from physid.engines.pointwise import Points, evaluate
 from physid.errors import OptionError
+from physid.linear.linearisation import equilibrium, linearize
 
 
 def tanks():

@@ -7,9 +7,9 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 from physid import Data, fit
-from physid.analysis.autoregression import Autoregression
 from physid.analysis.problem import Linearised
 from physid.analysis.residuals import Signals, diagnose
+from physid.stats.autoregression import Autoregression
 
 
 def diagnosed(residual, u=None, record=None, slopes=None, start_slopes=None, fed_back=()):

@@ -17,12 +17,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from physid.analysis.linearisation import linearize
 from physid.data.record import Data
 from physid.engines.schemes import SCHEMES
 from physid.engines.simulation import simulate, with_solver
 from physid.errors import ModelError, OptionError
 from physid.export.casadi import to_casadi
+from physid.linear.linearisation import linearize
 from physid.symbolic.declarations import Net
 
 casadi = pytest.importorskip("casadi")

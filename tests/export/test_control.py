@@ -7,11 +7,11 @@ import pytest
 from engines.examples import cartpole, declare, random_record, rlc
 from numpy.testing import assert_allclose
 
-from physid.analysis.linearisation import linearize
 from physid.data.record import Data
 from physid.engines.simulation import simulate
 from physid.errors import OptionError
 from physid.export.control import to_control
+from physid.linear.linearisation import linearize
 
 control = pytest.importorskip("control")
 

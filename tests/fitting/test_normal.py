@@ -29,16 +29,16 @@ def random_objective(model, horizon, rng):
     data = Measurements.of(dynamics, records)
     windows = split(data.grid.records, horizon)[0]
     objective = Objective.over(make_engine(dynamics, data.grid, "rk4"), data, windows, dynamics.trainable)
-    shape = objective.free.shape
+    shape = objective.free_starts.shape
     objective.weights *= rng.uniform(0.5, 2, objective.weights.shape)
-    objective.gap_weights = objective.continues[:, None] * rng.uniform(0.5, 2, shape)
-    objective.prior, objective.prior_weights = rng.normal(size=shape), objective.free * rng.uniform(size=shape)
+    objective.defect_weights = objective.continues[:, None] * rng.uniform(0.5, 2, shape)
+    objective.prior, objective.prior_weights = rng.normal(size=shape), objective.free_starts * rng.uniform(size=shape)
     return objective, Guess(dynamics.theta + 0.1 * rng.normal(size=len(dynamics.theta)), rng.normal(size=shape))
 
 
 def stacked(objective, at):
     prior = objective.prior_weights * (at.guess.starts - objective.prior)
-    return np.concatenate([objective.weights * at.residuals, objective.gap_weights * at.gaps, prior], axis=None)
+    return np.concatenate([objective.weights * at.residuals, objective.defect_weights * at.defects, prior], axis=None)
 
 
 @pytest.mark.parametrize("keep", [True, False])
@@ -49,7 +49,7 @@ def test_steps_and_gradients_are_those_of_the_dense_problem(name, horizon, keep,
     monkeypatch.setattr(normal, "_BATCH_ENTRIES", 1)
     rng = np.random.default_rng(horizon)
     objective, guess = random_objective(MODELS[name](), horizon, rng)
-    free, count = objective.free, len(guess.theta)
+    free, count = objective.free_starts, len(guess.theta)
 
     def moved(change):
         starts = guess.starts.copy()

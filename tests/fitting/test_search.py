@@ -53,8 +53,8 @@ def test_a_route_that_repeats_another_is_not_judged_again(logs):
     data = Data({"y": [0.0, 3.0, -1.0]}, dt=1)
     physid.fit(Model("y' = k", outputs=["y"], params={"k": 1}, initial={"y": 0}), data)
     (log,) = logs
-    from_guess = [attempt.route for attempt in log.attempts if attempt.start.theta[0] == 1]
-    assert 0 < len(from_guess) < len(search.routes.WITH_PARAMETERS)
+    from_guess = [attempt.method for attempt in log.attempts if attempt.start.theta[0] == 1]
+    assert 0 < len(from_guess) < len(search.methods.WITH_PARAMETERS)
 
 
 def test_guesses_of_zero_cannot_be_moved_and_do_not_keep_the_search_going(logs):

@@ -41,7 +41,7 @@ def test_a_few_sweeps_give_the_equations_of_the_whole_jacobian(initial):
     data = Measurements.of(dynamics, [measured(50), measured(25, seed=1)])
     objective = Objective.over(make_engine(dynamics, data.grid, "rk4"), data, data.grid.records, dynamics.trainable)
     objective.weights *= rng.uniform(0.5, 2, objective.weights.shape)
-    objective.prior_weights = 0.01 * objective.free
+    objective.prior_weights = 0.01 * objective.free_starts
     at, other = (objective.evaluate(Guess(dynamics.theta, rng.normal(size=(2, CELLS)))) for _ in range(2))
     swept, whole = lineariser_for(objective), Lineariser(objective)
     assert isinstance(swept, SweptLineariser)

@@ -5,8 +5,8 @@ import pytest
 
 import physid
 from physid import Data, Model
-from physid.fitting.starts.routes import PLAIN
-from physid.fitting.starts.timing import with_timed_starts
+from physid.fitting.initialisation.methods import PLAIN
+from physid.fitting.initialisation.timing import with_timed_starts
 
 TIME = np.arange(0, 120, 0.5)
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import expm
 
 import physid
-from physid.fitting.criteria.prediction import maximise_likelihood
+from physid.fitting.prediction import maximise_likelihood
 from physid.solvers.measurements import Measurements
 
 

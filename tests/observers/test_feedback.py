@@ -3,8 +3,8 @@ import pytest
 from observers.pushed import spring, spring_record
 
 import physid
-from physid.observers.feedback import feedback
 from physid.solvers.measurements import Measurements
+from physid.stats.feedback import feedback
 
 
 def found(*records):

@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 
 import physid
 from physid.engines.noise_model import Source
-from physid.fitting.criteria.prediction import innovation_slopes, maximise_likelihood
-from physid.fitting.criteria.prediction.setup import Setup
+from physid.fitting.prediction import innovation_slopes, maximise_likelihood
+from physid.fitting.prediction.setup import Setup
 from physid.solvers.measurements import Measurements
 
 
@@ -163,7 +163,7 @@ def test_bounds_priors_and_held_parameters():
     record = spring_record(2)
     free = maximise(spring(), record)
     assert maximise(spring(c={"value": 1, "min": 0.7}), record).theta[1] == 0.7
-    held = maximise(physid.Model.of(spring().dynamics.with_theta(free.theta)), record, movable=np.zeros(3, bool))
+    held = maximise(physid.Model.of(spring().dynamics.with_theta(free.theta)), record, free_theta=np.zeros(3, bool))
     assert held.cost == pytest.approx(free.cost, abs=0.05)
     assert held.information.shape == (0, 0)
     # A prior as precise as the data, one standard error off, takes the estimate half way.

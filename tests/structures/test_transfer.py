@@ -67,7 +67,7 @@ def test_the_start_keeps_what_the_user_set():
 
 
 def test_the_responses_hold_the_dead_time():
-    from physid.analysis.linear.responses import step_response, transfer
+    from physid.linear.responses import step_response, transfer
 
     linear = physid.Model("2*y' = u(t - L) + u - y", **IO, params={"L": 0.35}).linearize()
     time, s = 0.1 * np.arange(30), np.array([1j, 7j])

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.analysis.estimate import Estimate
-from physid.analysis.linear.responses import continuous_poles, static_gains
 from physid.analysis.linear.uncertain import UncertainLinear
-from physid.analysis.linearisation import LinearModel, is_linear
 from physid.analysis.solution import Solution
 from physid.analysis.unavailable import Unavailable, linear_algebra
 from physid.arrays import Array, Complex
 from physid.display.numbers import rounded
 from physid.display.tables import Block, Table, as_html, as_text
+from physid.linear.linearisation import LinearModel, is_linear
+from physid.linear.responses import continuous_poles, static_gains
 
 # Each error takes two eigenvalue problems for each unknown, and a summary must not take longer than its fit.
 _MOST_STATES = 50

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.linearisation import LinearModel, Values, linearize
 from physid.analysis.solution import Solution
 from physid.analysis.unavailable import Unavailable
 from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
+from physid.linear.linearisation import LinearModel, Values, linearize
 
 # Of central differences, as a share of the size of θ: near the cube root of the rounding error.
 _STEP = 1e-5

@@ -13,17 +13,17 @@ from physid.engines.dynamics import Dynamics
 from physid.errors import DataError, FitError
 from physid.fitting import stopping
 from physid.fitting.criteria import innovations, open_loop
-from physid.fitting.criteria.output_error import best_proposal, completed
-from physid.fitting.criteria.prediction import whiteness
+from physid.fitting.criteria.output_error import best_candidate, completed
+from physid.fitting.initialisation.excerpts import excerpt, with_all_states
+from physid.fitting.initialisation.first import free_parameters
+from physid.fitting.initialisation.windows import spans_all
 from physid.fitting.minimise import NUMERICAL_FAILURES, converge, error_of
 from physid.fitting.outcome import Outcome
-from physid.fitting.problem import Problem, Proposal
+from physid.fitting.prediction import whiteness
+from physid.fitting.problem import Candidate, Problem
+from physid.fitting.selection.assessment import POOR, is_white
 from physid.fitting.selection.attempts import is_dense, is_slow
-from physid.fitting.selection.judge import POOR, is_white
-from physid.fitting.starts.excerpts import excerpt, with_all_states
-from physid.fitting.starts.first import free_parameters
-from physid.fitting.starts.windows import spans_all
-from physid.observers.feedback import Feedback
+from physid.stats.feedback import Feedback
 
 # A filter's cost grows with the fifth power of the states, so beyond this many it runs only when it is asked for.
 _MOST_STATES = 12
@@ -53,7 +53,7 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
                 return outcome
         except _FILTER_FAILURES:
             reason = _NO_FILTER
-    plain, decay = best_proposal(part, dynamics)
+    plain, decay = best_candidate(part, dynamics)
     try:
         found = reason or _in_place_of(problem, part, dynamics, plain)
     except _FILTER_FAILURES:
@@ -100,17 +100,19 @@ def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, loop: F
         return None
     cause = f"{dynamics.system.inputs[loop.input]} answers to past outputs"
     outcome = innovations.as_outcome(problem, start, found, _PREDICTION.format(cause))
-    if not _leaves_sensor_noise(problem, outcome.proposal):
+    if not _leaves_sensor_noise(problem, outcome.candidate):
         return outcome
     if dynamics.networks:
         return None
     # There are no disturbances after all: the brief search had ended in a false minimum.
-    undisturbed = replace(outcome.proposal, dynamics=replace(outcome.proposal.dynamics, noise_model=None), iterations=0)
+    undisturbed = replace(
+        outcome.candidate, dynamics=replace(outcome.candidate.dynamics, noise_model=None), iterations=0
+    )
     plain = completed(problem, converge(problem, undisturbed), dynamics)
     return Outcome("shooting", plain, _OUTPUT_ERROR.format(_SENSOR_NOISE))
 
 
-def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Proposal) -> Outcome | str:
+def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Candidate) -> Outcome | str:
     """The prediction criterion's outcome, or why the least output error, which `plain` has, is the better."""
     stable, white = spans_all(part, plain), is_white(part, plain)
     if stable and (white or error_of(part, plain) < stopping.EXACT):
@@ -134,13 +136,13 @@ def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Pro
         return "it makes the best simulation, the loop is open, and random disturbances do not explain its residuals"
     cause = "its model simulates as well, and its parameters are surer" if stable else _UNSTABLE
     outcome = innovations.as_outcome(problem, start, explained, _PREDICTION.format(cause))
-    as_well = error_of(problem, outcome.proposal) <= open_loop.allowed_factor(plain) * error_of(part, plain)
-    if as_well and spans_all(problem, outcome.proposal) >= stable:
+    as_well = error_of(problem, outcome.candidate) <= open_loop.allowed_factor(plain) * error_of(part, plain)
+    if as_well and spans_all(problem, outcome.candidate) >= stable:
         return outcome
     return "the prediction criterion's model simulates worse, and the loop is open"
 
 
-def _leaves_sensor_noise(problem: Problem, proposal: Proposal) -> bool:
+def _leaves_sensor_noise(problem: Problem, candidate: Candidate) -> bool:
     """Whether a free run explains the records but for white noise."""
-    error = error_of(problem, proposal)
-    return spans_all(problem, proposal) and (error < stopping.EXACT or (error < POOR and is_white(problem, proposal)))
+    error = error_of(problem, candidate)
+    return spans_all(problem, candidate) and (error < stopping.EXACT or (error < POOR and is_white(problem, candidate)))

@@ -11,18 +11,18 @@ from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError, OptionError
 from physid.fitting import stopping
-from physid.fitting.criteria.output_error import best_proposal
-from physid.fitting.criteria.prediction import PredictionFit, maximise_likelihood
+from physid.fitting.criteria.output_error import best_candidate
+from physid.fitting.initialisation.excerpts import excerpt, with_all_states
+from physid.fitting.initialisation.first import first_candidate
 from physid.fitting.noise import redundancies
 from physid.fitting.outcome import Outcome, simulated
+from physid.fitting.prediction import PredictionFit, maximise_likelihood
 from physid.fitting.priors import parameter_priors
-from physid.fitting.problem import Problem, Proposal, Status
+from physid.fitting.problem import Candidate, Problem, Status
 from physid.fitting.selection.decay_choice import DecayChoice
 from physid.fitting.selection.search import search
 from physid.fitting.sigma import RELATIVE, relative_to, sigma_by_output
-from physid.fitting.starts.excerpts import excerpt, with_all_states
-from physid.fitting.starts.first import first_proposal
-from physid.observers.feedback import Feedback, feedback, without_spikes
+from physid.stats.feedback import Feedback, feedback, without_spikes
 
 # A later start must beat an earlier one by this much in −2 log L.
 _BETTER = 1.0
@@ -41,28 +41,30 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     return as_outcome(problem, *most_likely(problem, dynamics))
 
 
-def most_likely(problem: Problem, dynamics: Dynamics, start: Proposal | None = None) -> tuple[Proposal, PredictionFit]:
-    """The likelihood's maximum and the proposal that led to it: from the data's own route, and if the innovations
+def most_likely(
+    problem: Problem, dynamics: Dynamics, start: Candidate | None = None
+) -> tuple[Candidate, PredictionFit]:
+    """The likelihood's maximum and the candidate that led to it: from the data's own method, and if the innovations
     leave doubt, from the least output error too. That is `start`, if it is already known."""
 
-    def from_data() -> Proposal:
-        return first_proposal(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
+    def from_data() -> Candidate:
+        return first_candidate(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
 
-    def from_guess() -> Proposal:
-        return first_proposal(problem, dynamics, dynamics.trainable, match=False)
+    def from_guess() -> Candidate:
+        return first_candidate(problem, dynamics, dynamics.trainable, match=False)
 
-    def from_output_error() -> Proposal:
+    def from_output_error() -> Candidate:
         if start:
             return start
         part = excerpt(problem, dynamics)
         brief = brief_output_error(part, dynamics) if controlled(problem, dynamics) else None
-        return with_all_states(part, brief or best_proposal(part, dynamics)[0])
+        return with_all_states(part, brief or best_candidate(part, dynamics)[0])
 
-    def best() -> tuple[Proposal, PredictionFit]:
+    def best() -> tuple[Candidate, PredictionFit]:
         least = min(each.cost + each.penalty for _, each in found)
         return next(pair for pair in found if pair[1].cost + pair[1].penalty <= least + _BETTER)
 
-    found: list[tuple[Proposal, PredictionFit]] = []
+    found: list[tuple[Candidate, PredictionFit]] = []
     failure = None
     # A drift misleads the equation error, and then hides the false minimum by leaving white innovations there too.
     drifts = "drift" in dynamics.system.disturbances.values() and not dynamics.fitted
@@ -73,7 +75,7 @@ def most_likely(problem: Problem, dynamics: Dynamics, start: Proposal | None = N
         if found and begin is from_output_error and (found[0][0].learns_nets or _leaves_no_doubt(best()[1])):
             break
         try:
-            found.append((proposal := begin(), maximised(problem, proposal)))
+            found.append((candidate := begin(), maximised(problem, candidate)))
         except FitError as error:
             failure = failure or error
     if not found:
@@ -88,15 +90,15 @@ def controlled(problem: Problem, dynamics: Dynamics) -> Feedback | None:
     return max(suspects, key=lambda each: (each.found, each.share), default=None)
 
 
-def brief_output_error(problem: Problem, dynamics: Dynamics) -> Proposal | None:
-    """The best of the search's first routes, if any can be followed."""
+def brief_output_error(problem: Problem, dynamics: Dynamics) -> Candidate | None:
+    """The best of the search's first methods, if any can be followed."""
     try:
-        return search(problem, dynamics, dynamics.trainable, effort=0).proposal
+        return search(problem, dynamics, dynamics.trainable, effort=0).candidate
     except FitError:
         return None
 
 
-def maximised(problem: Problem, start: Proposal, drift: bool = True) -> PredictionFit:
+def maximised(problem: Problem, start: Candidate, drift: bool = True) -> PredictionFit:
     """The maximum that `start` leads to. Noise that is relative to the signal is then taken relative to its prediction,
     since the measurements that happen to be low would count for more."""
     found, weighting = _maximised(problem, start, drift), problem.weighting
@@ -110,7 +112,7 @@ def maximised(problem: Problem, start: Proposal, drift: bool = True) -> Predicti
     return _maximised(replace(problem, weighting=weighting), again, drift)
 
 
-def _maximised(problem: Problem, start: Proposal, drift: bool) -> PredictionFit:
+def _maximised(problem: Problem, start: Candidate, drift: bool) -> PredictionFit:
     data, weighting, dynamics = problem.data, problem.weighting, start.dynamics
     known = ~np.isnan(weighting.known)
     sigma = None
@@ -129,7 +131,7 @@ def _maximised(problem: Problem, start: Proposal, drift: bool) -> PredictionFit:
         dynamics,
         data,
         start.states,
-        movable=start.movable,
+        free_theta=start.free_theta,
         loss=weighting.loss,
         ratios=weighting.ratios,
         sigma=sigma,
@@ -144,12 +146,12 @@ def _maximised(problem: Problem, start: Proposal, drift: bool) -> PredictionFit:
     )
 
 
-def as_outcome(problem: Problem, start: Proposal, found: PredictionFit, why: str = "") -> Outcome:
+def as_outcome(problem: Problem, start: Candidate, found: PredictionFit, why: str = "") -> Outcome:
     status: Status = "converged" if found.converged else "max_iterations"
-    proposal = simulated(problem, replace(start, dynamics=found.dynamics, states=found.states, status=status))
+    candidate = simulated(problem, replace(start, dynamics=found.dynamics, states=found.states, status=status))
     method = "evidence" if start.decay.fixed is None else "given" if problem.options.weight_decay else "kept"
     decay = DecayChoice(method, start.decay.fixed) if start.learns_nets else None
-    return Outcome("prediction", proposal, why, decay, likelihood=found)
+    return Outcome("prediction", candidate, why, decay, likelihood=found)
 
 
 def _leaves_no_doubt(found: PredictionFit) -> bool:

@@ -17,13 +17,13 @@ from physid.engines.starts import declared_starts
 from physid.errors import FitError, OptionError
 from physid.fitting import stopping
 from physid.fitting.criteria.one_step import sampled_states
+from physid.fitting.initialisation.first import first_candidate
+from physid.fitting.initialisation.windows import first_windows
 from physid.fitting.minimise import converge, own_loss
 from physid.fitting.noise import Noise
 from physid.fitting.outcome import Outcome, simulated
 from physid.fitting.priors import parameter_priors
-from physid.fitting.problem import Problem, Proposal, Status
-from physid.fitting.starts.first import first_proposal
-from physid.fitting.starts.windows import first_windows
+from physid.fitting.problem import Candidate, Problem, Status
 from physid.fitting.stepping import engine_for
 from physid.observers.hidden import measured_states
 from physid.solvers import descent
@@ -156,7 +156,7 @@ def check(problem: Problem, dynamics: Dynamics) -> None:
 def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     """In the basic form, `windows_from = "measured"`, subsequences start from measured states, and α = 1."""
     measured = sampled_states(problem, dynamics) if problem.options.windows_from == "measured" else None
-    start = first_proposal(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
+    start = first_candidate(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
     method = _in_batches if problem.optimizer == "adam" else _on_fixed_windows
     return Outcome("multistep", simulated(problem, method(problem, start, _horizon(problem, dynamics), measured)))
 
@@ -174,7 +174,7 @@ def _horizon(problem: Problem, dynamics: Dynamics) -> int:
     return asked or max(min(_HORIZON, shortest), 2)
 
 
-def _in_batches(problem: Problem, start: Proposal, horizon: int, measured: Array | None) -> Proposal:
+def _in_batches(problem: Problem, start: Candidate, horizon: int, measured: Array | None) -> Candidate:
     options, data, dynamics, monitor = problem.options, problem.data, start.dynamics, problem.monitor
     iterations, tiles = problem.iterations_left(start), problem.tile(horizon)
     engine = engine_for(problem, start, tiles, start.states[tiles.first])
@@ -209,7 +209,7 @@ def _in_batches(problem: Problem, start: Proposal, horizon: int, measured: Array
         if math.isfinite(found.cost + found.theta_gradient.sum()):
             last_good, residuals, rows = theta, found.residuals, (first[:, None] + np.arange(horizon)).ravel()
             gradient = found.theta_gradient + 2 * precision * (theta - centre) / len(data.grid)
-            theta = np.clip(theta + move_theta.change(gradient * start.movable), low, high)
+            theta = np.clip(theta + move_theta.change(gradient * start.free_theta), low, high)
             if measured is None:
                 hidden += move_hidden.change(found.hidden_gradient)
         elif last_good is None:
@@ -236,15 +236,15 @@ def _in_batches(problem: Problem, start: Proposal, horizon: int, measured: Array
     return replace(start, dynamics=dynamics, states=states, status=status)
 
 
-def _on_fixed_windows(problem: Problem, start: Proposal, horizon: int, measured: Array | None) -> Proposal:
-    """The form for optimisers that need the whole cost at once: windows end to end, tied by their gaps."""
+def _on_fixed_windows(problem: Problem, start: Candidate, horizon: int, measured: Array | None) -> Candidate:
+    """The form for optimisers that need the whole cost at once: windows end to end, tied by their defects."""
     if measured is not None:
         start = replace(start, states=np.where(np.isnan(measured), start.states, measured))
     start = first_windows(problem, start, horizon, shortest=horizon)
     if measured is not None:
         objective = start.run.objective
-        objective.free &= np.isnan(measured[objective.windows.first])
-        objective.gap_weights *= 0
+        objective.free_starts &= np.isnan(measured[objective.windows.first])
+        objective.defect_weights *= 0
     return converge(problem, start)
 
 

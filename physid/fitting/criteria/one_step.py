@@ -8,10 +8,10 @@ from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Windows
 from physid.errors import DataError, OptionError
+from physid.fitting.initialisation.first import first_candidate
 from physid.fitting.minimise import converge, on_objective, require_finite
 from physid.fitting.outcome import Outcome, simulated
 from physid.fitting.problem import Problem
-from physid.fitting.starts.first import first_proposal
 from physid.fitting.stepping import engine_for
 from physid.observers.hidden import StateEstimate, measured_states
 from physid.solvers.objective import Objective
@@ -45,8 +45,8 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     measured = data.outputs[windows.rows]
     if ahead.any():
         measured[0::2, ahead] = measured[1::2, ~ahead] = np.nan
-    start = first_proposal(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
+    start = first_candidate(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
     engine, nothing = engine_for(problem, start, windows, starts), np.zeros(starts.shape)
-    objective = Objective(engine, windows, measured, start.movable, free=nothing > 0, gap_weights=nothing)
+    objective = Objective(engine, windows, measured, start.free_theta, free_starts=nothing > 0, defect_weights=nothing)
     found = converge(problem, require_finite(problem, on_objective(problem, start, objective, starts)))
     return Outcome("one_step", simulated(problem, found), minimised=found.run)

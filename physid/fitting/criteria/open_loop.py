@@ -12,10 +12,10 @@ from scipy.special import chdtri
 
 from physid.engines.grid import Grid, Windows
 from physid.fitting.criteria.innovations import maximised
-from physid.fitting.criteria.prediction import PredictionFit
-from physid.fitting.criteria.prediction.whiteness import is_white
 from physid.fitting.outcome import quiet
-from physid.fitting.problem import Problem, Proposal
+from physid.fitting.prediction import PredictionFit
+from physid.fitting.prediction.whiteness import is_white
+from physid.fitting.problem import Candidate, Problem
 from physid.observers.hidden import has_measured_integrator
 from physid.solvers.measurements import Measurements
 
@@ -31,7 +31,7 @@ _AS_WELL, _AT_WORST, _CHANCE = 1.03, 1.3, 1e-3
 _WANDERING, _AT_WORST_WANDERING = 20, 3.0
 
 
-def explained(problem: Problem, start: Proposal) -> PredictionFit | None:
+def explained(problem: Problem, start: Candidate) -> PredictionFit | None:
     """The maximum near the least output error under white disturbances, if they account for its residuals."""
     if _wanders(start):
         found = maximised(quiet(problem, 2 * _TRIAL_STEPS), start, drift=False)
@@ -48,7 +48,7 @@ def explained(problem: Problem, start: Proposal) -> PredictionFit | None:
     return found if found.converged and is_white(found.standardised) else None
 
 
-def _wanders(plain: Proposal) -> bool:
+def _wanders(plain: Candidate) -> bool:
     """Whether an integrator has added up slow forces. The output error bends the parameters to follow those, whatever
     their spectrum."""
     return has_measured_integrator(plain.dynamics.system) and _independent(plain) < _WANDERING
@@ -65,15 +65,15 @@ def _first_rows(problem: Problem, rows: int) -> Problem:
     return replace(problem, data=Measurements(head, problem.data.outputs[:rows]), weighting=weighting, spans=records)
 
 
-def allowed_factor(plain: Proposal) -> float:
+def allowed_factor(plain: Candidate) -> float:
     """By how much the true parameters' error may exceed the least. Each parameter takes up one independent residual."""
     if _wanders(plain):
         return _AT_WORST_WANDERING
-    excess = chdtri(int(plain.movable.sum()), _CHANCE) / _independent(plain)
+    excess = chdtri(int(plain.free_theta.sum()), _CHANCE) / _independent(plain)
     return float(np.clip(np.sqrt(1 + excess), _AS_WELL, _AT_WORST))
 
 
-def _independent(plain: Proposal) -> float:
+def _independent(plain: Candidate) -> float:
     """The independent samples that the worst output's residuals are worth: the frequencies that share their power."""
     objective, at = plain.run
     columns = (r[seen] for r, seen in zip(at.residuals.T, objective.seen.T, strict=True))

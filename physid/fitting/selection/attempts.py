@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from physid.engines.dynamics import Dynamics
-from physid.fitting.problem import Problem, Proposal
-from physid.fitting.selection.judge import POOR, Verdict, best_of
-from physid.fitting.starts.routes import Route
+from physid.fitting.initialisation.methods import Method
+from physid.fitting.problem import Candidate, Problem
+from physid.fitting.selection.assessment import POOR, Assessment, best_of
 
 # With this many samples of an output in each record, its slopes can be estimated, and white residuals mean something.
 _DENSE = 100
@@ -26,7 +26,7 @@ _NET_ATTEMPTS = 3
 
 
 class Attempt(NamedTuple):
-    route: Route
+    method: Method
     start: Dynamics
     independent: bool  # whether its start owes nothing to an earlier attempt
 
@@ -36,82 +36,88 @@ class Log:
 
     def __init__(self) -> None:
         self.attempts: list[Attempt] = []
-        self.verdicts: list[Verdict] = []
+        self.assessments: list[Assessment] = []
         self._opened: set[bytes] = set()
 
-    def add(self, attempt: Attempt, verdict: Verdict) -> None:
+    def add(self, attempt: Attempt, assessment: Assessment) -> None:
         self.attempts.append(attempt)
-        self.verdicts.append(verdict)
+        self.assessments.append(assessment)
 
-    def is_new(self, proposal: Proposal) -> bool:
-        """On short records, several routes from one start come to the very same proposal."""
-        opening = b"".join(part.tobytes() for part in proposal.run.at.guess)
+    def is_new(self, candidate: Candidate) -> bool:
+        """On short records, several methods from one start come to the very same candidate."""
+        opening = b"".join(part.tobytes() for part in candidate.run.at.guess)
         is_new = opening not in self._opened
         self._opened.add(opening)
         return is_new
 
     @property
-    def best(self) -> Verdict | None:
-        return best_of(self.verdicts) if self.verdicts else None
+    def best(self) -> Assessment | None:
+        return best_of(self.assessments) if self.assessments else None
 
     @property
-    def independent(self) -> list[Verdict]:
-        """Those that say how often a minimum is reached. One that is not sound has reached none."""
-        pairs = zip(self.attempts, self.verdicts, strict=True)
-        return [verdict for attempt, verdict in pairs if attempt.independent and verdict.sound]
+    def independent(self) -> list[Assessment]:
+        """Those that say how often a minimum is reached. One that is not admissible has reached none."""
+        pairs = zip(self.attempts, self.assessments, strict=True)
+        return [assessment for attempt, assessment in pairs if attempt.independent and assessment.admissible]
 
     @property
     def is_unanimous(self) -> bool:
         best = self.best
         return best is not None and _is_fair(best) and all(each.equals(best) for each in self.independent)
 
-    def leads_nowhere(self, route: Route) -> bool:
-        """Whether its windows have never grown to the whole record, though another route fits."""
-        own = [verdict for attempt, verdict in zip(self.attempts, self.verdicts, strict=True) if attempt.route is route]
-        return bool(own) and not any(verdict.sound for verdict in own) and _is_fair(best_of(self.verdicts))
+    def leads_nowhere(self, method: Method) -> bool:
+        """Whether its windows have never grown to the whole record, though another method fits."""
+        own = [
+            assessment
+            for attempt, assessment in zip(self.attempts, self.assessments, strict=True)
+            if attempt.method is method
+        ]
+        return (
+            bool(own) and not any(assessment.admissible for assessment in own) and _is_fair(best_of(self.assessments))
+        )
 
 
-def is_slow(problem: Problem, proposal: Proposal) -> bool:
-    """Whether one proposal is all that can be afforded: with a first-order optimizer, or on the torch engine."""
-    return problem.optimizer != "lm" or not proposal.run.objective.engine.threads
+def is_slow(problem: Problem, candidate: Candidate) -> bool:
+    """Whether one candidate is all that can be afforded: with a first-order optimizer, or on the torch engine."""
+    return problem.optimizer != "lm" or not candidate.run.objective.engine.threads
 
 
 def is_dense(problem: Problem) -> bool:
     return bool(problem.data.seen.sum(axis=0).max() >= _DENSE * len(problem.data.grid.records.first))
 
 
-def _is_fair(verdict: Verdict) -> bool:
-    return verdict.sound and verdict.error < POOR
+def _is_fair(assessment: Assessment) -> bool:
+    return assessment.admissible and assessment.error < POOR
 
 
-def is_plausible(verdict: Verdict) -> bool:
-    return _is_fair(verdict) and verdict.white
+def is_plausible(assessment: Assessment) -> bool:
+    return _is_fair(assessment) and assessment.white
 
 
-def persistence(best: Verdict | None) -> int:
+def persistence(best: Assessment | None) -> int:
     """The factor on the search's limits."""
-    return 1 if best is not None and best.sound and best.error < POOR / 2 else _LONGER_IF_POOR
+    return 1 if best is not None and best.admissible and best.error < POOR / 2 else _LONGER_IF_POOR
 
 
-def is_settled(problem: Problem, best: Verdict, log: Log) -> bool:
-    if is_slow(problem, best.proposal) or problem.out_of_iterations:
+def is_settled(problem: Problem, best: Assessment, log: Log) -> bool:
+    if is_slow(problem, best.candidate) or problem.out_of_iterations:
         return True
-    if not best.sound:
+    if not best.admissible:
         return False
     if best.error < _TINY or (is_plausible(best) and is_dense(problem)):
         return True
-    if best.proposal.learns_nets:
-        return (best.error < POOR / 2 and not best.unstable) or len(log.verdicts) >= _NET_ATTEMPTS
-    if not best.proposal.movable.any():
+    if best.candidate.learns_nets:
+        return (best.error < POOR / 2 and not best.unstable) or len(log.assessments) >= _NET_ATTEMPTS
+    if not best.candidate.free_theta.any():
         return True
-    same = [verdict.equals(best) for verdict in log.verdicts]
+    same = [assessment.equals(best) for assessment in log.assessments]
     is_confirmed = _is_fair(best) and not best.unstable and sum(same) >= _HITS
     if is_confirmed and len(same) - same.index(True) > _PATIENCE * persistence(best):
         return True
-    # Dense data that are fitted well have led each route its own way. Otherwise all routes from one start end alike.
-    if (best.error < _SMALL or best.proposal.is_black_box) and is_dense(problem):
-        attempts, needed = log.verdicts, _HITS_IF_CLEAR
+    # Dense data that are fitted well have led each method its own way. Otherwise all methods from one start end alike.
+    if (best.error < _SMALL or best.candidate.is_black_box) and is_dense(problem):
+        attempts, needed = log.assessments, _HITS_IF_CLEAR
     else:
         attempts, needed = log.independent, _HITS_IF_CLEAR if best.white and best.error < _SMALL else _HITS
-    hits = sum(verdict.equals(best) for verdict in attempts)
+    hits = sum(assessment.equals(best) for assessment in attempts)
     return hits >= needed + (len(attempts) - hits) // _MISSES_PER_HIT + (not _is_fair(best))

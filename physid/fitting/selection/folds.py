@@ -10,9 +10,9 @@ import numpy as np
 from physid.arrays import Array
 from physid.engines.grid import Windows
 from physid.errors import SimulationError
+from physid.fitting.initialisation.windows import informative_rows
 from physid.fitting.minimise import error_of, minimise, on_windows
-from physid.fitting.problem import Problem, Proposal
-from physid.fitting.starts.windows import informative_rows
+from physid.fitting.problem import Candidate, Problem
 from physid.observers.warmup import WARMUP, estimate_starts
 from physid.solvers.measurements import spread_of
 
@@ -33,15 +33,15 @@ def halves(problem: Problem) -> tuple[Windows, Windows]:
     return head.part(np.flatnonzero(head.count)), tail.part(np.flatnonzero(tail.count))
 
 
-def held_out_errors(problem: Problem, proposal: Proposal) -> Array:
-    """(2,): the relative error on each half, of the proposal once it has been fitted to the other alone."""
+def held_out_errors(problem: Problem, candidate: Candidate) -> Array:
+    """(2,): the relative error on each half, of the candidate once it has been fitted to the other alone."""
     blocks = halves(problem)
     if not all(len(block.first) for block in blocks):
         return np.full(2, math.inf)
     errors = []
     for fitted, held in (blocks, blocks[::-1]):
         fold = problem.on(fitted)
-        trial = on_windows(fold, replace(proposal, iterations=0), proposal.run.horizon)
+        trial = on_windows(fold, replace(candidate, iterations=0), candidate.run.horizon)
         finite = math.isfinite(error_of(fold, trial))
         errors.append(
             _error_on(problem.on(held), minimise(fold, trial, "comparison", _MOST_STEPS)) if finite else math.inf
@@ -49,23 +49,23 @@ def held_out_errors(problem: Problem, proposal: Proposal) -> Array:
     return np.array(errors)
 
 
-def _error_on(problem: Problem, proposal: Proposal) -> float:
-    """Of runs as long as the proposal's own, each from the state that its first samples give."""
-    data, seen = problem.data, proposal.run.at.run.states
+def _error_on(problem: Problem, candidate: Candidate) -> float:
+    """Of runs as long as the candidate's own, each from the state that its first samples give."""
+    data, seen = problem.data, candidate.run.at.run.states
     windows = problem.tile(
-        problem.longest if len(proposal.run.at.gaps) <= len(problem.spans.first) + 1 else proposal.run.horizon
+        problem.longest if len(candidate.run.at.defects) <= len(problem.spans.first) + 1 else candidate.run.horizon
     )
     usual = WARMUP / data.seen.any(axis=1).mean()
     warmup = np.minimum(max(usual, informative_rows(problem, seen.shape[1])), windows.count // 5 + 1).astype(int)
-    noise = np.where(np.isfinite(proposal.noise.sigma), proposal.noise.sigma, 1e6 * data.output_spread)
-    dynamics = replace(proposal.dynamics, noise=noise, state_center=seen.mean(axis=0), state_spread=spread_of(seen))
+    noise = np.where(np.isfinite(candidate.noise.sigma), candidate.noise.sigma, 1e6 * data.output_spread)
+    dynamics = replace(candidate.dynamics, noise=noise, state_center=seen.mean(axis=0), state_spread=spread_of(seen))
     try:
         starts = estimate_starts(dynamics, data, Windows(windows.first, warmup)).guess.starts
     except SimulationError:
         return math.inf
-    states = proposal.states.copy()
+    states = candidate.states.copy()
     states[windows.first] = starts
-    objective, at = on_windows(problem, replace(proposal, states=states), int(windows.count.max())).run
+    objective, at = on_windows(problem, replace(candidate, states=states), int(windows.count.max())).run
     into_window = objective.windows.rows - np.repeat(*objective.windows)
     scored = into_window >= np.repeat(warmup, windows.count)
     error = problem.weighting.error(at.residuals[scored], objective.seen[scored])

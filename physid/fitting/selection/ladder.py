@@ -11,7 +11,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.fitting.minimise import minimise
 from physid.fitting.priors import Decay
-from physid.fitting.problem import Problem, Proposal
+from physid.fitting.problem import Candidate, Problem
 from physid.fitting.selection import evidence
 from physid.fitting.selection.folds import held_out_errors
 
@@ -26,7 +26,7 @@ STEPS, RUNG_EFFORT, MOST_EFFORT = 40, 5.0, 20.0
 
 
 class Rung(NamedTuple):
-    proposal: Proposal
+    candidate: Candidate
     errors: Array  # on held-out data, for each fold
     # Whether ample data speak for these nets, so that the held-out errors, which are noisy, have only a veto.
     supported: bool = False
@@ -40,7 +40,9 @@ class Rung(NamedTuple):
             return math.isfinite(self.error)
         ratios = np.nan_to_num(self.errors / plain.errors, nan=1)
         # The error must fall so far that the likelihood of the independent samples rises e-fold.
-        independent = plain.proposal.run.objective.count.sum() / evidence.samples_alike(self.proposal, plain.proposal)
+        independent = plain.candidate.run.objective.count.sum() / evidence.samples_alike(
+            self.candidate, plain.candidate
+        )
         better = self.supported or ratios.prod() ** (1 / len(ratios)) < min(_BETTER, math.exp(-1 / independent))
         return bool(better and ratios.max() < _CLEARLY_WORSE)
 
@@ -49,12 +51,12 @@ def best_decay(problem: Problem, start: Rung, plain: Rung | None) -> Rung:
     """Go to weaker decays while they do better, or to stronger ones if they do worse. Each starts from the last."""
     best = start
     # The evidence errs only towards too weak a decay.
-    for decays in (_WEAKER, _STRONGER) if start.proposal.decay.fixed else ((USUAL, *_STRONGER),):
+    for decays in (_WEAKER, _STRONGER) if start.candidate.decay.fixed else ((USUAL, *_STRONGER),):
         flat = False
         for weight_decay in decays:
             if problem.monitor.effort > MOST_EFFORT or problem.out_of_iterations:
                 break
-            trial = rung_at(problem, best.proposal, weight_decay)
+            trial = rung_at(problem, best.candidate, weight_decay)
             if (not trial.beats(plain), trial.error) >= (not best.beats(plain), _BETTER * best.error):
                 flat = _BETTER * trial.error < best.error
                 break
@@ -64,20 +66,20 @@ def best_decay(problem: Problem, start: Rung, plain: Rung | None) -> Rung:
     return best
 
 
-def rung_at(problem: Problem, origin: Proposal, weight_decay: float | None) -> Rung:
-    proposal = with_decay(problem, origin, weight_decay, STEPS)
-    return Rung(proposal, errors_of(problem, proposal))
+def rung_at(problem: Problem, origin: Candidate, weight_decay: float | None) -> Rung:
+    candidate = with_decay(problem, origin, weight_decay, STEPS)
+    return Rung(candidate, errors_of(problem, candidate))
 
 
-def errors_of(problem: Problem, proposal: Proposal) -> Array:
+def errors_of(problem: Problem, candidate: Candidate) -> Array:
     if not (validate := problem.monitor.validate):
-        return held_out_errors(problem, proposal)
-    horizon = proposal.run.horizon if proposal.run.horizon < problem.longest / 2 else None
-    return np.array([validate(replace(proposal.dynamics, horizon=horizon))])
+        return held_out_errors(problem, candidate)
+    horizon = candidate.run.horizon if candidate.run.horizon < problem.longest / 2 else None
+    return np.array([validate(replace(candidate.dynamics, horizon=horizon))])
 
 
-def with_decay(problem: Problem, proposal: Proposal, weight_decay: float | None, most: int) -> Proposal:
+def with_decay(problem: Problem, candidate: Candidate, weight_decay: float | None, most: int) -> Candidate:
     """With None, the evidence takes over from the present decay."""
-    decay = replace(proposal.decay, fixed=None) if weight_decay is None else Decay.of(proposal.dynamics, weight_decay)
+    decay = replace(candidate.decay, fixed=None) if weight_decay is None else Decay.of(candidate.dynamics, weight_decay)
     limited = replace(problem, deadline=problem.monitor.effort + RUNG_EFFORT)
-    return minimise(limited, replace(proposal, decay=decay, iterations=0), "comparison", most)
+    return minimise(limited, replace(candidate, decay=decay, iterations=0), "comparison", most)

@@ -12,9 +12,9 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.records import merged
 from physid.engines.simulation import simulate
 from physid.errors import SimulationError
+from physid.fitting.initialisation.first import held
 from physid.fitting.outcome import Outcome, simulated
 from physid.fitting.problem import Problem
-from physid.fitting.starts.first import held
 from physid.observers.warmup import initial_state, predict
 
 # An earlier iterate replaces the converged one if its validation error is below this share of that one's.
@@ -49,14 +49,14 @@ def validation_error(problem: Problem, records: list[Data], dynamics: Dynamics) 
 
 def best_validated(problem: Problem, outcome: Outcome) -> Outcome:
     """The outcome, or the iterate that validated best in its place."""
-    monitor, proposal = problem.monitor, outcome.proposal
+    monitor, candidate = problem.monitor, outcome.candidate
     # The error of a free run says nothing where none can follow the data, and is biased where they are disturbed.
-    unfair = outcome.likelihood or proposal.run.horizon < problem.longest / 2
+    unfair = outcome.likelihood or candidate.run.horizon < problem.longest / 2
     if unfair or not (monitor.validate and monitor.best_validated):
         return outcome
-    share = 1 if proposal.status == "stopped_early" else _CLEARLY_BETTER
-    if monitor.least_validation_error >= share * monitor.validate(proposal.dynamics):
+    share = 1 if candidate.status == "stopped_early" else _CLEARLY_BETTER
+    if monitor.least_validation_error >= share * monitor.validate(candidate.dynamics):
         return outcome
     best = monitor.best_validated
-    earlier = replace(held(problem, best), movable=best.trainable, status="stopped_early")
+    earlier = replace(held(problem, best), free_theta=best.trainable, status="stopped_early")
     return Outcome(outcome.criterion, simulated(problem, earlier), outcome.why, outcome.decay)

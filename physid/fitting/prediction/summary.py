@@ -10,12 +10,12 @@ import numpy as np
 from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
-from physid.fitting.criteria.prediction.noises import NoiseSize
-from physid.fitting.criteria.prediction.rounds import Solution
-from physid.fitting.criteria.prediction.scoring import Scoring
-from physid.fitting.loss import Loss
+from physid.fitting.prediction.noises import NoiseSize
+from physid.fitting.prediction.rounds import Solution
+from physid.fitting.prediction.scoring import Scoring
 from physid.observers.smoother import disturbances
 from physid.solvers.measurements import spread_of
+from physid.stats.losses import Loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class PredictionFit:
     unknowns: int  # in θ and the noises
     converged: bool
     iterations: int
-    # Over the movable θ, from the data alone and with the starts and the noises marginalised.
+    # Over the free θ, from the data alone and with the starts and the noises marginalised.
     information: Array
     gradient: Array  # of half the cost
     noise: dict[str, NoiseSize]  # of each output and each disturbance

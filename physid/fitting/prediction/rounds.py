@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.fitting.criteria.prediction.likelihood import Likelihood, Point
-from physid.fitting.criteria.prediction.noises import NoiseLayout
-from physid.fitting.criteria.prediction.scoring import Outcome, Scoring
+from physid.fitting.prediction.likelihood import Likelihood, Point
+from physid.fitting.prediction.noises import NoiseLayout
+from physid.fitting.prediction.scoring import Outcome, Scoring
 from physid.observers.smoother import Smoothed, smooth
 from physid.observers.starts import START_WIDTH
 

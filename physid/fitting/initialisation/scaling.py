@@ -10,7 +10,7 @@ from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
 from physid.engines.pointwise import Points, jacobians, net_arguments
-from physid.fitting.starts.slopes import Slopes
+from physid.fitting.initialisation.gradient_matching import GradientMatching
 from physid.solvers.measurements import spread_of
 
 
@@ -41,7 +41,7 @@ def reseed(dynamics: Dynamics, rng: np.random.Generator) -> Dynamics:
     return dynamics
 
 
-def lift_from_zero(dynamics: Dynamics, slopes: Slopes) -> Dynamics:
+def lift_from_zero(dynamics: Dynamics, matching: GradientMatching) -> Dynamics:
     """Start a net at its scale instead of at zero, where zero would divide or leave it without a gradient."""
     for name in untrained(dynamics):
         network = dynamics.networks[name]
@@ -52,25 +52,25 @@ def lift_from_zero(dynamics: Dynamics, slopes: Slopes) -> Dynamics:
                 everything, other, replace(dynamics.networks[other], offset=dynamics.networks[other].scale)
             )
         alone = with_network(everything, name, network)
-        finite = [np.isfinite(slopes.errors(trial)).mean() for trial in (alone, everything)]
+        finite = [np.isfinite(matching.errors(trial)).mean() for trial in (alone, everything)]
         if finite[0] < finite[1] and not network.net.positive:
             dynamics = lifted
     return dynamics
 
 
-def scale_nets(dynamics: Dynamics, slopes: Slopes) -> Dynamics:
+def scale_nets(dynamics: Dynamics, matching: GradientMatching) -> Dynamics:
     """Center and spread from the arguments that the data give each net, and the scale from what it has to explain."""
     names = untrained(dynamics)
     for name in names:
         network = dynamics.networks[name]
         if network.net.scale is None and (network.net.positive or network.offset.any()):
-            dynamics = _find_level(dynamics, name, slopes)
-    return scale_outputs(centre_nets(dynamics, slopes, names), slopes, names)
+            dynamics = _find_level(dynamics, name, matching)
+    return scale_outputs(centre_nets(dynamics, matching, names), matching, names)
 
 
-def centre_nets(dynamics: Dynamics, slopes: Slopes, names: list[str]) -> Dynamics:
+def centre_nets(dynamics: Dynamics, matching: GradientMatching, names: list[str]) -> Dynamics:
     for name in names:
-        arguments = net_arguments(dynamics, slopes.points)[name]
+        arguments = net_arguments(dynamics, matching.points)[name]
         center = np.where(np.isfinite(arguments), arguments, 0).mean(axis=0)
         dynamics = with_network(
             dynamics, name, replace(dynamics.networks[name], center=center, spread=spread_of(arguments))
@@ -78,7 +78,7 @@ def centre_nets(dynamics: Dynamics, slopes: Slopes, names: list[str]) -> Dynamic
     return dynamics
 
 
-def scale_outputs(dynamics: Dynamics, slopes: Slopes, names: list[str]) -> Dynamics:
+def scale_outputs(dynamics: Dynamics, matching: GradientMatching, names: list[str]) -> Dynamics:
     """Make a raw output of 1 as large as the error of the equation that feels it most."""
     names = [
         name for name in names if dynamics.networks[name].net.scale is None and not dynamics.networks[name].net.positive
@@ -86,9 +86,9 @@ def scale_outputs(dynamics: Dynamics, slopes: Slopes, names: list[str]) -> Dynam
     if not names:
         return dynamics
     system = dynamics.system
-    found = [jacobians(dynamics, program, slopes.points) for program in (system.rates, system.observations)]
-    errors = np.nan_to_num(slopes.errors(dynamics), posinf=0, neginf=0).std(axis=0)
-    sizes = slopes.sizes * np.clip(errors, 0.1, np.maximum(spread_of(slopes.targets) / slopes.sizes, 1))
+    found = [jacobians(dynamics, program, matching.points) for program in (system.rates, system.observations)]
+    errors = np.nan_to_num(matching.errors(dynamics), posinf=0, neginf=0).std(axis=0)
+    sizes = matching.sizes * np.clip(errors, 0.1, np.maximum(spread_of(matching.targets) / matching.sizes, 1))
     for name in names:
         network = dynamics.networks[name]
         felt = np.sqrt(np.mean(np.concatenate([part.nets[name] for part in found], axis=1) ** 2, axis=0))
@@ -100,15 +100,17 @@ def scale_outputs(dynamics: Dynamics, slopes: Slopes, names: list[str]) -> Dynam
             weights, offset = np.where(network.affine_weights, 0, weights), network(network.center)
         else:
             # A module starts at random rather than at zero, and should not swamp the physics.
-            scale = scale / max(np.abs(network(net_arguments(dynamics, slopes.points)[name]) / network.scale).max(), 1)
+            scale = scale / max(
+                np.abs(network(net_arguments(dynamics, matching.points)[name]) / network.scale).max(), 1
+            )
         dynamics = with_network(dynamics, name, replace(network, weights=weights, offset=offset, scale=scale))
     return dynamics
 
 
-def _find_level(dynamics: Dynamics, name: str, slopes: Slopes) -> Dynamics:
+def _find_level(dynamics: Dynamics, name: str, matching: GradientMatching) -> Dynamics:
     """The constant, over thirty decades, at which a net that cannot be zero fits the equations best."""
     levels = 10.0 ** np.arange(-15, 15.1, 0.5)
-    few = slopes.thinned(200)
+    few = matching.thinned(200)
     for j in range(len(dynamics.networks[name].scale)):
         network, trials = dynamics.networks[name], []
         for level in levels:

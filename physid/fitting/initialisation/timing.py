@@ -20,12 +20,12 @@ from physid.engines.dynamics import Dynamics
 from physid.engines.points import Points
 from physid.engines.pointwise import evaluate, jacobians
 from physid.errors import FitError
+from physid.fitting.initialisation.first import first_candidate, lower_equation_error
+from physid.fitting.initialisation.gradient_matching import GradientMatching
+from physid.fitting.initialisation.methods import PLAIN, Method
+from physid.fitting.initialisation.windows import first_horizon, first_windows
 from physid.fitting.minimise import error_of, iteration_effort, minimise, on_objective, on_windows
-from physid.fitting.problem import Problem, Proposal
-from physid.fitting.starts.first import first_proposal, lower_equation_error
-from physid.fitting.starts.routes import PLAIN, Route
-from physid.fitting.starts.slopes import Slopes
-from physid.fitting.starts.windows import first_horizon, first_windows
+from physid.fitting.problem import Candidate, Problem
 from physid.observers.hidden import StateEstimate
 from physid.solvers.measurements import Measurements, spread_of, thin
 from physid.symbolic.timing import Timer, set_by_events_alone, switches_on_states, timers
@@ -41,7 +41,7 @@ _MULTIPLES, _PEAKS = (0.25, 0.5, 0.7, 1.4, 2, 2.8, 4), 3
 _POINTS_PER_RECORD, _NEWTON_STEPS = 200, 4
 # Most of what a trial can gain comes in its first steps.
 _TRIAL_STEPS, _SETTLING_STEPS, _SWEEPS, _MOST_SUBSTEPS = 4, 8, 3, 64
-_ON_WINDOWS, _ON_FIRST_ROWS = Route(match=False, course="windows", radians=2), Route(match=False, course="first rows")
+_ON_WINDOWS, _ON_FIRST_ROWS = Method(match=False, course="windows", radians=2), Method(match=False, course="first rows")
 # With the wrong timing a gain runs to zero. A parameter that has left this factor of its guess starts there again.
 _NEAR_GUESS = 5
 # Another sweep follows only one that has cut the residuals by this share.
@@ -49,10 +49,10 @@ _WORTH_A_SWEEP = 0.05
 # No trial starts after this many seconds of `Monitor.effort`, or the effort of this many iterations if that is more.
 _MOST_EFFORT, _MOST_ITERATIONS = 1.0, 150
 
-_Starts = Iterator[tuple[Route, Dynamics]]
+_Starts = Iterator[tuple[Method, Dynamics]]
 
 
-class _Knob(NamedTuple):
+class _Timing(NamedTuple):
     """A timer in some records. Its setting is the dead time, or the share of the points below the guard's zero."""
 
     timer: Timer
@@ -81,21 +81,21 @@ class _Knob(NamedTuple):
         return self.timer.input is None and bool(max(values.min(), -values.max()) > _REACH * np.ptp(values))
 
 
-def with_timed_starts(problem: Problem, guess: Dynamics, movable: Mask, first: Route) -> _Starts:
-    """The guess with its `first` route, and if a fitted parameter decides a timing, starts with better ones.
+def with_timed_starts(problem: Problem, guess: Dynamics, free_theta: Mask, first: Method) -> _Starts:
+    """The guess with its `first` method, and if a fitted parameter decides a timing, starts with better ones.
 
     Those go before a guess that never switches, since a fit from there can only bend the other parameters.
     """
-    knobs = _knobs(problem, guess, movable)
-    hopeless = not guess.fitted and any(knob.is_out_of_reach(guess) for knob in knobs)
+    timings = _timings(problem, guess, free_theta)
+    hopeless = not guess.fitted and any(timing.is_out_of_reach(guess) for timing in timings)
     if not hopeless:
         yield first, guess
-    if knobs:
-        scan = _of_limit_cycle if any(knob.timer.is_threshold for knob in knobs) else _of_driven_plant
-        # If the guess cannot be run, its own route tells why.
+    if timings:
+        scan = _of_limit_cycle if any(timing.timer.is_threshold for timing in timings) else _of_driven_plant
+        # If the guess cannot be run, its own method tells why.
         with contextlib.suppress(FitError):
-            for route, scanned in scan(problem, guess, movable, knobs):
-                yield route, replace(guess, params=scanned.params)
+            for method, scanned in scan(problem, guess, free_theta, timings):
+                yield method, replace(guess, params=scanned.params)
     if hopeless:
         yield first, guess
     if switches_on_states(guess.system):
@@ -103,80 +103,84 @@ def with_timed_starts(problem: Problem, guess: Dynamics, movable: Mask, first: R
         yield _ON_FIRST_ROWS, guess
 
 
-def _of_driven_plant(problem: Problem, guess: Dynamics, movable: Mask, knobs: Sequence[_Knob]) -> _Starts:
+def _of_driven_plant(problem: Problem, guess: Dynamics, free_theta: Mask, timings: Sequence[_Timing]) -> _Starts:
     """A free run feels a jump long after it. Short windows serve where it loses the data, as of an unstable plant."""
-    for route in (PLAIN, _ON_WINDOWS):
-        yield route, _scan(problem, _opened(problem, _within_reach(guess, knobs), movable, route), knobs)
+    for method in (PLAIN, _ON_WINDOWS):
+        yield method, _scan(problem, _opened(problem, _within_reach(guess, timings), free_theta, method), timings)
 
 
-def _of_limit_cycle(problem: Problem, guess: Dynamics, movable: Mask, knobs: Sequence[_Knob]) -> _Starts:
+def _of_limit_cycle(problem: Problem, guess: Dynamics, free_theta: Mask, timings: Sequence[_Timing]) -> _Starts:
     """Only short windows can correct a wrong period. One of the thresholds' usual places is often near enough."""
-    placed = [_within_reach(guess, knobs, beyond) for beyond in _SHARES_BEYOND]
+    placed = [_within_reach(guess, timings, beyond) for beyond in _SHARES_BEYOND]
     if set_by_events_alone(guess.system):
-        placed = [_matched_between_events(problem, each, movable & ~_timing(guess, knobs)) for each in placed]
-    start = _opened(problem, placed[-1], movable, _ON_WINDOWS)
+        placed = [
+            _matched_between_events(problem, each, free_theta & ~_timing_entries(guess, timings)) for each in placed
+        ]
+    start = _opened(problem, placed[-1], free_theta, _ON_WINDOWS)
     trials = [_trial(problem, start, replace(start.dynamics, params=each.params), _SETTLING_STEPS) for each in placed]
     best = min(trials, key=lambda trial: trial[0])[1]
     yield PLAIN, best
     yield _ON_FIRST_ROWS, best
-    scanned = _scan(problem, start, knobs)
+    scanned = _scan(problem, start, timings)
     yield PLAIN, scanned
     yield _ON_FIRST_ROWS, scanned
 
 
-def _matched_between_events(problem: Problem, guess: Dynamics, movable: Mask) -> Dynamics:
+def _matched_between_events(problem: Problem, guess: Dynamics, free_theta: Mask) -> Dynamics:
     """With the least equation error, for the positions that the measured states give a relay.
 
     A guess that is too fast would switch many times in each window, and find no way from there.
     """
     states = StateEstimate(guess, problem.data, problem.options.engine).complete().states
     smooth = replace(guess, system=replace(guess.system, events=()))
-    slopes = Slopes.of(smooth, problem.data, states)
-    return replace(guess, params=lower_equation_error(problem, smooth, slopes, movable).params)
+    slopes = GradientMatching.of(smooth, problem.data, states)
+    return replace(guess, params=lower_equation_error(problem, smooth, slopes, free_theta).params)
 
 
-def _timing(dynamics: Dynamics, knobs: Sequence[_Knob]) -> Mask:
-    """The entries of θ that turn some knob."""
-    return np.pad(np.any([knob.params for knob in knobs], axis=0), (0, len(dynamics.theta) - len(dynamics.params)))
+def _timing_entries(dynamics: Dynamics, timings: Sequence[_Timing]) -> Mask:
+    """The entries of θ that turn some timing."""
+    return np.pad(
+        np.any([timing.params for timing in timings], axis=0), (0, len(dynamics.theta) - len(dynamics.params))
+    )
 
 
-def _knobs(problem: Problem, guess: Dynamics, movable: Mask) -> list[_Knob]:
+def _timings(problem: Problem, guess: Dynamics, free_theta: Mask) -> list[_Timing]:
     """One for each timer and each set of records in which the same fitted parameters turn it."""
-    found = [timer for timer in timers(guess.system) if movable[list(timer.program.uses("param"))].any()]
+    found = [timer for timer in timers(guess.system) if free_theta[list(timer.program.uses("param"))].any()]
     if not found:
         return []
-    start = first_proposal(problem, guess, movable, match=False)
-    data, rows, knobs = problem.data, problem.spans.rows, []
+    start = first_candidate(problem, guess, free_theta, match=False)
+    data, rows, timings = problem.data, problem.spans.rows, []
     records = [part for part in np.split(rows, np.searchsorted(rows, data.grid.records.first[1:])) if len(part) > 1]
     for timer in found:
         groups: dict[tuple[bool, ...], list[Indices]] = {}
         for record in records:
             points = data.points(start.states, thin(record, _POINTS_PER_RECORD))
             slopes = np.nan_to_num(jacobians(start.dynamics, timer.program, points).params[:, 0])
-            groups.setdefault(tuple(slopes.any(axis=0) & start.movable[: slopes.shape[1]]), []).append(record)
+            groups.setdefault(tuple(slopes.any(axis=0) & start.free_theta[: slopes.shape[1]]), []).append(record)
         for params, members in groups.items():
             points = data.points(start.states, np.concatenate([thin(each, _POINTS_PER_RECORD) for each in members]))
-            knobs += [_Knob(timer, points, members, np.array(params))] if any(params) else []
-    return knobs
+            timings += [_Timing(timer, points, members, np.array(params))] if any(params) else []
+    return timings
 
 
-def _within_reach(guess: Dynamics, knobs: Sequence[_Knob], beyond: float = 0.5) -> Dynamics:
+def _within_reach(guess: Dynamics, timings: Sequence[_Timing], beyond: float = 0.5) -> Dynamics:
     """With that share of the data beyond each threshold, and other guards that they never cross in their middle."""
-    guards, shares = [knob for knob in knobs if knob.timer.input is None], []
-    for knob in guards:
-        if knob.timer.is_threshold:
-            shares.append(1 - beyond if knob.timer.side > 0 else beyond)
+    guards, shares = [timing for timing in timings if timing.timer.input is None], []
+    for timing in guards:
+        if timing.timer.is_threshold:
+            shares.append(1 - beyond if timing.timer.side > 0 else beyond)
         else:
-            shares.append(share if 0 < (share := knob.setting(guess)) < 1 else 0.5)
+            shares.append(share if 0 < (share := timing.setting(guess)) < 1 else 0.5)
     return _turned(guess, guards, shares) if guards else guess
 
 
-def _turned(dynamics: Dynamics, knobs: Sequence[_Knob], settings: Sequence[float]) -> Dynamics:
+def _turned(dynamics: Dynamics, timings: Sequence[_Timing], settings: Sequence[float]) -> Dynamics:
     """With the least relative change of the parameters that gives these settings, as far as the bounds allow."""
     theta, count = dynamics.theta, len(dynamics.params)
     sizes = np.where(theta[:count] != 0, np.abs(theta[:count]), 1)
     for _ in range(_NEWTON_STEPS):
-        misses = [knob.miss(dynamics, setting) for knob, setting in zip(knobs, settings, strict=True)]
+        misses = [timing.miss(dynamics, setting) for timing, setting in zip(timings, settings, strict=True)]
         values, slopes = np.array([miss[0] for miss in misses]), np.array([miss[1] for miss in misses])
         if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
             break
@@ -188,10 +192,10 @@ def _turned(dynamics: Dynamics, knobs: Sequence[_Knob], settings: Sequence[float
     return dynamics
 
 
-def _opened(problem: Problem, guess: Dynamics, movable: Mask, route: Route) -> Proposal:
-    """On the route's first windows, with its substeps fixed: a trial that strays to stiff equations then just fails."""
-    start = first_proposal(problem, guess, movable, match=False)
-    horizon = problem.longest if route == PLAIN else first_horizon(problem, start, route.radians)
+def _opened(problem: Problem, guess: Dynamics, free_theta: Mask, method: Method) -> Candidate:
+    """On the method's first windows, with its substeps fixed: a trial that strays to stiff equations then fails."""
+    start = first_candidate(problem, guess, free_theta, match=False)
+    horizon = problem.longest if method == PLAIN else first_horizon(problem, start, method.radians)
     start = first_windows(problem, start, horizon)
     engine = start.run.objective.engine
     substeps = start.dynamics.substeps or min(2 * int(engine.substeps.max()), _MOST_SUBSTEPS)
@@ -199,21 +203,23 @@ def _opened(problem: Problem, guess: Dynamics, movable: Mask, route: Route) -> P
     return on_windows(problem, replace(start, dynamics=fixed), start.run.horizon)
 
 
-def _scan(problem: Problem, start: Proposal, knobs: Sequence[_Knob]) -> Dynamics:
-    """Turn one knob at a time, and keep the best trial."""
+def _scan(problem: Problem, start: Candidate, timings: Sequence[_Timing]) -> Dynamics:
+    """Turn one timing at a time, and keep the best trial."""
     monitor, guess = problem.monitor, start.dynamics
     deadline = monitor.effort + max(_MOST_EFFORT, _MOST_ITERATIONS * iteration_effort(problem, guess))
     # Both ends of a pulse may hang on one parameter, which need not be tried twice.
-    distinct = {tuple(knob.params) if knob.params.sum() == 1 else n: knob for n, knob in enumerate(knobs)}.values()
+    distinct = {
+        tuple(timing.params) if timing.params.sum() == 1 else n: timing for n, timing in enumerate(timings)
+    }.values()
     least, best = _trial(problem, start, guess)
     for _ in range(_SWEEPS):
         before = least
-        for knob in distinct:
-            centre = guess.with_theta(np.where(_timing(guess, knobs), best.theta, _near(best, guess)))
-            for setting in _SHARES if knob.timer.input is None else _dead_times(problem.data, knob, guess):
+        for timing in distinct:
+            centre = guess.with_theta(np.where(_timing_entries(guess, timings), best.theta, _near(best, guess)))
+            for setting in _SHARES if timing.timer.input is None else _dead_times(problem.data, timing, guess):
                 if monitor.effort > deadline or problem.out_of_iterations:
                     return best
-                error, found = _trial(problem, start, _turned(centre, [knob], [setting]))
+                error, found = _trial(problem, start, _turned(centre, [timing], [setting]))
                 if error < least:
                     least, best = error, found
         if len(distinct) == 1 or not least < (1 - _WORTH_A_SWEEP) * before:
@@ -228,31 +234,31 @@ def _near(best: Dynamics, guess: Dynamics) -> Array:
     return np.where((ratio > 1 / _NEAR_GUESS) & (ratio < _NEAR_GUESS), best.theta, guess.theta)
 
 
-def _trial(problem: Problem, start: Proposal, dynamics: Dynamics, steps: int = _TRIAL_STEPS) -> tuple[float, Dynamics]:
-    """Where a few steps lead, and the size of the residuals there, with the gaps between windows counted in."""
+def _trial(problem: Problem, start: Candidate, dynamics: Dynamics, steps: int = _TRIAL_STEPS) -> tuple[float, Dynamics]:
+    """Where a few steps lead, and the size of the residuals there, with the defects between windows counted in."""
     # The engine of the start gives up on a trial that chatters.
     objective, states = start.run.objective, start.states
-    if len(objective.free) > len(problem.spans.first) and (held := set_by_events_alone(dynamics.system)):
+    if len(objective.free_starts) > len(problem.spans.first) and (held := set_by_events_alone(dynamics.system)):
         # A window that could choose a relay's position for itself would fit with any thresholds.
-        objective.free[:, held], objective.gap_weights[:, held] = False, 0
-        states = first_proposal(problem, dynamics, start.movable, match=False).states
+        objective.free_starts[:, held], objective.defect_weights[:, held] = False, 0
+        states = first_candidate(problem, dynamics, start.free_theta, match=False).states
     trial = on_objective(problem, replace(start, dynamics=dynamics), objective, states[objective.windows.first])
     if math.isinf(error_of(problem, trial)):
         return math.inf, dynamics
     trial = minimise(problem, trial, "start", steps)
-    return error_of(problem, trial) * math.sqrt(1 + trial.run.gap_share), trial.dynamics
+    return error_of(problem, trial) * math.sqrt(1 + trial.run.defect_share), trial.dynamics
 
 
-def _dead_times(data: Measurements, knob: _Knob, guess: Dynamics) -> list[float]:
+def _dead_times(data: Measurements, timing: _Timing, guess: Dynamics) -> list[float]:
     """Multiples of the guess, and the lags at which changes of the outputs most resemble those of the input."""
-    grid, longest = data.grid, max(knob.records, key=len)
+    grid, longest = data.grid, max(timing.records, key=len)
     step = np.ptp(grid.time[longest]) / (len(longest) - 1)
     likeness = np.zeros((len(longest) // 2 + 1, data.outputs.shape[1]))
-    for rows in knob.records if step else ():
+    for rows in timing.records if step else ():
         times = grid.time[rows[0]] + step * np.arange(len(longest))
-        pushes = grid.u[rows, knob.timer.input]
+        pushes = grid.u[rows, timing.timer.input]
         if grid.areas is not None:
-            pushes = pushes + np.cumsum(grid.areas[rows, knob.timer.input])
+            pushes = pushes + np.cumsum(grid.areas[rows, timing.timer.input])
         signals = [np.interp(times, grid.time[rows], signal) for signal in (pushes, *data.smoothed[rows].T)]
         changes = np.diff(np.transpose(signals), axis=0)
         # Padded, so that the correlation does not wrap round.
@@ -261,5 +267,5 @@ def _dead_times(data: Measurements, knob: _Knob, guess: Dynamics) -> list[float]
     strength = np.pad((likeness**2).sum(axis=1), 1)
     peaks = np.flatnonzero((strength[1:-1] > strength[:-2]) & (strength[1:-1] >= strength[2:]))
     lags = peaks[np.argsort(-strength[1 + peaks])[:_PEAKS]]
-    multiples = knob.setting(guess) * np.array(_MULTIPLES)
+    multiples = timing.setting(guess) * np.array(_MULTIPLES)
     return list(dict.fromkeys([*(step * (lags + 0.5)), *multiples[multiples > 0]]))

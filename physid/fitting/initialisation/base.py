@@ -9,11 +9,11 @@ import numpy as np
 from physid.arrays import Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
-from physid.fitting.problem import Problem, Proposal
-from physid.fitting.starts.first import well_defined
-from physid.fitting.starts.scaling import centre_nets, reseed, scale_outputs, with_network
-from physid.fitting.starts.slopes import Slopes
-from physid.fitting.starts.windows import first_windows
+from physid.fitting.initialisation.first import well_defined
+from physid.fitting.initialisation.gradient_matching import GradientMatching
+from physid.fitting.initialisation.scaling import centre_nets, reseed, scale_outputs, with_network
+from physid.fitting.initialisation.windows import first_windows
+from physid.fitting.problem import Candidate, Problem
 
 
 def curved_nets(dynamics: Dynamics) -> list[str]:
@@ -30,12 +30,12 @@ def without_nets(problem: Problem, dynamics: Dynamics) -> tuple[Dynamics, Mask]:
     for name in names:
         net = replace(dynamics.networks[name].net, hidden=())
         dynamics = with_network(dynamics, name, Network.start(net, dynamics.system.nets[name], problem.rng))
-    movable, lifted = dynamics.trainable, well_defined(problem, dynamics)
+    free_theta, lifted = dynamics.trainable, well_defined(problem, dynamics)
     for name in names:
-        movable[dynamics.weight_slices[name]] = level_weights(lifted.networks[name]) & _needs_level(
+        free_theta[dynamics.weight_slices[name]] = level_weights(lifted.networks[name]) & _needs_level(
             lifted.networks[name]
         )
-    return dynamics, movable
+    return dynamics, free_theta
 
 
 def level_weights(network: Network) -> Mask:
@@ -49,15 +49,15 @@ def _needs_level(network: Network) -> bool:
     return bool(network.net.positive or network.offset.any())
 
 
-def with_fresh_nets(problem: Problem, base: Proposal, declared: Dynamics) -> Proposal:
-    """A proposal that simulates as `base` does, with the declared nets scaled to its states and ready to learn."""
+def with_fresh_nets(problem: Problem, base: Candidate, declared: Dynamics) -> Candidate:
+    """A candidate that simulates as `base` does, with the declared nets scaled to its states and ready to learn."""
     names, dynamics, fresh = curved_nets(declared), base.dynamics, reseed(declared, problem.rng)
     for name in names:
         constant, network = dynamics.networks[name], fresh.networks[name]
         level = constant(constant.center)
         network = replace(network, scale=level) if network.net.positive else replace(network, offset=level)
         dynamics = with_network(dynamics, name, network)
-    slopes = Slopes.of(dynamics, problem.data, base.states)
-    dynamics = scale_outputs(centre_nets(dynamics, slopes, names), slopes, names)
-    grown = replace(Proposal.of(problem, dynamics, base.states, dynamics.trainable), noise=base.noise)
+    matching = GradientMatching.of(dynamics, problem.data, base.states)
+    dynamics = scale_outputs(centre_nets(dynamics, matching, names), matching, names)
+    grown = replace(Candidate.of(problem, dynamics, base.states, dynamics.trainable), noise=base.noise)
     return first_windows(problem, grown, base.run.horizon, base.run.horizon)

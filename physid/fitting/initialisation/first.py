@@ -1,4 +1,4 @@
-"""The first proposal of a route: states, the scales of nets, and perhaps a lower equation error."""
+"""The first candidate of a method: states, the scales of nets, and perhaps a lower equation error."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import numpy as np
 from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.sweeps import is_large
+from physid.fitting.initialisation.gradient_matching import GradientMatching
+from physid.fitting.initialisation.scaling import lift_from_zero, reseed, scale_nets, scale_outputs, untrained
 from physid.fitting.priors import Decay, parameter_priors
-from physid.fitting.problem import Problem, Proposal
-from physid.fitting.starts.scaling import lift_from_zero, reseed, scale_nets, scale_outputs, untrained
-from physid.fitting.starts.slopes import Slopes
+from physid.fitting.problem import Candidate, Problem
 from physid.observers.hidden import StateEstimate, measured_states
 from physid.solvers.marquardt import marquardt
 from physid.solvers.objective import Guess
@@ -27,33 +27,35 @@ _DECAY = 1.0
 _EFFORT = 5e-3
 
 
-def first_proposal(problem: Problem, dynamics: Dynamics, movable: Mask, match: bool, memory: float = 1) -> Proposal:
+def first_candidate(
+    problem: Problem, dynamics: Dynamics, free_theta: Mask, match: bool, memory: float = 1
+) -> Candidate:
     """With `match`, hidden states are solved for from the equations of measured ones instead of simulated, and the
     equation error is lowered. `memory` stretches the past from which a black box's states are taken."""
     data, options = problem.data, problem.options
     problem.monitor.effort += _EFFORT
     # Down a long chain, each hidden state would be the derivative of the last one's noise.
     match = match and not (is_large(dynamics) and free_parameters(dynamics).any())
-    # The equation error would take an event's jumps for slopes.
+    # The equation error would take an event's jumps for matching.
     match = match and not resets_moving_states(dynamics.system)
     dynamics = well_defined(problem, reseed(dynamics, problem.rng))
     estimate = StateEstimate(dynamics, data, options.engine).complete(match, None if dynamics.fitted else memory)
-    slopes = Slopes.of(dynamics, data, estimate.states)
-    dynamics = scale_nets(dynamics, slopes)
+    matching = GradientMatching.of(dynamics, data, estimate.states)
+    dynamics = scale_nets(dynamics, matching)
     if match and options.iterations != 0:
-        dynamics = _match_slopes(problem, dynamics, slopes, movable)
+        dynamics = _match_slopes(problem, dynamics, matching, free_theta)
     for i, j in () if match else measured_states(dynamics.system).items():
         # Smoothing flattens a signal whose samples are far apart, and a window's start can shed their noise itself.
         estimate.states[data.seen[:, j], i] = data.outputs[data.seen[:, j], j]
-    return Proposal.of(problem, dynamics, estimate.states, movable)
+    return Candidate.of(problem, dynamics, estimate.states, free_theta)
 
 
 def well_defined(problem: Problem, dynamics: Dynamics) -> Dynamics:
     """With nets and parameters away from values at which the equations are undefined."""
     rough = StateEstimate(dynamics, problem.data).from_samples(problem.data.smoothed)
     rough.states[:, ~rough.known] += 1
-    slopes = Slopes.of(dynamics, problem.data, rough.states, _FEW_POINTS)
-    return _away_from_singularities(lift_from_zero(dynamics, slopes), slopes, problem.rng)
+    matching = GradientMatching.of(dynamics, problem.data, rough.states, _FEW_POINTS)
+    return _away_from_singularities(lift_from_zero(dynamics, matching), matching, problem.rng)
 
 
 def affine_entries(dynamics: Dynamics) -> Mask:
@@ -68,11 +70,11 @@ def free_parameters(dynamics: Dynamics) -> Mask:
     return dynamics.trainable & (np.arange(len(dynamics.theta)) < len(dynamics.params))
 
 
-def _away_from_singularities(dynamics: Dynamics, slopes: Slopes, rng: np.random.Generator) -> Dynamics:
+def _away_from_singularities(dynamics: Dynamics, matching: GradientMatching, rng: np.random.Generator) -> Dynamics:
     """If the equations are mostly undefined at the start values, nearby values at which they are not."""
 
     def defined(trial: Dynamics) -> float:
-        return float(np.isfinite(slopes.errors(trial)).all(axis=1).mean()) if len(slopes.step) else 1.0
+        return float(np.isfinite(matching.errors(trial)).all(axis=1).mean()) if len(matching.step) else 1.0
 
     theta, (low, high), physical = dynamics.theta, dynamics.bounds, free_parameters(dynamics)
     if not physical.any() or defined(dynamics) > 0.5:
@@ -86,32 +88,34 @@ def _away_from_singularities(dynamics: Dynamics, slopes: Slopes, rng: np.random.
     return dynamics
 
 
-def _match_slopes(problem: Problem, dynamics: Dynamics, slopes: Slopes, movable: Mask) -> Dynamics:
+def _match_slopes(problem: Problem, dynamics: Dynamics, matching: GradientMatching, free_theta: Mask) -> Dynamics:
     """Lower the equation error: first by the physics and the nets' affine parts, and then by the whole nets."""
-    slopes = slopes.part(np.flatnonzero(np.isfinite(slopes.errors(dynamics)).all(axis=1)))
-    if not len(slopes.step):
+    matching = matching.part(np.flatnonzero(np.isfinite(matching.errors(dynamics)).all(axis=1)))
+    if not len(matching.step):
         return dynamics
-    dynamics = lower_equation_error(problem, dynamics, slopes, movable & affine_entries(dynamics))
+    dynamics = lower_equation_error(problem, dynamics, matching, free_theta & affine_entries(dynamics))
     curved = [name for name in untrained(dynamics) if not dynamics.networks[name].affine_weights.all()]
     if not curved:
         return dynamics
-    slopes = slopes.refined(dynamics)
-    dynamics = scale_outputs(dynamics, slopes, [name for name in curved if dynamics.networks[name].net.module is None])
+    matching = matching.refined(dynamics)
+    dynamics = scale_outputs(
+        dynamics, matching, [name for name in curved if dynamics.networks[name].net.module is None]
+    )
     # A second-order step leaves large weights that cancel, which a first-order method could not handle.
     if problem.optimizer != "lm":
         return dynamics
-    return lower_equation_error(problem, dynamics, slopes, movable, _NET_STEPS)
+    return lower_equation_error(problem, dynamics, matching, free_theta, _NET_STEPS)
 
 
 def lower_equation_error(
-    problem: Problem, dynamics: Dynamics, slopes: Slopes, movable: Mask, most: int = _AFFINE_STEPS
+    problem: Problem, dynamics: Dynamics, matching: GradientMatching, free_theta: Mask, most: int = _AFFINE_STEPS
 ) -> Dynamics:
-    if not movable.any():
+    if not free_theta.any():
         return dynamics
-    objective = slopes.objective(dynamics, movable, problem.options.engine)
+    objective = matching.objective(dynamics, free_theta, problem.options.engine)
     objective.centre, precision = parameter_priors(dynamics)
     objective.decay = Decay.of(dynamics, _DECAY).precisions + precision
-    at = objective.evaluate(Guess(dynamics.theta, slopes.points.states))
+    at = objective.evaluate(Guess(dynamics.theta, matching.points.states))
     for step in itertools.islice(marquardt(objective, at, 1e-3), most):
         at = step.at
         if step.gain < _LEAST_GAIN * objective.cost(at) and not step.cut_short:
@@ -119,8 +123,8 @@ def lower_equation_error(
     return dynamics.with_theta(at.guess.theta)
 
 
-def held(problem: Problem, dynamics: Dynamics, states: Array | None = None) -> Proposal:
-    """A proposal whose θ stays as it is, so that only its states are fitted."""
+def held(problem: Problem, dynamics: Dynamics, states: Array | None = None) -> Candidate:
+    """A candidate whose θ stays as it is, so that only its states are fitted."""
     if states is None:
         states = StateEstimate(dynamics, problem.data, problem.options.engine).complete().states
-    return Proposal.of(problem, dynamics, states, np.zeros(len(dynamics.theta), bool))
+    return Candidate.of(problem, dynamics, states, np.zeros(len(dynamics.theta), bool))

@@ -13,8 +13,8 @@
 | `summary` | the result |
 """
 
-from physid.fitting.criteria.prediction.maximise import innovation_slopes, maximise_likelihood
-from physid.fitting.criteria.prediction.noises import NoiseSize
-from physid.fitting.criteria.prediction.summary import PredictionFit
+from physid.fitting.prediction.maximise import innovation_slopes, maximise_likelihood
+from physid.fitting.prediction.noises import NoiseSize
+from physid.fitting.prediction.summary import PredictionFit
 
 __all__ = ["NoiseSize", "PredictionFit", "innovation_slopes", "maximise_likelihood"]

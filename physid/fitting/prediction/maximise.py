@@ -11,11 +11,11 @@ from physid.arrays import Array, Indices, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import check_choice
-from physid.fitting.criteria.prediction.drifts import with_drift
-from physid.fitting.criteria.prediction.rounds import from_excerpt, is_long, solve
-from physid.fitting.criteria.prediction.scoring import Prior, Scoring
-from physid.fitting.criteria.prediction.setup import Setup
-from physid.fitting.criteria.prediction.summary import PredictionFit, summarise
+from physid.fitting.prediction.drifts import with_drift
+from physid.fitting.prediction.rounds import from_excerpt, is_long, solve
+from physid.fitting.prediction.scoring import Prior, Scoring
+from physid.fitting.prediction.setup import Setup
+from physid.fitting.prediction.summary import PredictionFit, summarise
 from physid.solvers.marquardt import Limits
 from physid.solvers.measurements import Measurements
 
@@ -25,7 +25,7 @@ def maximise_likelihood(
     data: Measurements,
     states: Array,
     *,
-    movable: Mask | None = None,
+    free_theta: Mask | None = None,
     loss: str = "squared",
     ratios: Array | None = None,
     sigma: Array | None = None,
@@ -40,7 +40,7 @@ def maximise_likelihood(
 ) -> PredictionFit:
     """Fit from the θ of `dynamics`, from its `noise_model` if it has one, and from an estimate of the states (N, nx).
 
-    movable: the entries of θ to fit; by default the trainable ones.
+    free_theta: the entries of θ to fit; by default the trainable ones.
     ratios: (ny,) weights, which tie the outputs' noises to one common factor. A weight of 0 leaves an output out.
     sigma, known: (N, ny) each sample's noise, up to a fitted factor for each output that is not `known` (ny,).
     prior_mean, prior_precision: (θ,) a Gaussian prior.
@@ -49,14 +49,14 @@ def maximise_likelihood(
     on_step: is given θ and the cost after each step.
     """
     check_choice("loss for the prediction criterion:", loss, ("squared", "huber", "cauchy"))
-    theta, movable = dynamics.theta, dynamics.trainable if movable is None else movable
+    theta, free_theta = dynamics.theta, dynamics.trainable if free_theta is None else free_theta
     prior = Prior(
         np.zeros(len(theta)) if prior_mean is None else prior_mean,
         np.zeros(len(theta)) if prior_precision is None else np.array(prior_precision, float),
         np.full(len(theta), -1) if decay_groups is None else decay_groups,
     )
-    setup = Setup.of(dynamics, data, movable, loss, ratios, sigma, known, engine)
-    scoring = Scoring(prior, Limits(dynamics, movable, theta), iterations, on_step)
+    setup = Setup.of(dynamics, data, free_theta, loss, ratios, sigma, known, engine)
+    scoring = Scoring(prior, Limits(dynamics, free_theta, theta), iterations, on_step)
     keep_freed_memory()
     # A diverging trial is an ordinary event.
     with one_blas_thread(), np.errstate(all="ignore"):
@@ -67,17 +67,24 @@ def maximise_likelihood(
         if drift and dynamics.noise_model is None and not dynamics.system.disturbances:
             solution = with_drift(setup, solution, scoring)
         found = summarise(dynamics, solution, scoring)
-    settings = {"movable": movable, "loss": loss, "ratios": ratios, "sigma": sigma, "known": known, "engine": engine}
+    settings = {
+        "free_theta": free_theta,
+        "loss": loss,
+        "ratios": ratios,
+        "sigma": sigma,
+        "known": known,
+        "engine": engine,
+    }
     return replace(found, settings=settings | {"prior_mean": prior.mean, "prior_precision": found.precision})
 
 
-def innovation_slopes(fit: PredictionFit, data: Measurements, movable: Mask | None = None) -> Array:
-    """(N, ny, movable): the derivatives of the innovations in θ, in their standard deviations; 0 where they are NaN."""
+def innovation_slopes(fit: PredictionFit, data: Measurements, free_theta: Mask | None = None) -> Array:
+    """(N, ny, p): the slopes of the innovations in θ, in their standard deviations; 0 where they are NaN."""
     dynamics = fit.dynamics
     settings = {name: fit.settings[name] for name in ("loss", "ratios", "sigma", "known", "engine")}
-    movable = fit.settings["movable"] if movable is None else movable
+    free_theta = fit.settings["free_theta"] if free_theta is None else free_theta
     with np.errstate(all="ignore"):
-        likelihood, at = Setup.of(dynamics, data, movable, **settings).begin(fit.theta, fit.states)
+        likelihood, at = Setup.of(dynamics, data, free_theta, **settings).begin(fit.theta, fit.states)
         slopes = np.zeros((*data.outputs.shape, len(likelihood.entries)))
         for rows, _, of_innovation, _ in likelihood.derivatives(at):
             slopes[rows][likelihood.counted[rows]] = of_innovation[:, : slopes.shape[2]]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Indices
-from physid.fitting.criteria.prediction.likelihood import Likelihood, Point, Slopes
+from physid.fitting.prediction.likelihood import Likelihood, Point, Slopes
 from physid.solvers.marquardt import Limits, boxed_step
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-10, 1e8

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from physid.engines.dynamics import Dynamics
+from physid.fitting.initialisation.first import free_parameters
 from physid.fitting.options import Options
-from physid.fitting.starts.first import free_parameters
 
 _STARTS_FACTOR = 3
 

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from scipy.linalg import expm
 
-from physid.analysis.linearisation import LinearModel
 from physid.arrays import Array, Complex
+from physid.linear.linearisation import LinearModel
 
 # A pole this far below the fastest is an integrator, and a sampled one this near to 0 is a delay of one sample.
 _ROUNDING = 1e-10

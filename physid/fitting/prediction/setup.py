@@ -11,12 +11,12 @@ from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.noise_model import Source
 from physid.errors import DataError, FitError
-from physid.fitting.criteria.prediction.likelihood import Likelihood, Point, TaperedHuber
-from physid.fitting.criteria.prediction.noises import NoiseLayout, Sensors
-from physid.fitting.loss import Loss
+from physid.fitting.prediction.likelihood import Likelihood, Point, TaperedHuber
+from physid.fitting.prediction.noises import NoiseLayout, Sensors
 from physid.observers.augmented import Augmented, default_sources, is_affine
 from physid.observers.kalman import Filter
 from physid.solvers.measurements import Measurements, spread_of
+from physid.stats.losses import Loss
 
 # The first size of the disturbances is chosen on so many rows.
 _PROBE_ROWS = 1000
@@ -33,7 +33,7 @@ class Setup:
     dynamics: Dynamics
     data: Measurements
     measured: Array
-    movable: Mask
+    free_theta: Mask
     loss: Loss
     sensors: Sensors
     engine: str
@@ -43,7 +43,7 @@ class Setup:
         cls,
         dynamics: Dynamics,
         data: Measurements,
-        movable: Mask,
+        free_theta: Mask,
         loss: str = "squared",
         ratios: Array | None = None,
         sigma: Array | None = None,
@@ -53,7 +53,7 @@ class Setup:
         seen = data.seen if ratios is None else data.seen & (ratios > 0)
         sensors = Sensors.of(seen, data.output_spread, ratios, sigma, known)
         robust = TaperedHuber(loss) if loss == "huber" else Loss(loss)
-        return cls(dynamics, data, np.where(seen, data.outputs, np.nan), movable, robust, sensors, engine)
+        return cls(dynamics, data, np.where(seen, data.outputs, np.nan), free_theta, robust, sensors, engine)
 
     def filter(self, sources: tuple[Source, ...], theta: Array, states: Array) -> tuple[Filter, NoiseLayout, Array]:
         """The filter for these sources, their layout, and a guess of its points."""
@@ -79,7 +79,7 @@ class Setup:
 
         def likelihood_for(phi: Array, rows: int | None = None) -> Likelihood:
             aged = replace(layout, drift_age=given.drift_age) if given else layout.aged(phi, widest, kalman.duration)
-            return Likelihood(kalman, aged, self.loss, self.movable, states, phi, rows, shifted)
+            return Likelihood(kalman, aged, self.loss, self.free_theta, states, phi, rows, shifted)
 
         if given:
             choices = [layout.pack(given.covariance, given.sensors)]

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from physid.analysis import filtering
-from physid.analysis.bands import student_quantile
-from physid.analysis.filter_settings import Choices, Settings
 from physid.arrays import Array
 from physid.data import options
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.errors import SimulationError
+from physid.observers import filtering
+from physid.observers.filter_settings import Choices, Settings
 from physid.observers.kalman import Belief, Filter
+from physid.stats.levels import student_quantile
 
 
 @dataclass(frozen=True, eq=False)

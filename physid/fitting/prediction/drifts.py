@@ -14,11 +14,11 @@ from scipy.linalg import block_diag
 
 from physid.arrays import Array
 from physid.engines.noise_model import Source
-from physid.fitting.criteria.prediction.likelihood import Likelihood, Point
-from physid.fitting.criteria.prediction.rounds import ROUND, Solution, from_excerpt, is_long, solve
-from physid.fitting.criteria.prediction.scoring import Scoring
-from physid.fitting.criteria.prediction.setup import DRIFT_SAMPLES, Setup
-from physid.fitting.criteria.prediction.whiteness import FALSE_ALARM, correlation, too_slow
+from physid.fitting.prediction.likelihood import Likelihood, Point
+from physid.fitting.prediction.rounds import ROUND, Solution, from_excerpt, is_long, solve
+from physid.fitting.prediction.scoring import Scoring
+from physid.fitting.prediction.setup import DRIFT_SAMPLES, Setup
+from physid.fitting.prediction.whiteness import FALSE_ALARM, correlation, too_slow
 
 # A drift is kept if it gains this much in −2 log L, and leaves at most this share of the innovations' correlation.
 _LEAST_GAIN, _MOST_LEFT = 10.0, 0.25
@@ -48,7 +48,7 @@ def with_drift(setup: Setup, plain: Solution, scoring: Scoring) -> Solution:
         return plain
     likelihood, at, trial = best
     scoring.prior, scoring.gains = trial.prior, scoring.gains + trial.gains
-    return solve(replace(likelihood, movable=setup.movable), at, scoring)
+    return solve(replace(likelihood, free_theta=setup.free_theta), at, scoring)
 
 
 def _with_sources(setup: Setup, plain: Solution, added: tuple[Source, ...]) -> tuple[Likelihood, Point]:
@@ -63,7 +63,7 @@ def _with_sources(setup: Setup, plain: Solution, added: tuple[Source, ...]) -> t
     kalman, layout, guess = setup.filter(noise.sources + added, start.theta, states)
     phi = layout.pack(block_diag(noise.covariance, np.diag(variances)), noise.sensors)
     # The nets' weights would make the trial many times dearer, and follow only if the drift is kept.
-    parameters = setup.movable & (np.arange(len(start.theta)) < len(setup.dynamics.params))
+    parameters = setup.free_theta & (np.arange(len(start.theta)) < len(setup.dynamics.params))
     likelihood = Likelihood(kalman, layout, setup.loss, parameters, states, phi, slack=plain.likelihood.slack)
     kalman.refine(start.theta, guess[:, 1], likelihood.scale)
     return likelihood, likelihood.evaluate(start.theta, phi, guess)

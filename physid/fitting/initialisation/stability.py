@@ -9,35 +9,35 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 from physid.arrays import Array
 from physid.engines.pointwise import jacobians
-from physid.fitting.problem import Problem, Proposal
-from physid.fitting.starts.first import affine_entries, lower_equation_error
-from physid.fitting.starts.slopes import Slopes
+from physid.fitting.initialisation.first import affine_entries, lower_equation_error
+from physid.fitting.initialisation.gradient_matching import GradientMatching
+from physid.fitting.problem import Candidate, Problem
 
 # The Riccati equation has no solution for a pole on the boundary, unless the states cost something.
 _STATE_COST = 1e-12
 
 
-def stabilised(problem: Problem, proposal: Proposal) -> Proposal:
-    """The proposal with each unstable pole at its mirror image, which keeps the shape of the frequency response.
+def stabilised(problem: Problem, candidate: Candidate) -> Candidate:
+    """The candidate with each unstable pole at its mirror image, which keeps the shape of the frequency response.
 
     The linear parts act as a state feedback, and the stabilising one of least effort does just that mirroring.
     """
-    dynamics, slopes = proposal.dynamics, Slopes.of(proposal.dynamics, problem.data, proposal.states)
+    dynamics, matching = candidate.dynamics, GradientMatching.of(candidate.dynamics, problem.data, candidate.states)
     system, spread = dynamics.system, dynamics.state_spread
-    movable = proposal.movable & affine_entries(dynamics)
-    parts = [name for name, at in dynamics.weight_slices.items() if movable[at].all()]
-    if not parts or not len(slopes.step):
-        return proposal
-    rates = jacobians(dynamics, system.rates, slopes.points)
+    free_theta = candidate.free_theta & affine_entries(dynamics)
+    parts = [name for name, at in dynamics.weight_slices.items() if free_theta[at].all()]
+    if not parts or not len(matching.step):
+        return candidate
+    rates = jacobians(dynamics, system.rates, matching.points)
     transition = rates.states.mean(axis=0) * spread / spread[:, None]
     reach = np.hstack([rates.nets[name].mean(axis=0) for name in parts]) / spread[:, None]
     reach = reach[:, reach.any(axis=0)] / np.linalg.norm(reach, axis=0)[reach.any(axis=0)]
     if (change := _mirroring(transition, reach, system.discrete)) is None:
-        return proposal
-    targets = slopes.targets + slopes.errors(dynamics) * slopes.sizes
-    targets[:, : len(spread)] += ((slopes.points.states - dynamics.state_center) / spread) @ change.T * spread
+        return candidate
+    targets = matching.targets + matching.errors(dynamics) * matching.sizes
+    targets[:, : len(spread)] += ((matching.points.states - dynamics.state_center) / spread) @ change.T * spread
     return replace(
-        proposal, dynamics=lower_equation_error(problem, dynamics, replace(slopes, targets=targets), movable)
+        candidate, dynamics=lower_equation_error(problem, dynamics, replace(matching, targets=targets), free_theta)
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from physid.engines.grid import Windows
 from physid.fitting.growth import growth_per_row
 from physid.fitting.minimise import error_of, minimise, on_windows, require_finite
-from physid.fitting.problem import Problem, Proposal
+from physid.fitting.problem import Candidate, Problem
 from physid.observers.hidden import ABSURD_ERROR
 from physid.observers.subspace import radian_rows
 from physid.solvers.measurements import spread_of
@@ -39,36 +39,36 @@ def informative_rows(problem: Problem, unknowns: int) -> float:
     return _SAMPLES_PER_UNKNOWN * unknowns / problem.data.seen.sum(axis=1).mean()
 
 
-def first_horizon(problem: Problem, proposal: Proposal, radians: float) -> int:
+def first_horizon(problem: Problem, candidate: Candidate, radians: float) -> int:
     """Rows enough for the fastest output to turn by `radians`, and to determine a window's start. Windows of
     less than a radian lean on their neighbours for that."""
     data = problem.data
     turning = min(radians * radian_rows(data, data.smoothed), data.longest / 8)
-    informative = min(radians, 1) * informative_rows(problem, proposal.states.shape[1])
+    informative = min(radians, 1) * informative_rows(problem, candidate.states.shape[1])
     return int(min(max(turning, informative, 1 + (radians >= 1)), problem.longest))
 
 
-def first_windows(problem: Problem, proposal: Proposal, horizon: int, shortest: int = 1) -> Proposal:
-    """The longest windows from `shortest` to `horizon` rows in which the proposal stays near the data."""
+def first_windows(problem: Problem, candidate: Candidate, horizon: int, shortest: int = 1) -> Candidate:
+    """The longest windows from `shortest` to `horizon` rows in which the candidate stays near the data."""
     while True:
-        proposal = _inside_domain(problem, on_windows(problem, proposal, horizon))
-        error = error_of(problem, proposal)
-        if horizon <= shortest or (error < ABSURD_ERROR and not _is_chaotic(proposal.run, error)):
-            return require_finite(problem, proposal)
+        candidate = _inside_domain(problem, on_windows(problem, candidate, horizon))
+        error = error_of(problem, candidate)
+        if horizon <= shortest or (error < ABSURD_ERROR and not _is_chaotic(candidate.run, error)):
+            return require_finite(problem, candidate)
         horizon = max(horizon // 2, shortest)
 
 
-def _inside_domain(problem: Problem, proposal: Proposal) -> Proposal:
+def _inside_domain(problem: Problem, candidate: Candidate) -> Candidate:
     """Noise may have put a few starts outside the equations' domain, as below an empty tank."""
     for _ in range(_MOST_PULLS):
-        objective, at = proposal.run
+        objective, at = candidate.run
         lost = ~np.isfinite(at.run.ends).all(axis=1)
         if not 0 < lost.mean() < 0.5:
             break
-        rows, states = objective.windows.first[lost], proposal.states.copy()
-        states[rows] += _PULL * (proposal.dynamics.state_center - states[rows])
-        proposal = on_windows(problem, replace(proposal, states=states), proposal.run.horizon)
-    return proposal
+        rows, states = objective.windows.first[lost], candidate.states.copy()
+        states[rows] += _PULL * (candidate.dynamics.state_center - states[rows])
+        candidate = on_windows(problem, replace(candidate, states=states), candidate.run.horizon)
+    return candidate
 
 
 def _is_chaotic(stage: Stage, error: float) -> bool:
@@ -76,67 +76,67 @@ def _is_chaotic(stage: Stage, error: float) -> bool:
     return error > _LOST and growth_per_row(stage) * stage.horizon > _WINDOW_GROWTH / 2
 
 
-def grow_windows(problem: Problem, proposal: Proposal) -> Proposal:
+def grow_windows(problem: Problem, candidate: Candidate) -> Candidate:
     """Fit roughly on ever longer windows, as far as the options and the system's stability allow. The last ones are
     only opened."""
     share = 2
-    while not spans_all(problem, proposal):
-        steps, share = problem.iterations_left(proposal) // share, 4
-        is_capped = proposal.learns_nets and problem.optimizer == "lm"
-        proposal = minimise(problem, proposal, "start", min(steps, _NET_STEPS) if is_capped else steps)
-        objective, at = proposal.run
-        dynamics = replace(proposal.dynamics, state_spread=spread_of(at.run.states))
-        proposal = replace(proposal, dynamics=dynamics, noise=problem.weighting.noise_of(objective, at))
-        if (longer := longer_windows(problem, proposal)) is None:
-            reopened = on_windows(problem, proposal, proposal.run.horizon)
-            return proposal if math.isinf(error_of(problem, reopened)) else reopened
-        proposal = longer
-    return proposal
+    while not spans_all(problem, candidate):
+        steps, share = problem.iterations_left(candidate) // share, 4
+        is_capped = candidate.learns_nets and problem.optimizer == "lm"
+        candidate = minimise(problem, candidate, "start", min(steps, _NET_STEPS) if is_capped else steps)
+        objective, at = candidate.run
+        dynamics = replace(candidate.dynamics, state_spread=spread_of(at.run.states))
+        candidate = replace(candidate, dynamics=dynamics, noise=problem.weighting.noise_of(objective, at))
+        if (longer := longer_windows(problem, candidate)) is None:
+            reopened = on_windows(problem, candidate, candidate.run.horizon)
+            return candidate if math.isinf(error_of(problem, reopened)) else reopened
+        candidate = longer
+    return candidate
 
 
-def spans_all(problem: Problem, proposal: Proposal) -> bool:
+def spans_all(problem: Problem, candidate: Candidate) -> bool:
     """Whether its windows are as long as the spans and the options allow."""
-    return len(proposal.run.at.gaps) <= len(problem.tile(problem.longest).first)
+    return len(candidate.run.at.defects) <= len(problem.tile(problem.longest).first)
 
 
-def longer_windows(problem: Problem, proposal: Proposal) -> Proposal | None:
+def longer_windows(problem: Problem, candidate: Candidate) -> Candidate | None:
     """The next windows: all the way if that costs little more, or else a few times longer. None if none will do."""
-    stage, longest = proposal.run, problem.longest
+    stage, longest = candidate.run, problem.longest
     # With the weights set to the last residuals, this is what the last windows cost.
     cost = int(stage.objective.count.sum())
     if longest > max(_LONGER_COSTS) * stage.horizon:
-        whole = on_windows(problem, proposal, longest)
+        whole = on_windows(problem, candidate, longest)
         if whole.run.cost < _WHOLE_COST * cost:
             return whole
     if is_unstable(problem, growth := growth_per_row(stage)):
         longest = min(longest, max(int(_WINDOW_GROWTH / growth), 1))
     for factor, allowed in _LONGER_COSTS.items():
         horizon = min(factor * stage.horizon, longest)
-        if len(problem.tile(horizon).first) >= len(stage.at.gaps):
+        if len(problem.tile(horizon).first) >= len(stage.at.defects):
             return None
-        longer = on_windows(problem, proposal, horizon)
+        longer = on_windows(problem, candidate, horizon)
         if longer.run.cost < allowed * cost:
             return longer
     return None
 
 
-def grow_first_rows(problem: Problem, proposal: Proposal) -> Proposal:
+def grow_first_rows(problem: Problem, candidate: Candidate) -> Candidate:
     """Fit roughly to the first rows of each span, and then to twice as many each time. The last are only opened.
 
     Windows cannot mend what adds up from the beginning, such as a wrong frequency of time or a hidden state's drift.
     """
-    spans, nx = problem.spans, proposal.states.shape[1]
-    unknowns = nx + int(proposal.movable[: len(proposal.dynamics.params)].sum())
-    horizon = max(first_horizon(problem, proposal, 2), int(informative_rows(problem, unknowns) / len(spans.first)))
+    spans, nx = problem.spans, candidate.states.shape[1]
+    unknowns = nx + int(candidate.free_theta[: len(candidate.dynamics.params)].sum())
+    horizon = max(first_horizon(problem, candidate, 2), int(informative_rows(problem, unknowns) / len(spans.first)))
     while horizon < problem.longest:
         heads = problem.on(Windows(spans.first, np.minimum(spans.count, horizon)))
-        proposal = minimise(heads, first_windows(heads, proposal, horizon, horizon), "start", _FIRST_ROWS_STEPS)
+        candidate = minimise(heads, first_windows(heads, candidate, horizon, horizon), "start", _FIRST_ROWS_STEPS)
         horizon *= 2
-    return free_run(problem, proposal)
+    return free_run(problem, candidate)
 
 
-def free_run(problem: Problem, proposal: Proposal) -> Proposal:
-    return first_windows(problem, proposal, problem.longest, problem.longest)
+def free_run(problem: Problem, candidate: Candidate) -> Candidate:
+    return first_windows(problem, candidate, problem.longest, problem.longest)
 
 
 def is_unstable(problem: Problem, growth: float) -> bool:

@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.analysis.filter_settings import Choices, Noise, Settings, held_grid
-from physid.analysis.linearisation import Values, by_name
 from physid.arrays import Array
 from physid.data import options
 from physid.data.record import Data
@@ -20,7 +18,9 @@ from physid.engines.points import Points
 from physid.engines.pointwise import evaluate
 from physid.engines.simulation import as_record, given_state
 from physid.errors import DataError, OptionError, SimulationError, check_choice
+from physid.linear.linearisation import Values, by_name
 from physid.observers import smoother
+from physid.observers.filter_settings import Choices, Noise, Settings, held_grid
 from physid.observers.kalman import Belief, Filter, Track
 from physid.solvers.measurements import Measurements
 from physid.symbolic.signals import as_inputs

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.linearisation import Values, by_name
 from physid.arrays import Array
 from physid.data import options
 from physid.engines.dynamics import Dynamics
@@ -18,6 +17,7 @@ from physid.engines.noise_model import NoiseModel, is_covariance
 from physid.engines.simulation import declared_state, given_state
 from physid.engines.starts import declared_starts
 from physid.errors import OptionError, check_choice
+from physid.linear.linearisation import Values, by_name
 from physid.observers.augmented import Augmented, covariance_root, default_sources, is_exact, source_name
 from physid.observers.kalman import Belief, Filter
 from physid.observers.recursion import Noises

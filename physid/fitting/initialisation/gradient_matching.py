@@ -22,14 +22,14 @@ _WEIGHT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class GradientMatching:
     points: Points  # between two samples, or at a sample in discrete time
     step: Array  # (n,) the time between those samples; 1 in discrete time
     targets: Array  # (n, nx + ny): what the rates and then the observations should be
     sizes: Array  # (nx + ny,): the spread of the changes that each has to explain
 
     @classmethod
-    def of(cls, dynamics: Dynamics, data: Measurements, states: Array, most: int = 1000) -> Slopes:
+    def of(cls, dynamics: Dynamics, data: Measurements, states: Array, most: int = 1000) -> GradientMatching:
         grid = data.grid
         # An impulse is no slope.
         rows = thin(np.flatnonzero((grid.step > 0) & (grid.areas is None or ~grid.areas.any(axis=1))), most)
@@ -45,10 +45,10 @@ class Slopes:
             Points(states[rows] + change / 2, inputs, grid.time[rows] + step / 2), step, targets, spread_of(targets)
         )
 
-    def thinned(self, most: int) -> Slopes:
+    def thinned(self, most: int) -> GradientMatching:
         return self.part(thin(np.arange(len(self.step)), most))
 
-    def part(self, rows: Indices) -> Slopes:
+    def part(self, rows: Indices) -> GradientMatching:
         return replace(self, points=self.points.part(rows), step=self.step[rows], targets=self.targets[rows])
 
     def errors(self, dynamics: Dynamics) -> Array:
@@ -59,13 +59,13 @@ class Slopes:
         ]
         return (np.hstack(values) - self.targets) / self.sizes
 
-    def refined(self, dynamics: Dynamics) -> Slopes:
+    def refined(self, dynamics: Dynamics) -> GradientMatching:
         """Equations that are nearly met take their error as their size, or a net for the rest would be silenced."""
         errors = self.errors(dynamics).std(axis=0)
         return replace(self, sizes=self.sizes * np.where(errors < 1 / _WEIGHT, np.maximum(errors, 1e-3), 1))
 
-    def objective(self, dynamics: Dynamics, movable: Mask, engine: str) -> Objective:
-        """One Euler step from each point: its gap is the error of the rates. The starts are `points.states`."""
+    def objective(self, dynamics: Dynamics, free_theta: Mask, engine: str) -> Objective:
+        """One Euler step from each point: its defect is the error of the rates. The starts are `points.states`."""
         states, inputs, time = self.points
         rows, nx = states.shape
         windows = Windows(np.arange(rows), np.ones(rows, np.int64))
@@ -79,9 +79,9 @@ class Slopes:
             ),
             windows,
             self.targets[:, nx:],
-            movable,
-            free=np.zeros(states.shape, bool),
-            gap_weights=np.tile(_WEIGHT / sizes, (rows, 1)),
+            free_theta,
+            free_starts=np.zeros(states.shape, bool),
+            defect_weights=np.tile(_WEIGHT / sizes, (rows, 1)),
             end_targets=changes if discrete else states + changes,
         )
         objective.weights *= _WEIGHT / self.sizes[nx:]

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Indices, Mask
-from physid.fitting.criteria.prediction.noises import NoiseLayout
-from physid.fitting.loss import Loss
+from physid.fitting.prediction.noises import NoiseLayout
 from physid.observers.duals import LANES
 from physid.observers.kalman import Belief, Filter, Track
 from physid.observers.recursion import Noises
 from physid.observers.starts import START_WIDTH, first_belief
 from physid.solvers.measurements import spread_of
+from physid.stats.losses import Loss
 
 # Under a robust loss, an innovation of more standard deviations moves the state no further than one of this many.
 _GATE = 3.0
@@ -49,7 +49,7 @@ class Point(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Of half the cost, over the movable θ and then φ."""
+    """Of half the cost, over the free θ and then φ."""
 
     gradient: Array
     information: Array  # the expected second derivative, given the past at each row (Harvey, 1989)
@@ -60,7 +60,7 @@ class Likelihood:
     kalman: Filter
     layout: NoiseLayout
     loss: Loss
-    movable: Mask
+    free_theta: Mask
     states: Array  # (N, nx): the estimate that sizes and centres the prior of the starts
     phi: Array  # the noises that size the disturbances' states
     rows: int | None = None  # how many of the first rows count, if not all
@@ -69,7 +69,7 @@ class Likelihood:
 
     def __post_init__(self) -> None:
         model = self.kalman.model
-        self.entries: Indices = np.flatnonzero(self.movable)
+        self.entries: Indices = np.flatnonzero(self.free_theta)
         self.counted = _counted(self.kalman)[: self.rows]
         factors = model.start_factors(self.layout.drift_age, np.median(self.kalman.hold, keepdims=True))[0]
         further = np.sqrt(self.layout.source_variances(self.phi)[model.stateful, 0] * factors)

@@ -1,0 +1,1 @@
+"""Linear models of a plant: equilibria, linearisation, responses and spectral estimates."""

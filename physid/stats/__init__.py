@@ -1,0 +1,1 @@
+"""Statistics of series: autoregressions, whiteness, robust losses and the test for feedback."""
