@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.problem import Linearised, Problem, Refit
+from physid.analysis.criterion import Criterion, Linearised, Refit
 from physid.analysis.regression import Regression
 from physid.analysis.residuals import Diagnosis
 from physid.arrays import Array
@@ -18,12 +18,10 @@ from physid.data.hold import HOLDS, IMPULSE
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.stats.autoregression import Autoregression
+from physid.stats.levels import MUCH, NEARLY_ALL, SURE, chi_square_limit
 
-# An alternative is reported if it takes this share off the squared errors, and this much off −2 log likelihood, which
-# noise alone does once in 10,000 times.
-_MUCH, _LEAST_GAIN = 0.1, 15.1
-# An alternative that explains this share is the fault, whatever else the tests suggest.
-NEARLY_ALL = 0.9
+# An alternative is reported if it takes `MUCH` off the squared errors, and this much off −2 log likelihood.
+_LEAST_GAIN = chi_square_limit(1, SURE)
 # The longest delay that is tried, as a share of the longest record, and how often the best one is refined.
 _LONGEST_DELAY, _REFINEMENTS = 0.25, 3
 # An offset is at least so many times the scatter of those that so many parts of the records would get on their own.
@@ -56,10 +54,10 @@ class Trial(NamedTuple):
 
 
 def try_alternatives(
-    problem: Problem, dynamics: Dynamics, records: list[Data], diagnosis: Diagnosis, fed_back: Collection[str]
+    criterion: Criterion, dynamics: Dynamics, records: list[Data], diagnosis: Diagnosis, fed_back: Collection[str]
 ) -> tuple[list[Alternative], Linearised]:
     """Those that explain much, the best first, and the errors that the best one leaves."""
-    trials = _Trials(problem, dynamics, records, diagnosis)
+    trials = _Trials(criterion, dynamics, records, diagnosis)
     found = [
         trial
         for trial in (*trials.holds(), *trials.delays(), *trials.added_terms())
@@ -79,12 +77,17 @@ def _copies_a_controller(alternative: Alternative, fed_back: Collection[str]) ->
 class _Trials:
     """Each method yields the alternatives that explain much."""
 
-    def __init__(self, problem: Problem, dynamics: Dynamics, records: list[Data], diagnosis: Diagnosis) -> None:
-        self._problem, self._system, self._records, self._tests = problem, dynamics.system, records, diagnosis.residuals
-        self.linearised, self._colours = problem.linearised(), diagnosis.colours
+    def __init__(self, criterion: Criterion, dynamics: Dynamics, records: list[Data], diagnosis: Diagnosis) -> None:
+        self._criterion, self._system, self._records, self._tests = (
+            criterion,
+            dynamics.system,
+            records,
+            diagnosis.residuals,
+        )
+        self.linearised, self._colours = criterion.linearised(), diagnosis.colours
         self._plain = Regression(self.linearised)
         # Slopes are taken against errors that were worked out in the same way, or rounding would swamp them.
-        self._base, self._unchanged = problem.refit(records), problem.errors_on(records)
+        self._base, self._unchanged = criterion.refit(records), criterion.errors_on(records)
         self._ranges = {name: np.ptp(np.concatenate([r[name] for r in records])) for name in self._system.inputs}
         self._inputs = (self._system.declared or self._system).inputs
         self._signals = [u for u in self._inputs if all(IMPULSE not in record.holds([u]) for record in records)]
@@ -97,7 +100,7 @@ class _Trials:
         for names in [self._varying, *([name] for name in self._varying if len(self._varying) > 1)]:
             for hold in HOLDS:
                 if any(set(record.holds(names)) != {hold} for record in self._records):
-                    refit = self._problem.refit([self._held(record, names, hold) for record in self._records])
+                    refit = self._criterion.refit([self._held(record, names, hold) for record in self._records])
                     if self._explains_much(refit):
                         name = names[0] if len(names) == 1 < len(self._inputs) else None
                         yield self._trial("hold", hold, name, refit)
@@ -115,7 +118,7 @@ class _Trials:
             @cache
             def refit(samples: float, name: str = name) -> Refit:
                 delayed = [record.delay({name: samples * longest.dt}) for record in self._records]
-                return self._problem.refit(delayed) if samples else self._base
+                return self._criterion.refit(delayed) if samples else self._base
 
             correlations = [found.with_inputs.get(name) for found in self._tests.values()]
             peaks = [float(np.abs(each.values).argmax()) for each in correlations if each and each.significant]
@@ -141,10 +144,10 @@ class _Trials:
 
     def _regressed(self, kind: str, records: list[Data], size: float, u: str | None, y: str | None) -> Iterator[Trial]:
         """`records` are those on which the model has the errors that it would have with a term of this `size`."""
-        change = self._unchanged - self._problem.errors_on(records)
+        change = self._unchanged - self._criterion.errors_on(records)
         share, multiple = _explained(self._plain, change)
         errors = self.linearised.errors
-        if share < _MUCH or (kind == "offset" and not _steady(self._plain, change, multiple)):
+        if share < MUCH or (kind == "offset" and not _steady(self._plain, change, multiple)):
             return
         if self._aic(errors) - self._aic(errors - multiple * change) > _LEAST_GAIN:
             yield Trial(Alternative(kind, multiple * size, share, u, y), errors - multiple * change)
@@ -162,9 +165,9 @@ class _Trials:
 
     def _explains_much(self, refit: Refit) -> bool:
         """Under coloured noise a large share can be luck, so the gain is judged by a likelihood that allows for it."""
-        if self._share(refit) < _MUCH:
+        if self._share(refit) < MUCH:
             return False
-        if self._problem.predicts:
+        if self._criterion.predicts:
             return self._base.cost - refit.cost > _LEAST_GAIN
         return self._aic(self._base.errors) - self._aic(refit.errors) > _LEAST_GAIN
 

@@ -15,10 +15,11 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Engine
 from physid.engines.grid import Windows
-from physid.engines.pointwise import Points, jacobians
-from physid.engines.simulation import choose_stepping, given_state, simulation_accuracy
+from physid.engines.simulation import given_state, simulation_accuracy
+from physid.engines.starts import declared_starts
 from physid.observers.warmup import initial_state
 from physid.solvers.measurements import Measurements
+from physid.solvers.stepping import stepping_for_derivatives
 from physid.stats.levels import student_quantile
 
 _BATCH_ENTRIES = 1_000_000
@@ -38,13 +39,14 @@ def output_errors(dynamics: Dynamics, spread: Spread, record: Data, x0: Any, war
     start, warmup = initial_state(dynamics, record, x0, warmup)
     data = Measurements.of(dynamics, [record.with_signals({y: np.nan for y in system.outputs if y not in record})])
     grid, nx, count = data.grid, len(start), len(dynamics.theta)
-    engine, _ = choose_stepping(dynamics, grid, grid.records, start[None], simulation_accuracy(dynamics))
+    engine = stepping_for_derivatives(dynamics, grid, grid.records, start[None], simulation_accuracy(dynamics))
     seed = engine.seed(start[None], with_theta=True)
     of_start, of_theta = slice(1, 1 + nx), slice(1 + nx, 1 + nx + count)
-    for name, program in system.initial.items():
-        if name not in given and program.uses("param"):
-            slopes = jacobians(dynamics, program, Points(start[None], grid.u[:1], grid.time[:1])).params[0, 0]
-            seed[0, system.states.index(name), of_theta][: len(slopes)] = slopes
+    # A state that is given is a free one as far as the declared starts go.
+    declared = {name: program for name, program in system.initial.items() if name not in given}
+    opening = grid.points(start[None], grid.records.first)
+    starts = declared_starts(replace(dynamics, system=replace(system, initial=declared)), dynamics.theta, opening)
+    seed[:, :, of_start], seed[:, :, of_theta] = starts.of_states, starts.of_theta
 
     estimated = [i for i, name in enumerate(system.states) if name not in given and name not in system.initial]
     start_root = np.zeros((nx, len(estimated)))
@@ -59,7 +61,9 @@ def output_errors(dynamics: Dynamics, spread: Spread, record: Data, x0: Any, war
         values, axes = np.linalg.eigh(gram[:, of_start][:, estimated] * sizes)
         start_root[estimated] = sizes[:, None] * axes / np.sqrt(np.maximum(values, 1e-14 * values.max()) + 1)
         # With another θ, the warm-up would have led to another start.
-        seed[0, :, of_theta] -= start_root @ (start_root[estimated] / sizes[:, None]).T @ gram[:, of_theta]
+        seed[0, :, of_theta] -= (
+            starts.of_states[0] @ start_root @ (start_root[estimated] / sizes[:, None]).T @ gram[:, of_theta]
+        )
 
     variances = np.empty(data.outputs.shape)
     for rows, table in _sensitivities(engine, seed, len(grid)):

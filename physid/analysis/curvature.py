@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
@@ -61,6 +62,15 @@ class Curvature(Information):
             change = objective.evaluate(Guess(theta, at.guess.starts)).residuals - at.residuals
             matter[i] = 1e-8 < np.linalg.norm(objective.weights * change) / outputs < 1e-4
         return matter
+
+    @property
+    def clear(self) -> Mask:
+        """A prior on the starts, or a weight on the defects, would pass for information about a hidden state's scale."""
+        objective = copy.copy(self.stage.objective)
+        if not (np.any(objective.prior_weights) or objective.defect_weights.any()):
+            return self._clear
+        objective.prior_weights, objective.defect_weights = 0.0, np.zeros_like(objective.defect_weights)
+        return Curvature(Stage(objective, self.stage.at)).clear
 
     @property
     def unknowns(self) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.solvers.measurements import spread_of
+from physid.stats.autoregression import autocorrelation_time
+from physid.stats.levels import STRONG_EVIDENCE
 
-# A BIC that is lower by this much is strong evidence: odds of 20 to 1.
-STRONG_EVIDENCE = 6.0
 # Errors below this share of an output's spread are those of the solver.
 _EXACT = 1e-5
 # An error that is larger by this factor matters, however little evidence correlated residuals give.
@@ -39,7 +39,7 @@ def falls_short(formula: Array, net: Array, weights: int, measured: Array) -> bo
 def _deviances(residuals: Sequence[Array], measured: Array) -> tuple[Array, float]:
     """Σ_outputs n log(mean e²) for each fit, and Σ n.
 
-    n is the number of independent samples in the residuals of the closest fit. It is the same for all fits, since
+    n is the number of independent samples in the residuals of the closest fit, but at least 10. It is the same for all fits, since
     otherwise their values could not be compared.
     """
     relative = np.array(residuals) / spread_of(measured)
@@ -47,12 +47,8 @@ def _deviances(residuals: Sequence[Array], measured: Array) -> tuple[Array, floa
     columns = [relative[:, rows, j] for j, rows in enumerate(scored.T) if rows.any()]
     logarithms = np.log([np.mean(column**2, axis=1) + _EXACT**2 for column in columns])
     closest = logarithms.sum(axis=0).argmin()
-    counts = np.array([_independent_samples(column[closest]) for column in columns])
+    times = [autocorrelation_time(column[closest, :, None], np.zeros(column.shape[1], int)) for column in columns]
+    counts = np.array(
+        [max(len(column.T) / time, min(10, len(column.T))) for column, time in zip(columns, times, strict=True)]
+    )
     return counts @ logarithms, counts.sum()
-
-
-def _independent_samples(series: Array) -> float:
-    """N / (1 + 2 Σ ρ), over the autocorrelations ρ before the first that is not positive. At least 10, if N is."""
-    covariance = np.fft.irfft(np.abs(np.fft.rfft(series, 2 * len(series))) ** 2)[: len(series)]
-    leading = covariance[1:][np.logical_and.accumulate(covariance[1:] > 0)]
-    return max(len(series) / (1 + 2 * leading.sum() / (covariance[0] or 1)), min(10, len(series)))

@@ -15,6 +15,7 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.data.record import Data
+from physid.engines.dynamics import Dynamics
 from physid.symbolic.system import System
 
 # What is left of an input below this share of its variance may be the noise of its sensor.
@@ -43,10 +44,11 @@ def poor_excitation(system: System, inputs: Sequence[str], records: list[Data]) 
     return Excitation([name for name in inputs if name not in varying], sines, needed, _together(varying))
 
 
-def inputs_of_nets(system: System) -> list[str]:
-    """The inputs whose effect a net has to learn."""
-    words = set(re.findall(r"\w+", " ".join(text for net in system.nets.values() for text in net.arguments)))
-    return [name for name in system.inputs if name in words]
+def inputs_of_nets(dynamics: Dynamics) -> list[str]:
+    """The inputs whose effect a net has learned."""
+    nets = [net for name, net in dynamics.system.nets.items() if name not in dynamics.idle_nets]
+    words = set(re.findall(r"\w+", " ".join(text for net in nets for text in net.arguments)))
+    return [name for name in dynamics.system.inputs if name in words]
 
 
 def _together(signals: dict[str, Array]) -> list[str]:

@@ -19,7 +19,7 @@ def outside_training(dynamics: Dynamics, record: Data, simulated: Data) -> list[
     ranges = {
         name: network.trained_range
         for name, network in dynamics.networks.items()
-        if network.trained_range is not None and not network.affine_weights.all()
+        if network.trained_range is not None and not network.affine_weights.all() and not network.is_idle
     }
     if not ranges:
         return []

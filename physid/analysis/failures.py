@@ -11,14 +11,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtrc
 
 from physid.arrays import Array, Indices
 from physid.data.record import Data
 from physid.stats.autoregression import Autoregression
+from physid.stats.levels import FALSE_ALARM, MUCH
 
-# A stretch stands out if its shocks are this many times as large as the others, hold this share of the squares, and
-# stationary noise would make one like it anywhere with at most this chance.
-_LEAST_RATIO, _LEAST_SHARE, _FALSE_ALARM = 2.5, 0.1, 0.005
+# A stretch stands out if its shocks are this many times as large as the others, hold `MUCH` of the squares, and
+# stationary noise would hardly make one like it anywhere.
+_LEAST_RATIO = 2.5
 # A stretch has at most this share of all rows. Its length is sought on a ladder with this factor.
 _LONGEST, _LADDER = 0.25, 1.25
 _FEWEST_ROWS, _MOST_FAILURES = 40, 3
@@ -66,10 +68,13 @@ def failures(shocks: Sequence[Data]) -> list[Failure]:
     return found
 
 
-def uneven(errors: Array, run: Indices, colour: Autoregression) -> bool:
-    """Whether errors (N,), or their innovations, are much larger in some stretch. NaN marks a missing one."""
-    errors, run = errors[~np.isnan(errors)], run[~np.isnan(errors)]
-    return any(_is_large(_most_unusual(each, run), len(each)) for each in (errors, colour.whitener(run) @ errors))
+def uneven(errors: Array, run: Indices, colours: Sequence[Autoregression]) -> bool:
+    """Whether some output's errors (N, ny), or their innovations, are much larger in a stretch. NaN marks a missing one."""
+    for column, seen, colour in zip(errors.T, ~np.isnan(errors.T), colours, strict=True):
+        forms = (column[seen], colour.whitener(run[seen]) @ column[seen]) if seen.any() else ()
+        if any(_is_large(_most_unusual(form, run[seen]), len(form)) for form in forms):
+            return True
+    return False
 
 
 def _most_unusual(signal: Array, run: Indices) -> _Stretch:
@@ -97,17 +102,15 @@ def _lengths(count: int) -> Iterator[int]:
 def _is_large(stretch: _Stretch, count: int) -> bool:
     length = stretch.rows.stop - (stretch.rows.start or 0)
     squares = stretch.ratio * length
-    return stretch.ratio >= _LEAST_RATIO**2 and squares >= _LEAST_SHARE * (squares + count - length)
+    return stretch.ratio >= _LEAST_RATIO**2 and squares >= MUCH * (squares + count - length)
 
 
 def _stands_out(signal: Array, run: Indices, stretch: _Stretch, equations: int) -> bool:
     """By an F test, in which neighbouring shocks count as one for as long as they are alike."""
-    from scipy.special import fdtrc
-
     if not _is_large(stretch, len(signal)):
         return False
-    memory = Autoregression.of(signal, run).square_memory
+    memory = Autoregression.of(signal, run).autocorrelation_time
     length = stretch.rows.stop - stretch.rows.start
     chance = fdtrc(max(length / memory, 1), max((len(signal) - length) / memory, 1), stretch.ratio)
     # About so many independent stretches have been looked at.
-    return bool(chance * equations * 4 * len(signal) / max(length, memory) < _FALSE_ALARM)
+    return bool(chance * equations * 8 * len(signal) / max(length, memory) < FALSE_ALARM)

@@ -58,7 +58,13 @@ class Information:
         # Rounding gives every parameter a small part in a null direction. A real part dominates its variance.
         variances = deviations**2
         self._open = variances[:, zero].sum(axis=1) > 100 * np.maximum(variances[:, ~zero].sum(axis=1), 1)
-        self.clear: Mask = variances.sum(axis=1) < 1 / _CLEAR
+        self._clear: Mask = variances.sum(axis=1) < 1 / _CLEAR
+
+    @property
+    def clear(self) -> Mask:
+        """(physical,): the parameters that the data determine beyond doubt. A filter's wide prior on the starts bounds a
+        hidden state's scale, but not to a twentieth."""
+        return self._clear & (20 * np.linalg.norm(self.root, axis=1) < np.abs(self.theta))[: self.physical]
 
     @property
     def groups(self) -> list[Group]:

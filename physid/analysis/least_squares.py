@@ -1,4 +1,4 @@
-"""A fitted sum of squares, as the diagnostics see it."""
+"""A fitted sum of squares, as the analysis sees it: the error of a simulation, of one step, or over a horizon."""
 
 from __future__ import annotations
 
@@ -7,64 +7,121 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
-from typing import Any
 
 import numpy as np
 
-from physid.analysis.problem import MOST_ROWS, Linearised, Refit
-from physid.arrays import Array, Indices, Mask
+from physid.analysis.criterion import MOST_ROWS, Errors, Linearised, Refit, WithoutCaches
+from physid.analysis.curvature import Curvature
+from physid.analysis.residual_noise import output_variances
+from physid.analysis.unavailable import Unavailable
+from physid.arrays import Array, Indices
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
-from physid.engines.simulation import choose_stepping, make_engine, simulation_accuracy
+from physid.engines.engine import Engine
+from physid.engines.simulation import make_engine, simulation_accuracy
 from physid.engines.sweeps import is_large
-from physid.solvers.marquardt import marquardt
-from physid.solvers.measurements import Measurements, split, thin
+from physid.fitting.initialisation.first import affine_entries
+from physid.fitting.noise import Noise
+from physid.fitting.problem import Candidate
+from physid.solvers.marquardt import descended
+from physid.solvers.measurements import Measurements, excerpt
 from physid.solvers.objective import Evaluation, Guess, Objective, Stage
+from physid.solvers.stepping import stepping_for_derivatives
 from physid.solvers.swept import lineariser_for
+from physid.stats.whiteness import Whiteness
 
-# The Jacobian of the rows that are looked at is held whole, and has at most this many entries.
-_MOST_ENTRIES = 5_000_000
-_STRETCHES = 6
+# The Jacobian of an excerpt is held whole, and has about this many entries at most.
+_MOST_ENTRIES = 2_000_000
 # A refit moves the nets' hidden layers only in a model with at most this many unknowns.
 _MOST_REFITTED = 100
 _REFIT_STEPS, _PROFILE_STEPS = 8, 50
+# Overlapping errors are summed over blocks of so many horizons, but over at least and at most so many blocks.
+_HORIZONS_IN_A_BLOCK, _BLOCKS = 8, (5, 40)
 
 
 @dataclass(frozen=True, eq=False)
-class KeptStage:
-    """A `Stage` without its engine: plain arrays, which can go to another process or to disk."""
+class LeastSquares(WithoutCaches):
+    """A `Criterion`. Its fields are plain arrays, which can go to another process or to disk."""
 
-    terms: dict[str, Any]  # the attributes of the objective
+    name: str
+    records: list[Data]
+    dynamics: Dynamics  # with the disturbances as states, if the windows start from a filter's
+    noise: Noise
+    objective: Objective  # without its engine
     at: Evaluation
-    solver: str
-    substeps: np.ndarray
+    stepping: tuple[str, np.ndarray]  # that engine's solver and substeps
 
     @classmethod
-    def of(cls, stage: Stage) -> KeptStage:
-        engine = stage.objective.engine
-        terms = {name: value for name, value in vars(stage.objective).items() if name != "engine"}
-        return cls(terms, stage.at, engine.solver, engine.substeps.astype(np.min_scalar_type(engine.substeps.max())))
+    def of(cls, name: str, records: list[Data], candidate: Candidate) -> LeastSquares:
+        objective, at = candidate.run
+        engine = objective.engine
+        stepping = engine.solver, engine.substeps.astype(np.min_scalar_type(engine.substeps.max()))
+        return cls(name, records, candidate.dynamics, candidate.noise, objective.with_engine(None), at, stepping)
+
+    @property
+    def predicts(self) -> bool:
+        return self.name != "simulation error"
 
     @property
     def samples(self) -> Indices:
-        """(ny,): how many of each output count in the fit."""
-        return np.count_nonzero(self.terms["weights"], axis=0)
+        return np.count_nonzero(self.objective.weights, axis=0)
 
-    def restore(self, dynamics: Dynamics, records: list[Data]) -> Stage:
-        objective = Objective.__new__(Objective)
-        vars(objective).update(self.terms)
-        objective.engine = make_engine(dynamics, Measurements.of(dynamics, records).grid, self.solver)
-        objective.engine.substeps[:] = self.substeps
-        return Stage(objective, self.at)
+    @cached_property
+    def stage(self) -> Stage:
+        return Stage(self.objective.with_engine(self._engine(self.records)[0]), self.at)
 
+    def _engine(self, records: list[Data]) -> tuple[Engine, Measurements]:
+        data = Measurements.of(self.dynamics, records)
+        engine = make_engine(self.dynamics, data.grid, self.stepping[0])
+        engine.substeps[:] = self.stepping[1]
+        return engine, data
 
-@dataclass(frozen=True, eq=False)
-class LeastSquares:
-    """A `Problem`. It holds an engine, so it is made when needed and not kept."""
+    @cached_property
+    def information(self) -> Curvature:
+        return Curvature(self.stage)
 
-    stage: Stage
-    predicts: bool = False
+    def errors(self, absorbed: Array) -> Errors:
+        """A robust loss has the weights w and the influence ψ = w z. Huber's formula then takes ψ √E[w] / E[ψ']."""
+        (objective, _), noise, counts, unknowns = self.stage, self.noise, self.samples, self.information.unknowns
+        if counts.sum() - unknowns < 0.5 and not noise.known.all():
+            raise Unavailable(
+                f"{counts.sum()} samples are too few to fit {unknowns:.0f} unknowns and also measure the noise"
+            )
+        z = np.ma.masked_invalid(noise.standardised(self.stage))
+        weight, slope = (np.ma.array(f(z.filled(0)), mask=z.mask) for f in (noise.loss.weight, noise.loss.curvature))
+        values = z * weight * np.sqrt(weight.mean(axis=0)) / np.maximum(slope.mean(axis=0), 0.1 * weight.mean(axis=0))
+        shares = absorbed * (counts > 0) + 1e-9 * counts
+        freedoms = np.maximum(counts - unknowns * shares / shares.sum(), 0)
+        variances, freedoms = output_variances(
+            values.filled(np.nan), freedoms, objective.measured * objective.weights, noise.ratios is not None
+        )
+        rows, blocks = objective.windows.rows, None
+        if objective.observed:
+            count = int(np.clip(len(np.unique(rows)) // (_HORIZONS_IN_A_BLOCK * self.stage.horizon), *_BLOCKS))
+            blocks = objective.windows.owner * count // len(objective.windows.first)
+        return Errors(
+            values.filled(np.nan),
+            np.where(noise.known, 1, variances),
+            np.where(noise.known, np.inf, freedoms),
+            self.information.effects,
+            # The defects between windows add to the curvature, but carry no noise.
+            not objective.defect_weights.any(),
+            np.searchsorted(objective.engine.grid.records.first, rows, "right") - 1,
+            blocks,
+        )
+
+    def whiteness(self) -> list[Whiteness]:
+        """An output without weight is tested too."""
+        noise = replace(self.noise, sigma=np.where(np.isfinite(self.noise.sigma), self.noise.sigma, self.noise.spread))
+        return noise.whiteness(self.stage)
+
+    def deviance(self) -> tuple[float, int]:
+        """Of independent Gaussian errors, with a variance for each output unless that was given."""
+        weights, samples, known = self.noise.weights(self.objective), self.samples, self.noise.known
+        squares = np.sum((weights * self.at.residuals) ** 2, axis=0)
+        variances = np.where(known, 1, np.maximum(squares / np.maximum(samples, 1), 1e-24))
+        deviance = samples @ np.log(2 * math.pi * variances) + np.sum(squares / variances)
+        return float(deviance - 2 * np.log(weights[weights > 0]).sum()), np.count_nonzero(samples * ~known)
 
     def linearised(self) -> Linearised:
         objective, at = self._excerpt
@@ -76,44 +133,43 @@ class LeastSquares:
             table[:, :, state.stop :] += own[:, :, state.stop :]
             tables.append(table.reshape(-1, objective.seen.shape[1], table.shape[2]))
         table = np.nan_to_num(np.concatenate(tables), posinf=0, neginf=0)
-        rows, window = objective.windows.rows, np.repeat(np.arange(len(objective.free_starts)), objective.windows.count)
         slopes = _determined(table[:, :, lineariser.columns[1:]], objective.decay[objective.free_theta])
-        start_slopes = table[:, :, state] * objective.free_starts[window, None]
-        if is_large(objective.engine.dynamics) and (felt := start_slopes.any(axis=(0, 1))).any():
+        start_slopes = table[:, :, state] * objective.free_starts[objective.windows.owner, None]
+        if is_large(self.dynamics) and (felt := start_slopes.any(axis=(0, 1))).any():
             start_slopes = start_slopes[:, :, felt]
-        if self.predicts:
-            # Windows of one step have no unknown start, and each overlaps the next.
-            window = np.searchsorted(objective.engine.grid.records.first, rows, "right")
-        return Linearised(rows, window, _errors(objective, at), slopes, start_slopes, at.run.states, objective.weights)
+        errors, runs = _errors(objective, at), self._excerpt.runs
+        return Linearised(objective.windows.rows, runs, errors, slopes, start_slopes, at.run.states, objective.weights)
 
     def errors_on(self, records: list[Data]) -> Array:
         objective = self._on(records)
         return _errors(objective, objective.evaluate(self._excerpt.at.guess))
 
-    def refit(self, records: list[Data]) -> Refit:
-        objective = self._on(records)
-        dynamics = objective.engine.dynamics
+    def refit(self, records: list[Data], theta: Array | None = None) -> Refit:
+        objective, guess = self._on(records), self._excerpt.at.guess
         if objective.free_theta.sum() > _MOST_REFITTED:
-            objective.free_theta = objective.free_theta & _outside_hidden_layers(dynamics)
-        at = _minimised(objective, self._excerpt.at.guess, _REFIT_STEPS, lambda cost: 1e-3 * cost)
+            objective.free_theta = objective.free_theta & affine_entries(self.dynamics)
+        at = objective.evaluate(guess if theta is None else guess._replace(theta=theta))
+        at = descended(objective, at, _REFIT_STEPS * (1 if theta is None else 3), 1e-3, accelerate=True)
         errors = _errors(objective, at)
         cost = np.count_nonzero(~np.isnan(errors)) * math.log(max(objective.cost(at), 1e-300))
-        return Refit(dynamics.with_theta(at.guess.theta), errors, cost)
+        return Refit(self.dynamics.with_theta(at.guess.theta), errors, cost)
 
     def profile(self, name: str) -> Callable[[float], float]:
-        objective, fitted = copy.copy(self.stage.objective), self.stage.at.guess
-        dynamics, grid = objective.engine.dynamics, objective.engine.grid
-        index = list(dynamics.params).index(name)
-        objective.free_theta = objective.free_theta & (np.arange(len(fitted.theta)) != index)
-        visited = [fitted]
+        objective, visited = copy.copy(self.stage.objective), [self.at.guess]
+        index, grid = list(self.dynamics.params).index(name), objective.engine.grid
+        objective.free_theta = objective.free_theta & (np.arange(len(objective.free_theta)) != index)
 
         def least_cost(value: float) -> float:
             theta, starts = min(visited, key=lambda guess: abs(guess.theta[index] - value))
-            guess = Guess(np.where(np.arange(len(theta)) == index, value, theta), starts)
+            guess = objective.declare(Guess(np.where(np.arange(len(theta)) == index, value, theta), starts))
             # The steps that suited the fitted values may be too long for these.
-            moved = dynamics.with_theta(guess.theta)
-            objective.engine, _ = choose_stepping(moved, grid, objective.windows, starts, simulation_accuracy(moved))
-            at = _minimised(objective, guess, _PROFILE_STEPS, lambda cost: 1e-4 * cost / objective.count.sum())
+            moved = self.dynamics.with_theta(guess.theta)
+            objective.engine = stepping_for_derivatives(
+                moved, grid, objective.windows, guess.starts, simulation_accuracy(moved)
+            )
+            at = descended(
+                objective, objective.evaluate(guess), _PROFILE_STEPS, 1e-4 / objective.count.sum(), accelerate=True
+            )
             if math.isfinite(cost := objective.cost(at)):
                 visited.append(at.guess)
             return cost
@@ -122,39 +178,26 @@ class LeastSquares:
 
     @cached_property
     def _excerpt(self) -> Stage:
-        """Stretches from all over the windows, each on its own. An output without weight gets one, to be tested."""
+        """Its pieces each stand on their own. An output without weight gets one, to be tested."""
         whole, at = self.stage
-        (total, ny), width = whole.seen.shape, whole.engine.width(True)
-        most = min(MOST_ROWS, max(_MOST_ENTRIES // (ny * width), 1000))
-        pieces, owner = split(whole.windows, total if total <= most else most // _STRETCHES)
-        packed = np.cumsum(pieces.count) - pieces.count
-        chosen = thin(np.arange(len(owner)), max(len(owner) * most // total, 1))
-        opens = (np.diff(owner, prepend=-1) > 0)[chosen]
-        pieces, owner, packed = pieces.part(chosen), owner[chosen], packed[chosen]
-        rows = pieces._replace(first=packed).rows
-        free = whole.free_starts[owner] | ~opens[:, None]
-        objective = Objective(
-            whole.engine,
-            pieces,
-            whole.measured[rows],
-            whole.free_theta,
-            free,
-            np.zeros(free.shape),
+        most = min(MOST_ROWS, max(_MOST_ENTRIES // (whole.seen.shape[1] * whole.engine.width(True)), MOST_ROWS // 10))
+        pieces, owner, offsets = excerpt(whole.windows, whole.seen, most)
+        opens, rows = offsets == whole.windows.offsets[owner], pieces._replace(first=offsets).rows
+        free, opening = (
+            whole.free_starts[owner] | ~opens[:, None],
             np.flatnonzero(opens & np.isin(owner, whole.opening)),
         )
+        objective = Objective(whole.engine, pieces, whole.measured[rows], whole.free_theta, free, 0.0 * free, opening)
         sizes = np.sqrt(np.maximum((at.residuals**2).sum(axis=0) / np.maximum(whole.count, 1), 1e-300))
         objective.weights = np.where(whole.weights.any(axis=0), whole.weights[rows], objective.seen / sizes)
         objective.decay, objective.centre = whole.decay, whole.centre
-        objective.prior, objective.prior_weights = at.run.states[packed], float(np.max(whole.prior_weights))
-        return Stage(objective, objective.evaluate(Guess(at.guess.theta, at.run.states[packed])))
+        objective.prior, objective.prior_weights = at.run.states[offsets], float(np.max(whole.prior_weights))
+        return Stage(objective, objective.evaluate(Guess(at.guess.theta, at.run.states[offsets])))
 
     def _on(self, records: list[Data]) -> Objective:
-        excerpt = self._excerpt.objective
-        data = Measurements.of(excerpt.engine.dynamics, records)
-        engine = make_engine(excerpt.engine.dynamics, data.grid, excerpt.engine.solver)
-        engine.substeps[:] = excerpt.engine.substeps
-        objective = replace(excerpt, engine=engine, measured=data.outputs[excerpt.windows.rows])
-        objective.weights, objective.decay, objective.centre = excerpt.weights, excerpt.decay, excerpt.centre
+        part, (engine, data) = self._excerpt.objective, self._engine(records)
+        objective = replace(part, engine=engine, measured=data.outputs[part.windows.rows])
+        objective.weights, objective.decay, objective.centre = part.weights, part.decay, part.centre
         return objective
 
 
@@ -162,24 +205,9 @@ def _errors(objective: Objective, at: Evaluation) -> Array:
     return np.where(objective.weights > 0, -objective.weights * at.residuals, np.nan)
 
 
-def _minimised(objective: Objective, guess: Guess, steps: int, negligible: Callable[[float], float]) -> Evaluation:
-    at = objective.evaluate(guess)
-    if math.isfinite(objective.cost(at)) and (objective.free_theta.any() or objective.free_starts.any()):
-        for step in islice(marquardt(objective, at, damping=1e-6, bend=True), steps):
-            at = step.at
-            if step.gain < negligible(objective.cost(at)) and not step.cut_short:
-                break
-    return at
-
-
 def _determined(slopes: Array, decay: Array) -> Array:
     """The slopes (n, ny, p) along the directions in which the data count for more than the decay or the prior."""
-    held = slopes[:, :, decay > 0] / np.sqrt(decay[decay > 0])
-    flat = held.reshape(slopes.shape[0] * slopes.shape[1], -1)
+    scaled = slopes[:, :, decay > 0] / np.sqrt(decay[decay > 0])
+    flat = scaled.reshape(slopes.shape[0] * slopes.shape[1], -1)
     curvatures, directions = np.linalg.eigh(flat.T @ flat)
-    return np.concatenate([slopes[:, :, decay == 0], held @ directions[:, curvatures > 1]], axis=2)
-
-
-def _outside_hidden_layers(dynamics: Dynamics) -> Mask:
-    affine = (network.affine_weights for network in dynamics.networks.values())
-    return np.concatenate([np.ones(len(dynamics.params), bool), *affine])
+    return np.concatenate([slopes[:, :, decay == 0], scaled @ directions[:, curvatures > 1]], axis=2)

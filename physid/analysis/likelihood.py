@@ -1,89 +1,223 @@
-"""A fitted Kalman likelihood, as the diagnostics see it."""
+"""A Kalman filter's likelihood at fitted values, as the analysis sees it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from physid.analysis.problem import Linearised, Refit
-from physid.arrays import Array
+from physid.analysis.criterion import MOST_ROWS, Errors, Linearised, Refit, WithoutCaches
+from physid.analysis.information import Information
+from physid.analysis.unavailable import Unavailable
+from physid.arrays import Array, Indices
 from physid.data.record import Data
-from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
-from physid.fitting.prediction import PredictionFit, innovation_slopes, maximise_likelihood
+from physid.fitting.noise import Noise
+from physid.fitting.prediction.first_noises import likelihood_of
+from physid.fitting.prediction.horizon import NOISE_ROWS
+from physid.fitting.prediction.likelihood import Likelihood, Point
+from physid.fitting.prediction.scoring import maximise
+from physid.fitting.priors import parameter_priors
+from physid.fitting.problem import Candidate, Problem
+from physid.observers.smoother import Pulls, pulls, smooth
 from physid.solvers.measurements import Measurements
-from physid.stats.losses import Loss
+from physid.stats.whiteness import Whiteness
 
 _REFIT_STEPS, _PROFILE_STEPS = 4, 30
+# The rows of an excerpt, times the cube of the filter's states, that the diagnostics can afford.
+_WORK = 1e7
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
-    """A `Problem`. All but the profile look at the first `most` rows of the records."""
+class KalmanLikelihood(WithoutCaches):
+    """A `Criterion`. The candidate has the noise model and the smoothed states."""
 
-    fit: PredictionFit
     records: list[Data]
-    most: int
+    candidate: Candidate
+    name = "prediction error"
     predicts = True
 
+    @property
+    def noise(self) -> Noise:
+        return self.candidate.noise
+
+    @property
+    def samples(self) -> Indices:
+        return np.count_nonzero(~np.isnan(self.filtered[0].kalman.measured), axis=0)
+
+    def problem(self, records: list[Data]) -> Problem:
+        data = Measurements.of(self.candidate.dynamics, records)
+        return Problem(data, data.grid.records, self.noise)
+
+    @cached_property
+    def filtered(self) -> tuple[Likelihood, Point]:
+        return likelihood_of(self.problem(self.records), self.candidate)
+
+    def smoothed(self) -> tuple[Array, Array]:
+        """The states (N, n), with the disturbances' own, and the outputs (N, ny)."""
+        likelihood, at = self.filtered
+        states = smooth(likelihood.kalman, at.theta, at.track).means
+        return states, likelihood.kalman.observe(at.theta, states)[0]
+
+    @cached_property
+    def pulls(self) -> Pulls:
+        likelihood, at = self.filtered
+        return pulls(likelihood.kalman, at.theta, likelihood.noises(at.phi), at.track)
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array]:
+        """The gradient and the information over θ and φ. Huber's sandwich scales the latter for a robust loss."""
+        likelihood, at = self.filtered
+        gradient, information = likelihood.score_and_information(at)
+        if not np.isfinite(information).all():
+            raise Unavailable("the likelihood has no finite derivatives at the fitted values")
+        if (loss := likelihood.loss).name != "squared":
+            z = (at.errors[0] / np.sqrt(at.errors[1]))[likelihood.counted]
+            information *= loss.curvature(z).mean() ** 2 / (np.mean((loss.weight(z) * z) ** 2) * loss.weight(z).mean())
+        return gradient, information
+
+    @cached_property
+    def information(self) -> Information:
+        """With the starts and the noises marginalised."""
+        (gradient, information), dynamics, free = self._slopes, self.candidate.dynamics, self.candidate.free_theta
+        mean, precision = parameter_priors(dynamics)
+        decay, p = (precision + self.candidate.decay.precisions)[free], int(free.sum())
+        hessian = _marginal(information, slice(p), slice(p, None)) + np.diag(decay)
+        gradient = gradient[:p] + decay * (dynamics.theta - mean)[free]
+        return Information(dynamics, free, hessian, gradient, decay, np.sqrt(np.maximum(np.diag(hessian), 0)))
+
+    def noise_sizes(self, with_errors: bool) -> dict[str, tuple[float, float]]:
+        """The standard deviation of each output's noise and each source, and its error; infinite if it has no bound."""
+        (likelihood, at), model = self.filtered, self.filtered[0].kalman.model
+        variances = np.vstack([likelihood.layout.sensor_variances(at.phi), likelihood.layout.source_variances(at.phi)])
+        deviations, errors, p = np.sqrt(variances[:, 0]), np.full(len(variances), np.inf), len(likelihood.entries)
+        if with_errors:
+            with_prior = self._slopes[1] + np.diag(np.pad(self.information.decay, (0, len(at.phi))))
+            unit, values, axes = _eigen(_marginal(with_prior, slice(p, None), slice(p)))
+            parts, told = (variances[:, 1:] / unit @ axes) ** 2, values > 1e-10
+            errors = np.where(
+                parts[:, ~told].sum(axis=1) > 1e-4 * parts.sum(axis=1),
+                np.inf,
+                np.sqrt(parts[:, told] @ (1 / values[told])),
+            )
+            # The slope of the root is infinite at zero, where the root of the variance's error is the honest figure.
+            errors = np.minimum(errors / (2 * deviations), np.sqrt(errors))
+        names = (*model.dynamics.system.outputs, *model.names)
+        return dict(zip(names, zip(deviations.tolist(), errors.tolist(), strict=True), strict=True))
+
+    def errors(self, absorbed: Array) -> Errors:
+        likelihood, at = self.filtered
+        count, unknowns = int(likelihood.counted.sum()), self.information.unknowns
+        if (freedom := count - len(at.phi) - unknowns + 1) < 0.5:
+            raise Unavailable(f"{count} samples are too few to fit {len(at.phi) + unknowns:.0f} unknowns")
+        # The likelihood's variances are those of the innovations that are left after the fit.
+        variances, freedoms = np.full((2, len(absorbed)), [[1 + unknowns / freedom], [freedom]])
+
+        def effects(directions: Array):  # type: ignore[no-untyped-def]
+            yield slice(None), _innovation_slopes(likelihood, at) @ directions
+
+        return Errors(likelihood.influences(at), variances, freedoms, effects, True, likelihood.kalman.spans.owner)
+
+    def whiteness(self) -> list[Whiteness]:
+        return self.filtered[0].whiteness(self.filtered[1])
+
+    def deviance(self) -> tuple[float, int]:
+        """The first samples, which only fix the starts, count as average ones. Left out, they would make the difference
+        between two models depend on the outputs' units."""
+        (likelihood, at), counts = self.filtered, self.filtered[0].counted.sum(axis=0)
+        terms = np.nansum(np.log(2 * np.pi * at.errors[1]) + likelihood.influences(at) ** 2, axis=0)
+        return at.cost + float((self.samples - counts) @ (terms / np.maximum(counts, 1))), len(at.phi)
+
+    @property
+    def affordable_rows(self) -> int:
+        return int(min(_WORK / self.filtered[0].kalman.model.n ** 3, MOST_ROWS))
+
+    @cached_property
+    def _excerpt(self) -> Problem:
+        return self.problem(self.records).excerpt(max(self.affordable_rows, NOISE_ROWS // 2))
+
     def linearised(self) -> Linearised:
-        fit, data = self.fit, self._first_rows(self.records)
-        rows = len(data.grid)
-        if rows < len(fit.states):
-            fit = self._maximised(fit.dynamics, data, fit.states, iterations=0)
-        record = np.repeat(np.arange(len(data.grid.samples)), data.grid.records.count)
-        slopes = innovation_slopes(fit, data)
+        likelihood, at = likelihood_of(self._excerpt, self.candidate)
+        kalman, slopes = likelihood.kalman, _innovation_slopes(likelihood, at)
+        states, weights = (
+            at.track.points[:, 0, : kalman.model.nx],
+            np.where(likelihood.counted, at.errors[1], np.nan) ** -0.5,
+        )
         # The filter has allowed for the unknown starts.
-        of_starts, weights = slopes[:, :, :0], 1 / np.sqrt(fit.variances)
-        return Linearised(np.arange(rows), record, standardised(fit), slopes, of_starts, fit.predicted, weights)
+        return Linearised(
+            kalman.rows, kalman.spans.owner, likelihood.influences(at), slopes, slopes[:, :, :0], states, weights
+        )
 
     def errors_on(self, records: list[Data]) -> Array:
-        held = np.zeros(len(self.fit.theta), bool)
-        data = self._first_rows(records)
-        return standardised(self._maximised(self.fit.dynamics, data, self.fit.states, iterations=0, free_theta=held))
+        likelihood, at = likelihood_of(self.problem(records).on(self._excerpt.spans), self.candidate)
+        return likelihood.influences(at)
 
-    def refit(self, records: list[Data]) -> Refit:
-        data = self._first_rows(records)
+    @cached_property
+    def _nearest_maximum(self) -> Candidate:
+        """Values that were fitted at another horizon, or on other rows, are not yet there."""
+        return maximise(self._excerpt, self.candidate, "start").candidate
+
+    def refit(self, records: list[Data], theta: Array | None = None) -> Refit:
+        start = self._nearest_maximum
+        start = start if theta is None else replace(start, dynamics=start.dynamics.with_theta(theta))
         try:
-            found = self._maximised(self.fit.dynamics, data, self.fit.states, iterations=_REFIT_STEPS)
+            found = maximise(
+                self.problem(records).on(self._excerpt.spans),
+                start,
+                "start",
+                _REFIT_STEPS * (1 if theta is None else 3),
+            )
         except FitError:
-            return Refit(self.fit.dynamics, np.full(data.outputs.shape, np.nan), math.inf)
-        return Refit(found.dynamics, standardised(found), found.cost + found.penalty)
+            return Refit(
+                start.dynamics, np.full((self._excerpt.spans.count.sum(), len(self.noise.sigma)), np.nan), math.inf
+            )
+        return Refit(found.candidate.dynamics, found.likelihood.influences(found.at), found.cost)
 
     def profile(self, name: str) -> Callable[[float], float]:
-        data, visited = Measurements.of(self.fit.dynamics, self.records), [self.fit.dynamics]
-        held = np.arange(len(self.fit.theta)) == list(self.fit.dynamics.params).index(name)
-        free_theta = self.fit.settings["free_theta"] & ~held
+        problem, dynamics = self.problem(self.records), self.candidate.dynamics
+        fixed = np.arange(len(dynamics.theta)) == list(dynamics.params).index(name)
+        # The weight decay stays as it is.
+        visited = [
+            replace(
+                self.candidate,
+                free_theta=self.candidate.free_theta & ~fixed,
+                decay=replace(self.candidate.decay, fixed=0),
+            )
+        ]
 
         def least_cost(value: float) -> float:
-            nearest = min(visited, key=lambda dynamics: abs(dynamics.params[name].value - value))
-            start = nearest.with_theta(np.where(held, value, nearest.theta))
+            start = min(visited, key=lambda each: abs(each.dynamics.params[name].value - value))
+            start = replace(start, dynamics=start.dynamics.with_theta(np.where(fixed, value, start.dynamics.theta)))
             try:
-                found = self._maximised(start, data, self.fit.states, iterations=_PROFILE_STEPS, free_theta=free_theta)
+                found = maximise(problem, start, most=_PROFILE_STEPS)
             except FitError:
                 return math.inf
-            visited.append(found.dynamics)
-            return found.cost + found.penalty
+            visited.append(found.candidate)
+            return found.cost
 
         return least_cost
 
-    def _first_rows(self, records: list[Data]) -> Measurements:
-        before = np.cumsum([0, *map(len, records)])
-        kept = [record[: self.most - n] for record, n in zip(records, before.tolist(), strict=False) if n < self.most]
-        return Measurements.of(self.fit.dynamics, kept)
 
-    def _maximised(self, dynamics: Dynamics, data: Measurements, states: Array, **changes: Any) -> PredictionFit:
-        settings, rows = self.fit.settings | changes, len(data.grid)
-        if settings["sigma"] is not None and settings["sigma"].ndim == 2:
-            settings["sigma"] = settings["sigma"][:rows]
-        return maximise_likelihood(dynamics, data, states[:rows], **settings)
+def _innovation_slopes(likelihood: Likelihood, at: Point) -> Array:
+    """(N, ny, free θ), in the innovations' standard deviations; 0 where they do not count."""
+    slopes = np.zeros((*likelihood.counted.shape, len(likelihood.entries)))
+    for rows, _, of_innovation, _ in likelihood.derivatives(at):
+        slopes[rows][likelihood.counted[rows]] = of_innovation[:, : slopes.shape[2]]
+    return slopes
 
 
-def standardised(fit: PredictionFit) -> Array:
-    """(N, ny): the innovations in their standard deviations. Under a robust loss an outlier counts for little."""
-    innovations = fit.innovations / np.sqrt(fit.variances)
-    return innovations * Loss(fit.settings["loss"]).weight(innovations)
+def _eigen(information: Array) -> tuple[Array, Array, Array]:
+    """The root of its diagonal, and the eigenvalues and eigenvectors once that is divided out."""
+    unit = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1))
+    values, axes = np.linalg.eigh(information / unit / unit[:, None])
+    return unit, values, axes
+
+
+def _marginal(information: Array, kept: slice, others: slice) -> Array:
+    """The information about some unknowns while the others are unknown too: a Schur complement."""
+    unit, values, axes = _eigen(information[others, others])
+    shared = information[kept, others] / unit @ axes[:, values > 1e-11] / np.sqrt(values[values > 1e-11])
+    return information[kept, kept] - shared @ shared.T

@@ -4,8 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
-from physid.symbolic.declarations import Param
+import numpy as np
+
+from physid.analysis.estimate import Interval
+from physid.analysis.solution import Solution
+from physid.analysis.unavailable import Unavailable, linear_algebra
+from physid.stats.levels import student_quantile
 
 # The multiples of the first guess at which a limit is sought. A profile that stays low up to the last has none.
 _REACHES = (1, 2, 4, 16, 128, 2048, 1e5, 1e7)
@@ -14,20 +20,46 @@ _MOST_REFINEMENTS = 20
 _TOLERANCE = 0.005
 
 
-def profile_interval(
-    least_cost: Callable[[float], float], param: Param, rise: float, reach: float
-) -> tuple[float, float]:
-    """Where `least_cost` has risen by `rise` on each side of the fitted value, or else the bound on that side.
+def profile_interval(solution: Solution, name: str, level: float) -> Interval:
+    """Where the least cost has risen enough on each side of the fitted value, or else the bound on that side. Raises
+    `Unavailable`."""
+    param = solution.dynamics.params[name]
+    with linear_algebra():
+        if (found := _excess(solution, name, level)) is None:
+            return param.value, param.value
+        excess, reach = found
+        return _limit(excess, param.value, -reach, param.min), _limit(excess, param.value, reach, param.max)
 
-    `reach` is a guess of how far that is.
+
+def excludes_zero(solution: Solution, name: str) -> bool:
+    """Whether the profile rules out a value next to zero, though the standard error may not."""
+    param = solution.dynamics.params[name]
+    with suppress(Unavailable), linear_algebra():
+        found = _excess(solution, name, 0.95)
+        return not found or found[0](float(np.clip(1e-9 * param.value, param.min, param.max))) > 0
+    return False
+
+
+def _excess(solution: Solution, name: str, level: float) -> tuple[Callable[[float], float], float] | None:
+    """A function from −1 at the fitted value to 0 at a limit, and a guess of how far that is. None for an exact fit.
+
+    The rise of the cost is scaled so that, in a linear model, the limits are those of the standard error.
     """
-    lowest = least_cost(param.value)
-
-    def excess(value: float) -> float:
-        """From −1 at the fitted value to 0 at the limit. The root makes it linear in a linear model."""
-        return math.sqrt(max(least_cost(value) - lowest, 0) / rise) - 1
-
-    return _limit(excess, param.value, -reach, param.min), _limit(excess, param.value, reach, param.max)
+    errors, criterion, value = solution.errors, solution.estimator, solution.dynamics.params[name].value
+    scale, freedom = errors.cost_scales.get(name), errors.freedoms.get(name)
+    if scale is None or freedom is None:
+        noise = criterion.errors(solution.diagnosis_of(criterion).absorbed)
+        scale, freedom = (
+            float(np.median([*errors.cost_scales.values()] or noise.variances)),
+            float(noise.freedoms.max()),
+        )
+    if not scale > 0:
+        return None
+    multiple, least_cost = student_quantile(level, freedom), criterion.profile(name)
+    lowest, rise = least_cost(value), scale * multiple**2
+    reach = multiple * errors.stderrs.get(name, 0) or 0.1 * abs(value) or 1e-3
+    # The root makes it linear in a linear model.
+    return lambda other: math.sqrt(max(least_cost(other) - lowest, 0) / rise) - 1, reach
 
 
 def _limit(excess: Callable[[float], float], fitted: float, step: float, bound: float) -> float:

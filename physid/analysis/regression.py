@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from physid.analysis.problem import Linearised
+from physid.analysis.criterion import Linearised
 from physid.arrays import Array
 from physid.stats.autoregression import Autoregression, places
 

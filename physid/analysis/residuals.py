@@ -10,17 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.problem import Linearised
+from physid.analysis.criterion import Linearised
+from physid.analysis.faults import Hole, Spikes, hole, spikes
 from physid.analysis.regression import Regression
 from physid.arrays import Array, Indices
+from physid.engines.grid import Grid
 from physid.stats.autoregression import Autoregression, places
+from physid.stats.levels import FALSE_ALARM, student_quantile
+from physid.stats.whiteness import LAGS, Whiteness
 
-_LAGS = 25
 # The samples over which a term is averaged, to see its late effect.
 _RECENT = 10
-_FEWEST_SAMPLES, _FEWEST_FREEDOMS = 8, 4
-# How often each of the three tests may fail a right model, over all its lags, terms, inputs and outputs.
-_FALSE_ALARMS = 0.01
+_FEWEST_FREEDOMS = 4
 # Products of states are tried for at most this many.
 _MOST_MULTIPLIED = 6
 
@@ -32,7 +33,7 @@ class Correlation:
 
     values: Array
     band: float
-    significant: bool  # whether a lag is outside the band
+    significant: bool  # whether a lag is outside the band; of an autocorrelation, whether the errors are not white
 
 
 class Dependence(NamedTuple):
@@ -47,6 +48,8 @@ class Residuals:
     autocorrelation: Correlation  # its lags count measured samples only, and lag 0 is not tested
     with_inputs: dict[str, Correlation]  # with each input that varies, k samples earlier; both are prewhitened
     with_states: Dependence | None = None  # the function of the states that they follow most, if beyond chance
+    p_value: float = 1.0  # of the test of whiteness
+    effect: float = 0.0  # the share of their variance that lies in a pattern
 
     @property
     def white(self) -> bool:
@@ -58,6 +61,8 @@ class Diagnosis(NamedTuple):
     colours: list[Autoregression]  # of each output's errors
     absorbed: Array  # (ny,) how many unknowns each output determines
     failure: str = ""  # why there are no tests
+    spikes: Spikes | None = None
+    hole: Hole | None = None
 
     @classmethod
     def failed(cls, outputs: int, reason: str) -> Diagnosis:
@@ -76,59 +81,39 @@ class Signals(NamedTuple):
     outputs: Sequence[str]
     states: Sequence[str]
     inputs: Mapping[str, Array]  # (N,) on the records' grid
-    record: Indices  # (N,) rising labels of the rows' records
+    grid: Grid
     # The inputs that answer to the outputs of the same row, and so are correlated with its error in any model.
     fed_back: Collection[str] = ()
 
 
-def diagnose(linearised: Linearised, signals: Signals) -> Diagnosis:
+def diagnose(linearised: Linearised, signals: Signals, tests: list[Whiteness]) -> Diagnosis:
+    """`tests` are those of the errors' whiteness, on which the fit has decided."""
     plain = Regression(linearised)
-    errors = plain.stacked(linearised.errors)
-    errors -= plain.of_starts @ (plain.of_starts.T @ errors)
     tested = [
         j
         for j, part in enumerate(plain.parts)
-        if len(errors[part]) >= _FEWEST_SAMPLES and plain.freedoms[j] >= _FEWEST_FREEDOMS and np.ptp(errors[part]) > 0
+        if len(tests[j].autocorrelation) > 1 and plain.freedoms[j] >= _FEWEST_FREEDOMS and plain.errors[part].any()
     ]
-    chance, own, colours = _FALSE_ALARMS / max(len(tested), 1), {}, [Autoregression.white()] * len(plain.parts)
-    for j in tested:
-        own[j], coloured = _autocorrelation(plain, j, errors[plain.parts[j]], chance)
-        if coloured:
-            colours[j] = Autoregression.of(plain.errors[plain.parts[j]], plain.runs[j])
+    chance, colours = FALSE_ALARM / max(len(tested), 1), [Autoregression.white()] * len(plain.parts)
+    # Even a slight colour can matter to the standard errors.
+    for j in (j for j in tested if tests[j].significant):
+        colours[j] = Autoregression.of(plain.errors[plain.parts[j]], plain.runs[j])
     whitened, residuals = Regression(linearised, colours), {}
     for j in tested:
-        lags = min(_LAGS, len(plain.runs[j]) // 4)
-        freedom = max(whitened.freedoms[j] - colours[j].order, _FEWEST_FREEDOMS)
+        test, freedom = tests[j], max(whitened.freedoms[j] - colours[j].order, _FEWEST_FREEDOMS)
         residuals[signals.outputs[j]] = Residuals(
-            own[j],
-            _with_inputs(whitened, j, signals, lags, freedom, chance),
+            Correlation(
+                test.autocorrelation, _band(chance / len(test.autocorrelation), len(plain.runs[j])), not test.white
+            ),
+            _with_inputs(whitened, j, signals, min(LAGS, len(plain.runs[j]) // 4), freedom, chance),
             _with_states(whitened, j, signals, freedom, chance),
+            test.p_value,
+            test.effect,
         )
-    return Diagnosis(residuals, colours, plain.absorbed)
-
-
-def _autocorrelation(regression: Regression, j: int, errors: Array, chance: float) -> tuple[Correlation, bool]:
-    """Less what fitting puts into white noise. Also whether there is enough colour to matter to the standard errors."""
-    part, place, freedom = regression.parts[j], places(regression.runs[j]), regression.freedoms[j]
-    lags = max(min(_LAGS, len(errors) // 4, int(place.max())), 1)
-    errors = errors / np.abs(errors).max()
-    errors /= np.linalg.norm(errors)
-    # Every row of the starts' basis has the same number of entries, and within a run they are in the same columns.
-    of_starts = regression.of_starts.data.reshape(len(regression.errors), -1)
-    basis = np.hstack([of_starts[part], regression.of_shared[part]])
-    values, pairs = np.ones(lags + 1), np.zeros(lags)
-    for lag in range(1, lags + 1):
-        within = place[lag:] >= lag
-        # Residuals have the covariance I − Q Qᵀ, for an orthonormal basis Q of the unknowns' slopes.
-        expected = -np.einsum("nk,nk->n", basis[lag:], basis[:-lag]) @ within / freedom
-        values[lag], pairs[lag - 1] = (errors[lag:] * errors[:-lag]) @ within - expected, within.sum()
-    variances = np.maximum(pairs, 1) / (len(errors) * (freedom + 2))
-    band = normal_quantile(1 - chance / lags / 2) * math.sqrt(variances[0])
-    significant = bool(np.abs(values[1:]).max() > band)
-    # A faint colour that is spread over many lags stays in the band, and the Ljung-Box sums find it.
-    sums = np.cumsum(values[1:] ** 2 / variances)
-    faint = any(sums[k - 1] > chi_square_quantile(k, 0.995) for k in (1, min(5, lags), lags))
-    return Correlation(values, band, significant), significant or faint
+    varies = any(np.ptp(u) for u in signals.inputs.values())
+    return Diagnosis(
+        residuals, colours, plain.absorbed, "", spikes(linearised), hole(linearised, signals.grid) if varies else None
+    )
 
 
 def _with_inputs(
@@ -136,7 +121,7 @@ def _with_inputs(
 ) -> dict[str, Correlation]:
     varying = {name: u for name, u in signals.inputs.items() if np.ptp(u) > 0}
     band, found = _band(chance / max(len(varying), 1) / (lags + 1), freedom), {}
-    earlier = _earlier(regression.linearised.rows, signals.record, np.arange(lags + 1))
+    earlier = _earlier(regression.linearised.rows, signals.grid.records.owner, np.arange(lags + 1))
     weights = regression.linearised.weights[:, [j]]
     for name, u in varying.items():
         values = regression.correlations(j, regression.whitened(j, weights * _standardised(u)[earlier]))
@@ -170,7 +155,7 @@ def _recent_mean(table: Array, run: Indices) -> Array:
 
 def _terms(linearised: Linearised, signals: Signals) -> Iterator[tuple[str, Array]]:
     """The lowest terms of a series in the states and the inputs, and the jump of dry friction."""
-    before = _earlier(linearised.rows, signals.record, np.ones(1, int))[:, 0]
+    before = _earlier(linearised.rows, signals.grid.records.owner, np.ones(1, int))[:, 0]
     raw = dict(zip(signals.states, linearised.states.T, strict=True))
     raw |= {name: u[before] for name, u in signals.inputs.items()}
     scaled = {name: _standardised(x) for name, x in raw.items() if np.isfinite(x).all() and np.ptp(x) > 0}
@@ -200,19 +185,5 @@ def _standardised(signal: Array) -> Array:
 
 def _band(chance: float, freedom: float) -> float:
     """The size that a partial correlation exceeds with this chance."""
-    from scipy.special import stdtrit
-
-    t = stdtrit(freedom - 1, 1 - chance / 2)
-    return float(t / math.sqrt(t * t + freedom - 1))
-
-
-def normal_quantile(probability: float) -> float:
-    from scipy.special import ndtri
-
-    return float(ndtri(probability))
-
-
-def chi_square_quantile(freedom: float, probability: float) -> float:
-    from scipy.special import chdtri
-
-    return float(chdtri(freedom, 1 - probability))
+    t = student_quantile(1 - chance, freedom - 1)
+    return t / math.sqrt(t * t + freedom - 1)

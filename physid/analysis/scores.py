@@ -17,7 +17,7 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import simulate
 from physid.errors import DataError, PhysidWarning, SimulationError
-from physid.observers.warmup import initial_state, predict
+from physid.observers.forecast import over_windows, scored_run
 from physid.solvers.measurements import with_every_output
 
 
@@ -64,14 +64,9 @@ def scored_outputs(
 
     A free run adds to `extrapolations` a sentence for each net that it takes outside its training range.
     """
-    if horizon is not None:
-        return predict(dynamics, record, horizon, warmup)
-    start, skipped = initial_state(dynamics, record, x0, warmup)
-    run = simulate(dynamics, record, start)
-    if extrapolations is not None:
+    outputs, run = scored_run(dynamics, record, x0, warmup, horizon)
+    if run and extrapolations is not None:
         extrapolations.extend(outside_training(dynamics, record, run))
-    outputs = np.column_stack([run[name] for name in dynamics.system.outputs])
-    outputs[:skipped] = np.nan
     return outputs
 
 
@@ -97,7 +92,7 @@ def fitted_scores(dynamics: Dynamics, records: list[Data], starts: Sequence[Arra
     measured = np.concatenate([record.output_matrix(system.outputs, beside=system.inputs) for record in records])
     try:
         simulated = [
-            predict(dynamics, record, horizon)
+            over_windows(dynamics, record, horizon)
             if horizon
             else simulate(dynamics, record, x0).output_matrix(system.outputs)
             for record, x0 in zip(records, starts, strict=True)

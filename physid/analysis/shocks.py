@@ -3,51 +3,40 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from physid.analysis.least_squares import LeastSquares
+from physid.analysis.likelihood import KalmanLikelihood
 from physid.analysis.unavailable import Unavailable
 from physid.arrays import Array
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
+from physid.engines.simulation import grid_for
 from physid.engines.sweeps import is_large
-from physid.fitting.prediction import maximise_likelihood
+from physid.fitting.prediction.horizon import NOISE_ROWS, NOISE_STEPS
+from physid.fitting.prediction.scoring import maximise
+from physid.fitting.problem import Candidate, Problem
 from physid.observers.augmented import default_sources, source_name
-from physid.solvers.measurements import Measurements
-
-# Shocks need the noises' sizes only roughly: from so many steps, on so many rows.
-_STEPS, _ROWS = 8, 2000
+from physid.solvers.measurements import Measurements, excerpt
 
 
-def smoothed_shocks(dynamics: Dynamics, records: list[Data], states: Array, errors: Array) -> Array:
-    """(N, nx), under the likeliest white disturbances with θ as it is, from a run's states and weighted errors."""
+def with_fitted_noises(simulation: LeastSquares) -> KalmanLikelihood:
+    """A filter with about the likeliest white disturbances, and with θ as it is."""
+    dynamics, at = replace(simulation.dynamics, noise_model=None), simulation.at
     if is_large(dynamics):
         raise Unavailable(f"a Kalman smoother of {len(dynamics.system.states)} states would take too long")
-    dynamics, data = replace(dynamics, noise_model=None), Measurements.of(dynamics, records)
-    fit = partial(maximise_likelihood, free_theta=np.zeros(len(dynamics.theta), bool), drift=False)
-    if len(states) <= 2 * _ROWS:
-        return fit(dynamics, data, states, iterations=_STEPS).shocks
+    data = Measurements.of(dynamics, simulation.records)
     # The noises must be large enough for the filter to follow where the model is worst.
-    first = int(np.clip(np.sum(errors**2, axis=1).argmax() - _ROWS // 2, 0, len(states) - _ROWS))
-    pieces, rows = [], []
-    for record, own in zip(records, data.grid.samples, strict=True):
-        if (start := max(own.start, first)) < (stop := min(own.stop, first + _ROWS)):
-            pieces.append(record[start - own.start : stop - own.start])
-            rows.append(np.arange(start, stop))
-    unanchored = replace(dynamics, system=replace(dynamics.system, initial={}))
-    excerpt = Measurements.of(unanchored, pieces)
-    # A piece that opens its record may have rows before its first sample.
-    padded = [
-        np.pad(at, (count - len(at), 0), "edge") for at, count in zip(rows, excerpt.grid.records.count, strict=True)
-    ]
-    noises = fit(unanchored, excerpt, states[np.concatenate(padded)], iterations=_STEPS).dynamics.noise_model
-    return fit(replace(dynamics, noise_model=noises), data, states, iterations=0).shocks
+    worst = np.sum((simulation.objective.weights * at.residuals) ** 2, axis=1).argmax(keepdims=True)
+    problem = Problem(data, excerpt(data.grid.records, data.seen, NOISE_ROWS, worst).pieces, simulation.noise)
+    start = Candidate.of(problem, dynamics, at.run.states, dynamics.trainable).with_theta_fixed()
+    return KalmanLikelihood(simulation.records, maximise(problem, start, "start", NOISE_STEPS).candidate)
 
 
 def by_equation(dynamics: Dynamics, records: list[Data], shocks: Array) -> list[Data]:
-    """Shocks (N, nx) as records, without the equations that only pass a value on, as that of x' does in x'' = f."""
-    system, grid = dynamics.system, Measurements.of(dynamics, records).grid
+    """Shocks (N, n) as records, without the equations that only pass a value on, as that of x' does in x'' = f."""
+    system, grid = dynamics.system, grid_for(dynamics, records)
     sources = default_sources(replace(system, disturbances={}))
     columns = {source_name(system, source): shocks[:, system.states.index(source.target)] for source in sources}
     return [

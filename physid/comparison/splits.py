@@ -15,7 +15,7 @@ from physid.data.record import Data
 from physid.engines.simulation import simulate
 from physid.errors import OptionError, check_choice
 from physid.model import Model
-from physid.observers.warmup import predict
+from physid.observers.forecast import over_windows
 from physid.result import Result
 from physid.solvers.measurements import with_every_output
 
@@ -100,7 +100,7 @@ class HeldBack:
             model = model.for_record(index)
         outputs = np.full((len(record), len(model.outputs)), np.nan)
         if cut < len(record) and horizon:
-            outputs[cut:] = predict(replace(model.dynamics, horizon=horizon), record, horizon)[cut:]
+            outputs[cut:] = over_windows(replace(model.dynamics, horizon=horizon), record, horizon)[cut:]
         elif cut < len(record):
             # A delayed input has a past, which no state holds.
             first = 0 if "dead times" in model.dynamics.system.features else cut - 1

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from physid.analysis.evidence import STRONG_EVIDENCE
 from physid.arrays import Array
 from physid.display.tables import Table, as_html
 from physid.distillation.candidates import CandidateFormula, pareto_front
@@ -13,6 +12,7 @@ from physid.distillation.region import Region
 from physid.errors import import_extra
 from physid.model import Model
 from physid.result import Result
+from physid.stats.levels import STRONG_EVIDENCE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from physid.analysis.evidence import STRONG_EVIDENCE, bic_above_best, falls_short, relative_error
+from physid.analysis.evidence import bic_above_best, falls_short, relative_error
 from physid.arrays import Array
 from physid.distillation.candidates import CandidateFormula
 from physid.distillation.forms import Proposal
@@ -23,6 +23,7 @@ from physid.distillation.region import Region
 from physid.distillation.symmetry import parities
 from physid.errors import FitError, ModelError, SimulationError
 from physid.model import Model
+from physid.stats.levels import STRONG_EVIDENCE
 
 # How many sums of each size are refitted.
 _RIVALS = 3

@@ -77,6 +77,11 @@ class Dynamics:
         return self.noise is not None
 
     @property
+    def idle_nets(self) -> list[str]:
+        """Those that a fit has shrunk to a constant."""
+        return [name for name, network in self.networks.items() if self.fitted and network.is_idle]
+
+    @property
     def weight_slices(self) -> dict[str, slice]:
         """Where each net's weights lie in θ."""
         slices, start = {}, len(self.params)

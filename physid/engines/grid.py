@@ -24,10 +24,25 @@ class Windows(NamedTuple):
     first: Indices
     count: Indices  # type: ignore[assignment]
 
+    @classmethod
+    def single(cls, rows: Indices) -> Windows:
+        """Each row as a window of its own."""
+        return cls(rows, np.ones(len(rows), np.int64))
+
+    @property
+    def owner(self) -> Indices:
+        """The window of each packed result."""
+        return np.repeat(np.arange(len(self.count)), self.count)
+
+    @property
+    def offsets(self) -> Indices:
+        """Where each window's results begin among the packed ones."""
+        return np.cumsum(self.count) - self.count
+
     @property
     def rows(self) -> Indices:
         """The grid row of each packed result."""
-        return np.arange(self.count.sum()) + np.repeat(self.first - (np.cumsum(self.count) - self.count), self.count)
+        return np.arange(self.count.sum()) + np.repeat(self.first - self.offsets, self.count)
 
     def part(self, which: slice | Indices) -> Windows:
         return Windows(self.first[which], self.count[which])

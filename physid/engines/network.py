@@ -101,6 +101,11 @@ class Network:
         ]
 
     @property
+    def is_idle(self) -> bool:
+        """Whether it has hidden layers and yet is a constant, as it is at first and after it has earned nothing."""
+        return len(self.stack) > 1 and self.net.module is None and not self.layers[-1][0].any()
+
+    @property
     def affine_weights(self) -> Mask:
         """The weights that alone cannot bend the net: the output biases, or all of a net without hidden layers."""
         marked = replace(self, weights=np.zeros_like(self.weights))

@@ -9,9 +9,9 @@ import numpy as np
 from physid.arrays import Indices
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
-from physid.fitting.criteria.innovations import maximised
-from physid.fitting.outcome import Outcome, quiet, simulated
-from physid.fitting.problem import Problem
+from physid.fitting.criteria.prediction import by_horizon
+from physid.fitting.outcome import Outcome, simulated
+from physid.fitting.problem import Candidate, Problem
 from physid.solvers.measurements import Measurements
 
 
@@ -33,9 +33,8 @@ def without_empty_rows(problem: Problem, dynamics: Dynamics, records: list[Data]
         shorter.append(Data(dict(signals), time=record.time[kept[rows]], hold=hold, t0=record.t0))
     if kept.all() or max(map(len, shorter)) < 2:
         return problem, None
-    data, shape = Measurements.of(dynamics, shorter), problem.weighting.shape
-    weighting = replace(problem.weighting, shape=None if shape is None else shape[kept])
-    return replace(problem, data=data, weighting=weighting, spans=data.grid.records), np.flatnonzero(kept)
+    data, rows = Measurements.of(dynamics, shorter), np.flatnonzero(kept)
+    return replace(problem, data=data, spans=data.grid.records, noise=problem.noise.on_rows(rows)), rows
 
 
 def _shapes_inputs(inputs: np.ndarray, holds: tuple[str, ...]) -> np.ndarray:
@@ -49,13 +48,16 @@ def _shapes_inputs(inputs: np.ndarray, holds: tuple[str, ...]) -> np.ndarray:
 
 
 def on_every_row(problem: Problem, outcome: Outcome, rows: Indices) -> Outcome:
-    """The outcome of a fit to those `rows`, with its states on all the problem's. θ stays as it is."""
-    candidate = outcome.candidate
+    """The outcome of a fit to those `rows`, with its states on all the problem's."""
     latest = np.searchsorted(rows, np.arange(len(problem.data.grid)), "right") - 1
-    spread = replace(candidate, states=candidate.states[latest])
-    free_run = len(candidate.run.at.defects) == len(problem.data.grid.records.first)
-    likelihood = outcome.likelihood
-    if likelihood:
-        start = replace(spread, dynamics=likelihood.dynamics, states=likelihood.states[latest])
-        likelihood = replace(maximised(quiet(problem, iterations=0), start), converged=likelihood.converged)
-    return replace(outcome, candidate=simulated(problem, spread, free_run), likelihood=likelihood)
+
+    def spread(candidate: Candidate) -> Candidate:
+        return replace(candidate, states=candidate.states[latest], noise=candidate.noise.on_rows(latest))
+
+    filtered = outcome.filtered and spread(outcome.filtered)
+    if filtered and outcome.horizon and outcome.horizon > 1:
+        # A horizon counts all rows.
+        found = by_horizon(problem, filtered, round(outcome.horizon * len(latest) / len(rows)), outcome.by_horizon)
+        return replace(found, why=outcome.why)
+    runs_free = len(outcome.candidate.run.at.defects) == len(problem.data.grid.records.first)
+    return replace(outcome, candidate=simulated(problem, spread(outcome.candidate), runs_free), filtered=filtered)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from physid.arrays import Array, Mask
 from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.memory import explaining_memory_errors
@@ -17,23 +17,19 @@ from physid.engines.threads import keep_freed_memory, one_blas_thread
 from physid.errors import DataError, FitError
 from physid.fitting.criteria.registry import REGISTRY
 from physid.fitting.empty_rows import on_every_row, without_empty_rows
-from physid.fitting.initialisation.first import held
 from physid.fitting.initialisation.scaling import note_trained_ranges
 from physid.fitting.initialisation.scatter import each_start
 from physid.fitting.minimise import NUMERICAL_FAILURES, numerical_failure
-from physid.fitting.monitor import Iteration, Monitor
-from physid.fitting.noise import ROUNDING, Weighting
+from physid.fitting.monitor import Iterate, Iteration, Monitor
 from physid.fitting.options import Options
 from physid.fitting.outcome import Outcome, simulated
-from physid.fitting.prediction import PredictionFit
-from physid.fitting.problem import Problem, Status
+from physid.fitting.problem import Candidate, Problem, Status
 from physid.fitting.selection.assessment import assess
-from physid.fitting.selection.decay_choice import DecayChoice
-from physid.fitting.selection.validation import best_validated, validation_error
-from physid.fitting.sigma import with_sigma
+from physid.fitting.selection.held_out import validated
+from physid.fitting.sigma import first_noise
 from physid.fitting.size import check_size
 from physid.solvers.measurements import Measurements, spread_of
-from physid.solvers.objective import Stage
+from physid.stats.levels import ROUNDING, SLIGHT
 
 _REASONS = {
     "converged": "the cost stopped falling after {} iterations",
@@ -47,17 +43,7 @@ _REASONS = {
 class Fit:
     dynamics: Dynamics  # with a parameter for each record, where the model asks for that; see `engines.records`
     records: list[Data]  # to go with it
-    data: Measurements
-    options: Options
-    # The last windows, which tile the records, at the fitted θ. Its objective has the final weights and decay.
-    stage: Stage
-    sigma: Array  # (ny,) or (N, ny): the noise that those weights divide by, before a robust loss lowers them
-    sigma_known: Mask  # (ny,)
-    criterion: str
-    why: str
-    decay: DecayChoice | None
-    minimised: Stage | None
-    likelihood: PredictionFit | None
+    outcome: Outcome
     status: Status
     reason: str
     history: tuple[Iteration, ...]
@@ -100,29 +86,60 @@ def _fit_once(
     from physid.engines.compile_clock import COMPILE_CLOCK
 
     problem, dynamics = prepare(dynamics, records, options)
-    compiled_before = COMPILE_CLOCK.seconds
-    with COMPILE_CLOCK.running():
-        engine = make_engine(dynamics, problem.data.grid, dynamics.scheme_name, options.engine)
-        engine.prepare(reverse=problem.optimizer != "lm")
-    monitor = Monitor(progress, partial(validation_error, problem, validation) if validation else None)
-    problem = replace(problem, monitor=monitor)
+    problem = replace(problem, validation=validation)
+    monitor = Monitor(progress, partial(_validation_error, problem) if validation else None)
+    problem, compiled_before = replace(problem, monitor=monitor), COMPILE_CLOCK.seconds
     keep_freed_memory()
     # Our own threads fill the cores, and a diverging trial is an ordinary event.
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with (
+        closing(monitor),
+        COMPILE_CLOCK.watched_by(monitor.show_compiling),
+        one_blas_thread(),
+        np.errstate(all="ignore"),
+    ):
+        with COMPILE_CLOCK.running():
+            engine = make_engine(dynamics, problem.data.grid, dynamics.scheme_name, options.engine)
+            engine.prepare(reverse=problem.optimizer != "lm")
         try:
             measured, rows = without_empty_rows(problem, dynamics, records)
-            outcome = best_validated(measured, REGISTRY[options.criterion].fit(measured, dynamics))
+            outcome = _outcome(measured, dynamics)
             outcome = outcome if rows is None else on_every_row(problem, outcome, rows)
-        except KeyboardInterrupt:
-            if (best := monitor.best_so_far) is None:
-                raise
-            candidate = replace(held(problem, best), free_theta=best.trainable, status="interrupted")
-            outcome = Outcome(options.criterion.replace("auto", "shooting"), simulated(problem, candidate))
         except NUMERICAL_FAILURES as error:
             raise numerical_failure(error) from error
-        finally:
-            monitor.close()
         return _as_fit(problem, records, outcome, COMPILE_CLOCK.seconds - compiled_before)
+
+
+def _outcome(problem: Problem, dynamics: Dynamics) -> Outcome:
+    """The criterion's, or in its place the best iterate: if it is interrupted, or by the validation data."""
+    monitor, criterion = problem.monitor, problem.options.criterion
+    try:
+        outcome = REGISTRY[criterion].fit(problem, dynamics)
+    except KeyboardInterrupt:
+        if (best := monitor.best_so_far) is None:
+            raise
+        return Outcome(criterion.replace("auto", "shooting"), _as_candidate(problem, best, "interrupted"))
+    candidate = outcome.candidate
+    # The error of a free run says nothing where none can follow the data, and is biased where they are disturbed.
+    if (
+        outcome.filtered
+        or candidate.run.horizon < problem.longest / 2
+        or not (monitor.validate and monitor.best_validated)
+    ):
+        return outcome
+    share = 1 if candidate.status == "stopped_early" else 1 - SLIGHT
+    if monitor.least_validation_error >= share * monitor.validate(candidate.dynamics):
+        return outcome
+    return replace(outcome, candidate=_as_candidate(problem, monitor.best_validated(), "stopped_early"), minimised=None)
+
+
+def _as_candidate(problem: Problem, iterate: Iterate, status: Status) -> Candidate:
+    candidate = Candidate.of(problem, *iterate, iterate.dynamics.trainable)
+    return simulated(problem, replace(candidate, status=status))
+
+
+def _validation_error(problem: Problem, dynamics: Dynamics) -> float:
+    horizon = problem.options.horizon if problem.options.criterion != "multistep" else None
+    return validated(problem, dynamics, dynamics.horizon or horizon).error
 
 
 def prepare(dynamics: Dynamics, records: list[Data], options: Options) -> tuple[Problem, Dynamics]:
@@ -131,19 +148,13 @@ def prepare(dynamics: Dynamics, records: list[Data], options: Options) -> tuple[
     if not (dynamics.system.discrete and dynamics.dt):
         dynamics = replace(dynamics, dt=max(records, key=len).dt)
     dynamics = dynamics.with_units_of(records[0])
-    data, outputs = Measurements.of(dynamics, records), dynamics.system.outputs
+    data = Measurements.of(dynamics, records)
     _check_enough(dynamics, data)
-    loss = options.loss if isinstance(options.loss, str) else "squared"
-    weighting = Weighting(data.output_spread, options.output_weights(outputs), loss, np.full(len(outputs), np.nan))
-    problem = Problem(
-        data,
-        options,
+    noise, optimizer = (
+        first_noise(options, dynamics.system.outputs, records, data),
         options.optimizer_for(int(dynamics.trainable.sum())),
-        with_sigma(weighting, options.sigma, outputs, records, data),
-        Monitor(),
-        data.grid.records,
-        np.random.default_rng(options.seed),
     )
+    problem = Problem(data, data.grid.records, noise, options, optimizer).reseeded()
     REGISTRY[options.criterion].check(problem, dynamics)
     check_size(problem, dynamics)
     return problem, dynamics
@@ -160,55 +171,41 @@ def _check_enough(dynamics: Dynamics, data: Measurements) -> None:
 
 
 def _as_fit(problem: Problem, records: list[Data], outcome: Outcome, compile_seconds: float) -> Fit:
-    candidate, monitor, weighting = outcome.candidate, problem.monitor, problem.weighting
-    dynamics = _fitted_dynamics(problem, outcome)
-    reason = _REASONS[candidate.status].format(monitor.iterations)
-    if dynamics.horizon:
+    status, monitor, dynamics = outcome.candidate.status, problem.monitor, _fitted_dynamics(problem, outcome)
+    reason = _REASONS[status].format(monitor.iterations)
+    if dynamics.horizon and dynamics.horizon != outcome.horizon:
         reason += f"; windows stopped growing at {dynamics.horizon} samples"
         if problem.options.horizon is None or dynamics.horizon < problem.options.horizon / 2:
             reason += ", because longer simulations are unstable or chaotic"
-    return Fit(
-        dynamics,
-        records,
-        problem.data,
-        problem.options,
-        candidate.run,
-        candidate.noise.sigma * (1 if weighting.shape is None else weighting.shape),
-        ~np.isnan(weighting.known),
-        outcome.criterion,
-        outcome.why,
-        outcome.decay,
-        outcome.minimised,
-        outcome.likelihood,
-        candidate.status,
-        reason,
-        tuple(monitor.history),
-        compile_seconds,
-        _rank(problem, outcome, dynamics),
-    )
+    rank = _rank(problem, outcome, dynamics) if problem.options.starts > 1 else (0, 0.0)
+    return Fit(dynamics, records, outcome, status, reason, tuple(monitor.history), compile_seconds, rank)
 
 
 def _rank(problem: Problem, outcome: Outcome, dynamics: Dynamics) -> tuple[int, float]:
-    """By the validation error, or else by the criterion. White residuals beat the disturbances of a false minimum."""
+    """By the validation error, or else by the criterion. White residuals beat the disturbances of a false minimum, and
+    fits at different horizons compare by their held-out errors."""
     if problem.monitor.validate:
         return 0, problem.monitor.validate(dynamics)
-    if outcome.likelihood:
-        return 1, outcome.likelihood.cost + outcome.likelihood.penalty
-    assessment = assess(problem, outcome.candidate)
-    return 3 if not assessment.admissible else 0 if assessment.white else 2, assessment.deviance
+    if trial := outcome.by_horizon.get(outcome.horizon):
+        return 2, (trial.error or 0.0) / (trial.judged_at or 1)
+    if outcome.cost is not None:
+        return 1, outcome.cost
+    found = assess(problem, outcome.candidate)
+    return 4 if not found.admissible else 0 if found.white else 3, found.deviance
 
 
 def _fitted_dynamics(problem: Problem, outcome: Outcome) -> Dynamics:
-    data, stage = problem.data, outcome.candidate.run
-    states = stage.at.run.states
+    data, stage, dynamics = problem.data, outcome.candidate.run, (outcome.filtered or outcome.candidate).dynamics
+    states = stage.at.run.states[:, : len(dynamics.system.states)]
     noise = np.sqrt((stage.at.residuals**2).sum(axis=0) / data.seen.sum(axis=0))
+    horizon = outcome.horizon if stage.objective.observed else stage.horizon
     return replace(
-        note_trained_ranges(outcome.candidate.dynamics, data.points(states)),
+        note_trained_ranges(dynamics, data.points(states)),
         state_center=states.mean(axis=0),
         state_spread=spread_of(states),
         noise=np.maximum(noise, ROUNDING * data.output_spread),
         # Exported code has no way to find out for itself that the system is stiff.
-        solver="implicit" if stage.objective.engine.scheme.implicit else outcome.candidate.dynamics.solver,
+        solver="implicit" if stage.objective.engine.scheme.implicit else dynamics.solver,
         weight_decay=outcome.decay.weight_decay if outcome.decay else None,
-        horizon=stage.horizon if stage.horizon < data.longest else None,
+        horizon=horizon if horizon != data.longest else None,
     )

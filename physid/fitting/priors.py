@@ -11,7 +11,6 @@ from scipy.linalg.lapack import dtrtri
 from physid.arrays import Array, Indices, Mask
 from physid.engines.dynamics import Dynamics
 from physid.solvers.marquardt import cholesky
-from physid.solvers.objective import Objective
 
 # Where the evidence starts: weights of about 3, which hardly holds back a net of unit scale.
 _FIRST_PRECISION = 0.1
@@ -54,19 +53,20 @@ class Decay:
         """For each entry of θ."""
         return np.append(self.alpha, 0.0)[self.groups]
 
-    def applies(self, free_theta: Mask) -> bool:
-        return bool((self.groups[free_theta] >= 0).any())
+    def weights(self, free_theta: Mask) -> int:
+        """How many of the free entries decay."""
+        return int(np.count_nonzero(self.groups[free_theta] >= 0))
 
-    def updated(self, objective: Objective, theta: Array, hessian: Array) -> Decay:
-        """After one fixed-point step α = γ / |w|², where γ counts the weights that the data determine."""
-        if self.fixed is not None or not self.applies(objective.free_theta):
+    def updated(self, theta: Array, free_theta: Mask, hessian: Array, precision: Array) -> Decay:
+        """After one fixed-point step α = γ / |w|², where γ counts the weights that the data determine. The data have
+        the `hessian` in the free θ, and the whole prior has the `precision` (θ,)."""
+        if self.fixed is not None or not self.weights(free_theta):
             return self
-        free_theta = objective.free_theta
         # The slight ridge stands in for the decay that parameters lack, if they are not identifiable.
-        if (factor := cholesky(hessian, objective.decay[free_theta] + 1e-10 * hessian.diagonal() + 1e-300)) is None:
+        if (factor := cholesky(hessian, precision[free_theta] + 1e-10 * hessian.diagonal() + 1e-300)) is None:
             return self
         inverse, determined = dtrtri(factor, lower=1, overwrite_c=1)[0], np.zeros(len(theta))
-        determined[free_theta] = 1 - objective.decay[free_theta] * np.einsum("ij,ij->j", inverse, inverse)
+        determined[free_theta] = 1 - precision[free_theta] * np.einsum("ij,ij->j", inverse, inverse)
         gamma, squares = (np.bincount(self.groups + 1, values)[1:] for values in (determined, theta**2 * free_theta))
         wanted = (gamma + _HYPER_COUNT) / (squares + _HYPER_SQUARES)
         alpha = np.clip(wanted, self.alpha / _MOST_CHANGE, self.alpha * _MOST_CHANGE)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from physid.arrays import Array, Mask
+from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.grid import Windows
-from physid.fitting.monitor import Monitor
-from physid.fitting.noise import Noise, Weighting
+from physid.fitting.budget import Budget
+from physid.fitting.monitor import Iterate, Monitor
+from physid.fitting.noise import Noise
 from physid.fitting.options import Options
 from physid.fitting.priors import Decay
 from physid.solvers.measurements import Measurements, split, spread_of
@@ -21,23 +22,47 @@ from physid.solvers.objective import Stage
 Status = Literal["converged", "max_iterations", "stopped_early", "interrupted"]
 
 _ITERATIONS = {"lm": 300, "lbfgs": 3000, "adam": 10_000}
-# Before there are residuals, an output's noise is what smoothing takes from it, but at least this share of its spread.
-_LEAST_FIRST_NOISE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     data: Measurements
-    options: Options
-    optimizer: str
-    weighting: Weighting
-    monitor: Monitor
-    spans: Windows  # the rows that are being fitted: the records, an excerpt of them, or a fold
+    spans: Windows  # the rows that are being fitted: the records, or an excerpt of them
+    noise: Noise  # before there are any residuals
+    options: Options = field(default_factory=Options)
+    optimizer: str = "lm"
+    validation: list[Data] = field(default_factory=list)
+    monitor: Monitor = field(default_factory=Monitor)
+    budget: Budget = field(default_factory=Budget)
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
-    deadline: float = math.inf  # the `Monitor.effort` at which minimising stops
 
     def on(self, spans: Windows) -> Problem:
         return replace(self, spans=spans)
+
+    def excerpt(self, rows: int) -> Problem:
+        return self.on(self.data.excerpt(rows))
+
+    def within(self, evaluations: float) -> Problem:
+        return replace(self, budget=self.budget.share(evaluations))
+
+    def with_options(self, **options: Any) -> Problem:
+        return replace(self, options=replace(self.options, **options))
+
+    def reseeded(self) -> Problem:
+        """With the random numbers that a criterion gets if it is the first to run."""
+        return replace(self, rng=np.random.default_rng(self.options.seed))
+
+    def aside(self) -> Problem:
+        """With default options, for work that is no part of the fit's history."""
+        return Problem(self.data, self.spans, self.noise, Options(engine=self.options.engine), budget=self.budget)
+
+    @property
+    def whole(self) -> Problem:
+        return self.on(self.data.grid.records)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.spans is self.data.grid.records
 
     @property
     def longest(self) -> int:
@@ -48,15 +73,15 @@ class Problem:
         """Each span cut into equal windows of at most `horizon` rows, give or take one."""
         return split(self.spans, horizon)[0]
 
-    def iterations_left(self, candidate: Candidate) -> int:
-        """The user's limit is for the whole fit, and the default one for each candidate."""
+    def iterations_left(self, done: int = 0) -> int:
+        """The user's limit is for the whole fit. The default one is for each candidate, which has `done` some."""
         if self.options.iterations is None:
-            return max(_ITERATIONS[self.optimizer] - candidate.iterations, 0)
+            return max(_ITERATIONS[self.optimizer] - done, 0)
         return max(self.options.iterations - self.monitor.iterations, 0)
 
     @property
     def out_of_iterations(self) -> bool:
-        return self.options.iterations is not None and self.monitor.iterations >= self.options.iterations
+        return not self.iterations_left()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +100,21 @@ class Candidate:
 
     @classmethod
     def of(cls, problem: Problem, dynamics: Dynamics, states: Array, free_theta: Mask) -> Candidate:
-        data, spread = problem.data, problem.data.output_spread
         dynamics = replace(dynamics, state_center=states.mean(axis=0), state_spread=spread_of(states))
-        sizes = np.clip(data.roughness, _LEAST_FIRST_NOISE * spread, spread)
-        noise = Noise(problem.weighting.sigma_for(sizes, data.seen.sum(axis=0)))
-        return cls(dynamics, states, free_theta, noise, Decay.of(dynamics, problem.options.weight_decay))
+        return cls(dynamics, states, free_theta, problem.noise, Decay.of(dynamics, problem.options.weight_decay))
+
+    def iterate(self, theta: Array, rows: Windows, states: Array) -> Iterate:
+        """With another θ, and other `states` in these rows."""
+        everywhere = self.states.copy()
+        everywhere[rows.rows] = states[:, : everywhere.shape[1]]
+        return Iterate(self.dynamics.with_theta(theta), everywhere)
+
+    def with_theta_fixed(self) -> Candidate:
+        return replace(self, free_theta=np.zeros_like(self.free_theta))
 
     @property
     def learns_nets(self) -> bool:
-        return self.decay.applies(self.free_theta)
+        return self.decay.weights(self.free_theta) > 0
 
     @property
     def is_black_box(self) -> bool:
@@ -95,3 +126,10 @@ class Candidate:
         """`stage`, of a candidate that is known to have one."""
         assert self.stage is not None
         return self.stage
+
+    @property
+    def error(self) -> float:
+        """The size of its residuals, relative to the outputs' spread. Infinite if a window diverged."""
+        objective, at = stage = self.run
+        error = self.noise.error(at.residuals, objective.seen)
+        return error if np.isfinite(error + stage.cost) else np.inf

@@ -1,9 +1,8 @@
-"""The keyword `sigma`: noise that is known, as a number or a column, or known to be relative to the signal."""
+"""The noise before a fit: what the keywords `sigma`, `weights` and `loss` say, and what the records suggest."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,12 +11,14 @@ import numpy as np
 from physid.arrays import Array
 from physid.data.record import Data
 from physid.errors import DataError, OptionError, check_choice
-from physid.fitting.noise import Weighting
+from physid.fitting.noise import Noise
+from physid.fitting.options import Options
 from physid.solvers.measurements import Measurements
+from physid.stats.losses import Loss
 
 RELATIVE = "relative"
-# Relative noise would give a signal of zero an infinite weight. Below this share of its median size it is constant.
-_SMALLEST_SIGNAL = 1e-3
+# Before there are residuals, an output's noise is what smoothing takes from it, but at least this share of its spread.
+_LEAST_FIRST_NOISE = 0.02
 
 
 def sigma_by_output(sigma: Any, outputs: Sequence[str]) -> dict[int, float | str]:
@@ -34,36 +35,31 @@ def sigma_by_output(sigma: Any, outputs: Sequence[str]) -> dict[int, float | str
     return {list(outputs).index(name): value for name, value in given.items()}
 
 
-def with_sigma(
-    weighting: Weighting, sigma: Any, outputs: Sequence[str], records: list[Data], data: Measurements
-) -> Weighting:
-    """The weighting with what the user knows. Relative noise follows the measurements, until there is a fit."""
-    known = weighting.known.copy()
-    for j, value in sigma_by_output(sigma, outputs).items():
+def first_noise(options: Options, outputs: Sequence[str], records: list[Data], data: Measurements) -> Noise:
+    """Relative noise follows the measurements, until there is a fit."""
+    sigma, shape, relative = np.full(len(outputs), np.nan), None, []
+    for j, value in sigma_by_output(options.sigma, outputs).items():
+        if not isinstance(value, str):
+            sigma[j] = value
+            continue
+        shape, seen = np.ones(data.outputs.shape) if shape is None else shape, data.seen[:, j]
+        sizes = (
+            np.abs(data.outputs[seen, j])
+            if value == RELATIVE
+            else _error_bars(value, j, outputs[j], records, data)[seen]
+        )
+        if not sizes.any():
+            raise DataError(f'An output that is zero throughout cannot have sigma = "{RELATIVE}". Give a number.')
+        level = float(np.sqrt(np.mean(sizes**2)))
         if value == RELATIVE:
-            weighting = relative_to(weighting, j, data.outputs[:, j], data)
-        elif isinstance(value, str):
-            weighting, known[j] = weighting.shaped(j, _error_bars(value, j, outputs[j], records, data), data.seen[:, j])
+            relative.append((j, float(sizes[sizes > 0].min()), level))
         else:
-            known[j] = value
-    return replace(weighting, known=known)
-
-
-def relative_to(weighting: Weighting, output: int, signal: Array, data: Measurements) -> Weighting:
-    """With one output's noise in proportion to `signal` (N,)."""
-    seen, sizes = data.seen[:, output], np.abs(signal)
-    nonzero = sizes[seen & (sizes > 0)]
-    if not len(nonzero):
-        raise DataError(f'An output that is zero throughout cannot have sigma = "{RELATIVE}". Give a number.')
-    floor = min(nonzero.min(), _SMALLEST_SIGNAL * np.median(nonzero))
-    # A sample of exactly zero is below what the sensor resolves, so it is no surer than the smallest reading.
-    sizes = np.where(data.outputs[:, output] == 0, np.maximum(sizes, _smallest_reading(data, output)), sizes)
-    return weighting.shaped(output, np.maximum(sizes, floor), seen)[0]
-
-
-def _smallest_reading(data: Measurements, output: int) -> float:
-    readings = np.abs(data.outputs[data.seen[:, output], output])
-    return float(readings[readings > 0].min(initial=readings.max()))
+            sigma[j], shape[seen, j] = level, sizes / level
+    spread, loss = data.output_spread, Loss(options.loss if isinstance(options.loss, str) else "squared")
+    noise = Noise(sigma, spread, loss, options.output_weights(outputs), ~np.isnan(sigma), shape, tuple(relative))
+    noise = noise.following(np.arange(len(data.grid)), np.where(data.seen, data.outputs, data.smoothed), data.outputs)
+    with np.errstate(divide="ignore"):
+        return noise.sized(np.clip(data.roughness, _LEAST_FIRST_NOISE * spread, spread), data.seen.sum(axis=0))
 
 
 def _error_bars(column: str, output: int, name: str, records: list[Data], data: Measurements) -> Array:

@@ -193,7 +193,9 @@ def filter_record(dynamics: Dynamics, data: Data, choices: Choices, smooth: bool
     if smooth:
         smoothed = smoother.smooth(kalman, theta, track)
         means, covariances = smoothed.means, smoothed.covariances
-        pushes = smoother.disturbances(kalman, track, smoothed, settings.noises.loading[:, :, 0])
+        pushes = smoother.disturbances(
+            kalman, track, means, smoother.pulls(kalman, theta, settings.noises, track), settings.noises
+        )
     estimate = as_record(model.dynamics, data, means[samples], kalman.observe(theta, means)[0][samples])
     estimate = estimate.with_signals({name: values[samples] for name, values in pushes.items()})
     return FilteredStates(estimate, dynamics.system.states, covariances[samples, : model.nx, : model.nx].copy())

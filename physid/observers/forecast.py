@@ -1,20 +1,29 @@
-"""Predictions of each sample from the measurements a fixed number of samples before it."""
+"""Predictions of a record from its own past: of each sample at a fixed distance, and over windows."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from physid.arrays import Array
 from physid.data import options
 from physid.data.record import Data
+from physid.engines.diagnosis import divergence
 from physid.engines.dynamics import Dynamics
-from physid.errors import SimulationError
+from physid.engines.grid import Windows
+from physid.engines.simulation import choose_stepping, simulate, simulation_accuracy
+from physid.errors import OptionError, SimulationError
 from physid.observers import filtering
 from physid.observers.filter_settings import Choices, Settings
 from physid.observers.kalman import Belief, Filter
+from physid.observers.warmup import estimate_starts, initial_state, warmup_for
+from physid.solvers.measurements import Measurements
 from physid.stats.levels import student_quantile
+
+_MOST_WINDOWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +68,54 @@ def predict(dynamics: Dynamics, record: Data, horizon: int, level: float, choice
     deviations = np.sqrt(np.maximum(variances, 0))
     limits = (named(values + sign * quantile * deviations) for sign in (-1, 1))
     return Prediction(named(values), named(deviations), next(limits), next(limits), horizon, float(level))
+
+
+def scored_run(
+    dynamics: Dynamics, record: Data, x0: Any, warmup: int | None, horizon: int | None
+) -> tuple[Array, Data | None]:
+    """The outputs (N, ny) that a score compares with the record, with NaN in the rows that it does not. They are those
+    of a free run, which is returned too, or else of predictions over a `horizon`."""
+    if horizon is not None:
+        return over_windows(dynamics, record, horizon, warmup), None
+    start, skipped = initial_state(dynamics, record, x0, warmup)
+    run = simulate(dynamics, record, start)
+    outputs = np.column_stack([run[name] for name in dynamics.system.outputs])
+    outputs[:skipped] = np.nan
+    return outputs, run
+
+
+def over_windows(dynamics: Dynamics, record: Data, horizon: int, warmup: int | None = None) -> Array:
+    """(N, ny): outputs predicted 1 to `horizon` samples ahead, and NaN where none was.
+
+    After the warm-up, the record is cut into windows of `horizon` samples; of very many, 1000 are taken. Each is
+    simulated from a state that sees no output of its own: the Kalman filter's if the model has fitted noises, and
+    otherwise the one that the `warmup` samples before it lead to.
+    """
+    if isinstance(horizon, bool) or not isinstance(horizon, Integral) or horizon < 1:
+        raise OptionError(f"horizon must be a whole number of samples, 1 or more, not {horizon!r}.")
+    warmup = warmup_for(dynamics, record, warmup, needed=True) or warmup_for(
+        dynamics, record[:], len(record) // 5, True
+    )
+    if dynamics.horizon and not dynamics.noise_model:
+        warmup = min(warmup, dynamics.horizon)
+    data = Measurements.of(dynamics, [record])
+    rows = data.grid.samples[0]
+    first = np.arange(rows.start + max(warmup, 1), rows.stop, horizon)
+    first = first[:: -(-len(first) // _MOST_WINDOWS) or 1]
+    outputs = np.full(data.outputs.shape, np.nan)
+    if len(first):
+        if dynamics.noise_model:
+            kalman, settings = filtering.prepare(dynamics, record, Choices())
+            dynamics, starts = settings.model.dynamics, filtering.follow(kalman, settings).points[first, 0]
+        else:
+            past = Windows(first - max(warmup, 1), np.full(len(first), max(warmup, 1)))
+            starts = estimate_starts(dynamics, data, past).run.ends
+        windows = Windows(first, np.minimum(horizon, rows.stop - first))
+        _, run = choose_stepping(dynamics, data.grid, windows, starts, simulation_accuracy(dynamics))
+        if not np.isfinite(run.outputs).all():
+            raise SimulationError(divergence(dynamics, data.grid, windows, run))
+        outputs[windows.rows] = run.outputs
+    return outputs[rows]
 
 
 def _ahead(kalman: Filter, settings: Settings, horizon: int) -> tuple[Array, Array]:

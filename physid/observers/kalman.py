@@ -14,14 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.arrays import Array, Indices
+from physid.arrays import Array, Indices, Mask
 from physid.engines.engine import Engine
 from physid.engines.grid import Grid, Windows
-from physid.engines.simulation import choose_stepping, make_engine, simulation_accuracy
+from physid.engines.simulation import make_engine, simulation_accuracy
 from physid.observers.augmented import Augmented, is_affine
 from physid.observers.crossings import short_of_events
 from physid.observers.recursion import Expansion, Noises, Room, Rows, Trace, run_filter
-from physid.solvers.measurements import thin
+from physid.solvers.measurements import split, thin
+from physid.solvers.stepping import is_adaptive, stepping_for_derivatives
 
 # A guess is right if it is off by this share of the state's size and uncertainty: the Jacobian is then as accurate.
 _SETTLED = 1e-6
@@ -29,10 +30,6 @@ _SETTLED = 1e-6
 _NUDGE = 1e-6
 # A function whose change over that step is off its slope by this share of the step has a jump or a kink there.
 _KINK = 1e-4
-# The longest substep for an accurate Jacobian, in time constants of the fastest mode. At rest, any step gets x right.
-_LONGEST_SUBSTEP = 0.25
-# From this many explicit substeps a system is stiff, and an implicit scheme needs no more than so many.
-_STIFF, _MOST_IMPLICIT = 256, 32
 # So many numbers of a stretch's tables stay in the cache. A call to the engine costs as much as so many rows.
 _STRETCH_NUMBERS, _ROWS_IN_A_CALL = 2**19, 200
 # A stretch is cut after this many passes, and a row that needs more has no finite estimate.
@@ -68,14 +65,20 @@ class Track(NamedTuple):
 
 @dataclass(eq=False)
 class Filter:
+    """Filters each of the `spans` from a belief of its own. Tracks and states have the spans' rows, packed."""
+
     model: Augmented
     grid: Grid
     measured: Array  # (N, ny), NaN where missing
     profile: Array | None = None  # (N, ny): multiplies the sensors' standard deviations
     engine: str = "auto"
+    part: Windows | None = None  # the spans, if they are not the records
 
     def __post_init__(self) -> None:
         dynamics, grid = self.model.dynamics, self.grid
+        self.spans = grid.records if self.part is None else self.part
+        self.rows, self.openings = self.spans.rows, self.spans.offsets
+        self.closings = self.openings + self.spans.count - 1
         system = dynamics.system
         self.stepper = make_engine(dynamics, grid, dynamics.scheme_name, self.engine)
         self.stepper.substeps *= 1 if system.discrete else dynamics.substeps or 1
@@ -101,41 +104,30 @@ class Filter:
     def refine(self, theta: Array, states: Array, scale: Array, first: int = 0, onward: bool = False) -> bool:
         """Make the steps from `states` (rows, n) at the row `first` accurate, with Jacobians. True if any changed.
 
-        With `onward`, the later rows get substeps that are short enough for the fastest mode in the last of these.
+        With `onward`, the later rows get substeps as short as those of the last of these.
         """
         dynamics, before, step = self.model.dynamics.with_theta(theta), self.stepper, self.grid.step
-        if dynamics.system.discrete or dynamics.substeps:
+        if not is_adaptive(dynamics):
             return False
-        rows, accuracy = first + np.arange(len(states)), simulation_accuracy(dynamics)._replace(scale=scale)
-        generators = self._jacobians(self._rates, theta, rows, states)[0]
-        radius = _spectral_radius(np.nan_to_num(generators, posinf=0, neginf=0) * scale / scale[:, None])
-        later = onward * radius[-1] * step[rows[-1] + 1 :] / self.hold[rows[-1]]
-        radius = np.concatenate([np.zeros(first), radius, later])
-        needed = np.clip(np.ceil(radius / _LONGEST_SUBSTEP), 1, accuracy.most).astype(np.int64)
-        if dynamics.solver == "auto" and (before.scheme.implicit or needed[rows].mean() > _STIFF):
-            dynamics = replace(dynamics, solver="implicit")
-        engine, run = choose_stepping(dynamics, self.grid, _single(rows), states, accuracy, self.engine)
-        if engine.scheme.implicit:
-            needed = np.minimum(2 * needed, _MOST_IMPLICIT)
-        needed[rows] = np.maximum(needed[rows], engine.substeps[rows] * np.isfinite(run.ends).all(axis=1))
+        dynamics = replace(dynamics, solver="implicit") if before.scheme.implicit else dynamics
+        rows, accuracy = self.rows[first : first + len(states)], simulation_accuracy(dynamics)._replace(scale=scale)
+        windows = Windows.single(rows)
+        engine = stepping_for_derivatives(dynamics, self.grid, windows, states, accuracy, engine=self.engine)
+        # No number of substeps helps a row that diverges.
+        engine.substeps[rows[~np.isfinite(engine.simulate(theta, windows, states).ends).all(axis=1)]] = 1
+        if onward:
+            later = np.ceil(engine.substeps[rows[-1]] * step[rows[-1] + 1 :] / self.hold[rows[-1]] - 1e-6)
+            engine.substeps[rows[-1] + 1 :] = np.clip(later, 1, accuracy.most)
         same = engine.solver == before.solver
-        engine.substeps[:] = np.maximum(needed, before.substeps * same) * (step > 0)
+        engine.substeps[:] = np.maximum(engine.substeps, before.substeps * same) * (step > 0)
         self.stepper = engine
         return not same or bool((engine.substeps != before.substeps).any())
 
-    def run(
-        self,
-        theta: Array,
-        noises: Noises,
-        starts: Belief,
-        guess: Array | None,
-        rows: int | None = None,
-        budget: float = math.inf,
-    ) -> Track:
-        """Filter the first `rows` rows from each record's start. `guess` is one of the track's `points`."""
-        total, n = len(self.grid) if rows is None else rows, self.model.n
+    def run(self, theta: Array, noises: Noises, starts: Belief, guess: Array | None, budget: float = math.inf) -> Track:
+        """Filter each span from its start, or give up after `budget` of work. `guess` is of the track's `points`."""
+        total, n = len(self.rows), self.model.n
         trace = _empty_trace(total, noises, keep=True)
-        points = np.full((total, 2, n), np.nan) if guess is None else guess[:total].copy()
+        points = np.full((total, 2, n), np.nan) if guess is None else guess.copy()
         longest = self._stretch(noises)
         length = _SHORTEST_STRETCH if guess is None else longest
         first = stop = work = passes = stalls = 0
@@ -147,7 +139,7 @@ class Filter:
             count, carried = self._pieces(first, stop, starts, ongoing)
             points[first, 0] = carried.means[0, :, 0, 0]
             points[first:stop] = guessed = _filled(points[first:stop])
-            found = self.sweep(theta, noises, np.arange(first, stop), count, carried, guessed)
+            found = self.sweep(theta, noises, self.rows[first:stop], count, carried, guessed)
             settled = self._settled(found, guessed, noises.scale)
             for whole, part in zip(trace, found, strict=True):
                 whole[first:stop] = part
@@ -168,9 +160,34 @@ class Filter:
         for first in range(0, len(points), length):
             stop = min(first + length, len(points))
             count, carried = self._pieces(first, stop, starts, ongoing)
-            rows = np.arange(first, stop)
+            rows = self.rows[first:stop]
             yield slice(first, stop), self.sweep(theta, noises, rows, count, carried, points[first:stop], entries)
             ongoing = Belief(carried.means[-1:], carried.covariances[-1:])
+
+    def ahead(
+        self, theta: Array, noises: Noises, starts: Belief, points: Array, horizon: int
+    ) -> Iterator[tuple[slice, Trace]]:
+        """The dual errors and variances of predictions up to `horizon` rows ahead, a stretch at a time.
+
+        The spans are cut into windows, and each is predicted from the rows before it. The system is linearised along
+        the `points` of a track, once and for all.
+        """
+        tiles, owner = split(self.spans, horizon)
+        opens, offsets, ongoing = np.diff(owner, prepend=-1) > 0, tiles.offsets, None
+        each = max(_LONGEST_STRETCH // horizon, 1)
+        for first in range(0, len(owner), each):
+            own, count = slice(first, first + each), tiles.count[first : first + each]
+            part = slice(offsets[first], offsets[first] + count.sum())
+            along = self._along(theta, noises, self.rows[part], points[part], None, curved=False)
+            begins, chained = Belief(*(table[owner[own]] for table in starts)), ~opens[own]
+            if ongoing is not None and chained[0]:
+                begins.means[0], begins.covariances[0], chained[0] = *ongoing, False
+            ends = Belief(*(table.copy() for table in begins))
+            self._recur(along, noises, count, ends, np.empty(0, np.int64), chained)
+            for begin, end in zip(begins, ends, strict=True):
+                begin[chained] = end[np.flatnonzero(chained) - 1]
+            yield part, self._recur(along, noises._replace(gate=0.0), count, begins, np.empty(0, np.int64))
+            ongoing = ends.means[-1], ends.covariances[-1]
 
     def sweep(
         self,
@@ -183,11 +200,17 @@ class Filter:
         entries: Indices | None = None,
     ) -> Trace:
         """One pass over windows of `count` of the `rows` each, linearised at `points`. `carried` advances in place."""
-        (n, m, width), with_theta = noises.loading.shape, entries is not None and len(entries) > 0
+        return self._recur(self._along(theta, noises, rows, points, entries), noises, count, carried, entries)
+
+    def _along(
+        self, theta: Array, noises: Noises, rows: Indices, points: Array, entries: Indices | None, curved: bool = True
+    ) -> Rows:
+        """The system around the `points`. If `curved`, with the second derivatives that dual numbers need."""
+        (_, m, width), with_theta = noises.loading.shape, entries is not None and len(entries) > 0
         before, after = points[:, 0].copy(), short_of_events(self.model.dynamics, theta, self.grid, rows, points)
 
         def nudges(affine: bool) -> Array | None:
-            needed = with_theta or (width > 1 and not affine)
+            needed = with_theta or (width > 1 and curved and not affine)
             return noises.scale * (1 if affine else _NUDGE) if needed else None
 
         with np.errstate(all="ignore"):
@@ -199,7 +222,7 @@ class Filter:
             if not self._affine_outputs:
                 outputs = self._tables(self._observer, theta, rows, before, nudges(False), with_theta)[1]
         measured = self.measured[rows]
-        along = Rows(
+        return Rows(
             Expansion(after, step),
             Expansion(after, rates),
             Expansion(after if self._affine_outputs else before, outputs),
@@ -208,38 +231,46 @@ class Filter:
             self.span[rows],
             self._next_span[rows],
         )
-        trace = _empty_trace(len(rows), noises, keep=entries is None)
+
+    def _recur(
+        self,
+        along: Rows,
+        noises: Noises,
+        count: Indices,
+        carried: Belief,
+        entries: Indices | None,
+        chained: Mask | None = None,
+    ) -> Trace:
+        (n, m, width), (rows, ny) = noises.loading.shape, along.measured.shape
+        trace = _empty_trace(rows, noises, keep=entries is None)
         columns = np.empty(0, np.int64) if entries is None else 1 + n + entries
-        run_filter(along, noises, columns, count, *carried, Room.of(n, measured.shape[1], m, width), trace)
+        chained = np.zeros(len(count), bool) if chained is None else chained
+        run_filter(along, noises, columns, count, chained, *carried, Room.of(n, ny, m, width), trace)
         return trace
 
-    def transitions(self, theta: Array, points: Array) -> Array:
-        """(N, n, n): how each row's prediction depends on the filtered state of the row before, along a track."""
-        rows = np.arange(len(points))
+    def expansions(self, theta: Array, points: Array, first: int = 0, with_theta: bool = True) -> tuple[Array, Array]:
+        """Along a track from its row `first`, in the columns of `Engine.sensitivities`: the next prediction
+        (rows, n, width) at each filtered state, and the outputs (rows, ny, width) at each predicted one."""
+        rows = self.rows[first : first + len(points)]
         states = short_of_events(self.model.dynamics, theta, self.grid, rows, points)
-        slopes = self._jacobians(self.stepper, theta, rows, states)[0].copy()
-        slopes[np.outer(self.span > 0, self.model.held)] = 0
-        slopes[self.grid.last] = 0
-        return slopes
+        (step,), (outputs,) = self._tables(self.stepper, theta, rows, states, None, with_theta)
+        step[np.outer(self.span[rows] > 0, self.model.held)] = 0
+        if not self._affine_outputs or with_theta:
+            (outputs,) = self._tables(self._observer, theta, rows, points[:, 0], None, with_theta)[1]
+        return step, outputs
 
     def observe(self, theta: Array, states: Array, rows: Indices | None = None) -> tuple[Array, Array]:
         """The outputs (rows, ny) at states (rows, n), and their Jacobians."""
-        rows = np.arange(len(states)) if rows is None else rows
+        rows = self.rows if rows is None else rows
         table = self._tables(self._observer, theta, rows, states, None, False)[1][0]
         return table[:, :, 0].copy(), table[:, :, 1 : 1 + self.model.n]
 
     def influences(self, theta: Array, states: Array) -> tuple[Array, Array]:
         """The typical size of the Jacobians (n, n) of h · rates and (ny, n) of the outputs, along states (N, n)."""
-        rows = thin(np.flatnonzero(self.span), _ROWS_IN_A_CALL)
-        jacobians = self._jacobians(self._rates, theta, rows, states[rows])
-        step, outputs = (np.nan_to_num(np.abs(jacobian), posinf=0).mean(axis=0) for jacobian in jacobians)
-        return step, outputs
-
-    def _jacobians(self, engine: Engine, theta: Array, rows: Indices, points: Array) -> list[Array]:
-        """Of the next state and of the outputs."""
-        return [
-            table[0, :, :, 1 : 1 + self.model.n] for table in self._tables(engine, theta, rows, points, None, False)
-        ]
+        probed = thin(np.flatnonzero(self.span[self.rows]), _ROWS_IN_A_CALL)
+        tables = self._tables(self._rates, theta, self.rows[probed], states[probed], None, False)
+        step, outputs = (np.nan_to_num(np.abs(table[0, :, :, 1 : 1 + self.model.n]), posinf=0) for table in tables)
+        return step.mean(axis=0), outputs.mean(axis=0)
 
     def _tables(
         self, engine: Engine, theta: Array, rows: Indices, points: Array, nudges: Array | None, with_theta: bool
@@ -248,7 +279,7 @@ class Filter:
         n = self.model.n
         shifts = np.zeros((1, n)) if nudges is None else np.vstack([np.zeros(n), np.diag(nudges)])
         state = engine.seed((points + shifts[:, None]).reshape(-1, n), with_theta)
-        outputs = engine.sensitivities(theta, _single(np.tile(rows, len(shifts))), state, with_theta)
+        outputs = engine.sensitivities(theta, Windows.single(np.tile(rows, len(shifts))), state, with_theta)
         if engine is self._rates:
             state *= np.tile(self.span[rows], len(shifts))[:, None, None]
         step, outputs = (table.reshape(len(shifts), len(rows), *table.shape[1:]) for table in (state, outputs))
@@ -269,8 +300,8 @@ class Filter:
         return max(rows * (1 if self.stepper.threads else 8), _SHORTEST_STRETCH)
 
     def _pieces(self, first: int, stop: int, starts: Belief, ongoing: Belief | None) -> tuple[Indices, Belief]:
-        """The rows of each record in a stretch, and the belief with which each begins."""
-        openings = self.grid.records.first
+        """The rows of each span in a stretch, and the belief with which each begins."""
+        openings = self.openings
         records = np.arange(np.searchsorted(openings, first, "right") - 1, np.searchsorted(openings, stop))
         carried = Belief(starts.means[records], starts.covariances[records])
         if ongoing is not None and openings[records[0]] < first:
@@ -288,10 +319,6 @@ class Filter:
         return int(wrong[0]) // right[0].size if len(wrong) else len(right)
 
 
-def _single(rows: Indices) -> Windows:
-    return Windows(rows, np.ones(len(rows), np.int64))
-
-
 def _empty_trace(rows: int, noises: Noises, keep: bool) -> Trace:
     (n, m, width), kept = noises.loading.shape, rows * keep
     innovations, variances = np.empty((2, rows, len(noises.sensors), width))
@@ -305,14 +332,3 @@ def _filled(points: Array) -> Array:
     flat = points.reshape(-1, points.shape[2])
     known = np.where(np.isfinite(flat).all(axis=1), np.arange(len(flat)), 0)
     return flat[np.maximum.accumulate(known)].reshape(points.shape)
-
-
-def _spectral_radius(matrices: Array) -> Array:
-    """An upper bound for each of (N, n, n), by Gelfand's formula with the 16th power."""
-    radius = np.ones(len(matrices))
-    for squarings in range(5):
-        norm = np.abs(matrices).sum(axis=2).max(axis=1)
-        radius *= norm ** (0.5**squarings)
-        matrices = matrices / np.where(norm > 0, norm, 1)[:, None, None]
-        matrices = matrices @ matrices
-    return radius

@@ -43,7 +43,7 @@ class Noises(NamedTuple):
     sensors: Array  # dual (ny, ny)
     added: Array  # (n, n): a covariance for each unit of time that is added after a step
     scale: Array  # (n,) the size of each state
-    gate: float  # an innovation of more standard deviations moves the estimate as one of this many does
+    gate: float  # an innovation of more standard deviations moves the estimate as one of this many does; 0 for none
 
 
 class Trace(NamedTuple):
@@ -147,12 +147,16 @@ def _run_filter(
     noises: Noises,
     columns: Indices,
     count: Indices,
+    chained: Mask,
     means: Array,
     covariances: Array,
     room: Room,
     trace: Trace,
 ) -> None:
-    """Filter windows of `count` rows each. Their dual `means` (W, n, 1) and `covariances` advance in place."""
+    """Filter windows of `count` rows each. Their dual `means` (W, n, 1) and `covariances` advance in place.
+
+    A window that is `chained` (W,) begins with the belief with which the one before it ended.
+    """
     mean, joint, offset, jacobian, partial, scalars, generator, flow, spread, terms, effects = room
     loading, held, (n, m, _), ny = noises.loading, noises.held, noises.loading.shape, rows.measured.shape[1]
     window, stop = -1, 0
@@ -160,6 +164,9 @@ def _run_filter(
         if row == stop:
             window += 1
             stop += count[window]
+            if chained[window]:
+                mix(means[window], 0.0, 1.0, means[window - 1])
+                mix(covariances[window], 0.0, 1.0, covariances[window - 1])
         x, P, span, keeps = means[window], covariances[window], rows.span[row], len(trace.means) > 0
 
         # The correction, by one measured output after another.
@@ -169,7 +176,7 @@ def _run_filter(
             blend(trace.variances, row, j, 0.0, 1.0, joint, j, j)
             blend(trace.innovations, row, j, 0.0, -1.0, mean, j, 0)
             trace.innovations[row, j, 0] += rows.measured[row, j]
-            if not (math.isnan(rows.measured[row, j]) or joint[j, j, 0] <= 0):
+            if noises.gate and not (math.isnan(rows.measured[row, j]) or joint[j, j, 0] <= 0):
                 _condition(mean, joint, j, noises.gate, trace.innovations, row, scalars)
         for i in range(n):
             if keeps:

@@ -9,36 +9,70 @@ import numpy as np
 from physid.arrays import Array
 from physid.engines.compiled.loops import kernel
 from physid.observers.kalman import Filter, Track
+from physid.observers.recursion import Noises
 
 
 class Smoothed(NamedTuple):
-    """Given the whole record. What concerns a step is in the row where the step begins, and is 0 in the last row."""
+    """Given the whole record."""
 
     means: Array  # (N, n)
     covariances: Array  # (N, n, n)
-    # The gradient of the later rows' log likelihood with respect to the next state, and its variance (Durbin and
-    # Koopman's r and the diagonal of their N).
-    pulls: Array  # (N, n)
-    pull_variances: Array  # (N, n)
+
+
+class Pulls(NamedTuple):
+    """The gradient (N, n) of the later rows' log likelihood with respect to the state after each row, and its variance:
+    Durbin and Koopman's r, and the diagonal of their N. Both are 0 in a record's last row."""
+
+    values: Array
+    variances: Array
 
     @property
     def shocks(self) -> Array:
         """(N, n): the push on each state within the step, in its own standard deviations (auxiliary residuals)."""
-        return self.pulls / np.sqrt(np.where(self.pull_variances > 0, self.pull_variances, np.inf))
+        return self.values / np.sqrt(np.where(self.variances > 0, self.variances, np.inf))
 
 
 def smooth(kalman: Filter, theta: Array, track: Track) -> Smoothed:
     means, covariances = track.trace.means, track.trace.covariances
-    transitions = kalman.transitions(theta, means)
+    transitions = kalman.expansions(theta, means, with_theta=False)[0][:, :, 1 : 1 + kalman.model.n].copy()
     precisions = np.zeros_like(transitions)
     precisions[:-1] = generalised_inverse(covariances[1:, 0])
-    precisions[kalman.grid.last] = 0
+    transitions[kalman.closings] = precisions[kalman.closings] = 0
     gains = covariances[:, 1] @ transitions.transpose(0, 2, 1) @ precisions
     moved, narrowed = means[:, 1] - means[:, 0], covariances[:, 1] - covariances[:, 0]
     _run_backwards(gains, moved, narrowed, np.empty(gains.shape[1:]))
-    pulls = np.einsum("kij,kj->ki", precisions, np.roll(moved, -1, axis=0))
-    variances = -np.einsum("kij,kij->ki", precisions @ np.roll(narrowed, -1, axis=0), precisions)
-    return Smoothed(means[:, 0] + moved, covariances[:, 0] + narrowed, pulls, variances)
+    return Smoothed(means[:, 0] + moved, covariances[:, 0] + narrowed)
+
+
+def pulls(kalman: Filter, theta: Array, noises: Noises, track: Track) -> Pulls:
+    """By Bryson and Frazier's recursion. It inverts no covariance of the state, and so holds where that vanishes."""
+    step, outputs = kalman.expansions(theta, track.points, with_theta=False)
+    of_state, everywhere = slice(1, 1 + kalman.model.n), slice(len(kalman.rows))
+    observation, precision = innovation_precisions(kalman, noises, track, everywhere, outputs[:, :, of_state])
+    errors = np.nan_to_num(kalman.measured[kalman.rows] - kalman.observe(theta, track.points[:, 0])[0])
+    values, variances = (
+        np.einsum("kji,kj->ki", precision @ observation, errors),
+        observation.mT @ precision @ observation,
+    )
+    transitions = step[:, :, of_state] - step[:, :, of_state] @ track.trace.covariances[:, 0] @ variances
+    transitions[kalman.closings] = 0
+    _run_backwards(np.ascontiguousarray(transitions.mT), values, variances, np.empty(variances.shape[1:]))
+    found = Pulls(np.roll(values, -1, axis=0), np.roll(np.diagonal(variances, axis1=1, axis2=2), -1, axis=0))
+    found.values[kalman.closings] = found.variances[kalman.closings] = 0
+    return found
+
+
+def innovation_precisions(
+    kalman: Filter, noises: Noises, track: Track, part: slice, observation: Array
+) -> tuple[Array, Array]:
+    """In a `part` of a track: the outputs' Jacobian C (rows, ny, n), and (C P Cᵀ + R)⁻¹. Both are 0 for a sample that is
+    missing, or so far beyond the gate that a change of it would move nothing."""
+    innovations, variances = (table[part, :, 0] for table in track.trace[:2])
+    used = np.abs(innovations) < noises.gate * np.sqrt(variances)
+    observation = np.where(used[:, :, None], observation, 0)
+    profile = used * (1.0 if kalman.profile is None else kalman.profile[kalman.rows[part]])
+    sensors = noises.sensors[:, :, 0] * profile[:, :, None] * profile[:, None]
+    return observation, generalised_inverse(observation @ track.trace.covariances[part, 0] @ observation.mT + sensors)
 
 
 @kernel
@@ -62,12 +96,14 @@ def _run_backwards(gains: Array, means: Array, covariances: Array, room: Array) 
                     covariances[row, i, j] += room[i, k] * gains[row, j, k]
 
 
-def disturbances(kalman: Filter, track: Track, smoothed: Smoothed, loading: Array) -> dict[str, Array]:
-    """(N,) for each source by name. A white one is its mean over the step. `loading` (n, m) is that of the track."""
+def disturbances(kalman: Filter, track: Track, smoothed: Array, pulled: Pulls, noises: Noises) -> dict[str, Array]:
+    """(N,) for each source by name, given the `smoothed` states. A white one is its mean over the step."""
     model = kalman.model
-    unit = np.einsum("kic,ki->kc", track.trace.noise_effects, smoothed.pulls) / np.sqrt(kalman.hold)[:, None]
-    values = unit @ loading[model.driven].T
-    values[:, model.stateful] = smoothed.means[:, model.nx :]
+    unit = (
+        np.einsum("kic,ki->kc", track.trace.noise_effects, pulled.values) / np.sqrt(kalman.hold[kalman.rows])[:, None]
+    )
+    values = unit @ noises.loading[model.driven, :, 0].T
+    values[:, model.stateful] = smoothed[:, model.nx :]
     return dict(zip(model.names, values.T, strict=True))
 
 

@@ -1,8 +1,7 @@
-"""A model's state from a few samples, and predictions from such states."""
+"""A model's state from a few samples."""
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -17,13 +16,12 @@ from physid.engines.grid import Windows
 from physid.engines.simulation import choose_stepping, declared_state, given_state, grid_for, simulation_accuracy
 from physid.errors import DataError, OptionError, SimulationError
 from physid.observers.hidden import StateEstimate
-from physid.solvers.marquardt import marquardt
+from physid.solvers.marquardt import descended
 from physid.solvers.measurements import Measurements, spread_of
 from physid.solvers.objective import Evaluation, Guess, Objective
 from physid.symbolic.graph import Node, Program
 
 WARMUP = 50
-_MOST_PREDICTIONS = 1000
 
 
 def warmup_for(dynamics: Dynamics, record: Data, warmup: int | None, needed: bool) -> int:
@@ -93,37 +91,4 @@ def estimate_starts(dynamics: Dynamics, data: Measurements, windows: Windows) ->
         raise SimulationError(
             f"No initial state was found; give x0. {divergence(dynamics, data.grid, windows, at.run)}"
         )
-    for step in itertools.islice(marquardt(objective, at, 1e-6), 50):
-        at = step.at
-        if step.gain < 1e-6 * objective.cost(at):
-            break
-    return at
-
-
-def predict(dynamics: Dynamics, record: Data, horizon: int, warmup: int | None = None) -> Array:
-    """(N, ny): outputs predicted 1 to `horizon` samples ahead, and NaN where none was.
-
-    After the warm-up, the record is cut into windows of `horizon` samples; of very many, 1000 are taken. Each is
-    simulated from the state that the `warmup` samples before it lead to, so that it sees no output of its own.
-    """
-    if isinstance(horizon, bool) or not isinstance(horizon, Integral) or horizon < 1:
-        raise OptionError(f"horizon must be a whole number of samples, 1 or more, not {horizon!r}.")
-    warmup = warmup_for(dynamics, record, warmup, needed=True) or warmup_for(
-        dynamics, record[:], len(record) // 5, True
-    )
-    if dynamics.horizon:
-        warmup = min(warmup, dynamics.horizon)
-    data = Measurements.of(dynamics, [record])
-    rows = data.grid.samples[0]
-    first = np.arange(rows.start + max(warmup, 1), rows.stop, horizon)
-    first = first[:: -(-len(first) // _MOST_PREDICTIONS) or 1]
-    outputs = np.full(data.outputs.shape, np.nan)
-    if len(first):
-        past = Windows(first - max(warmup, 1), np.full(len(first), max(warmup, 1)))
-        starts = estimate_starts(dynamics, data, past).run.ends
-        windows = Windows(first, np.minimum(horizon, rows.stop - first))
-        _, run = choose_stepping(dynamics, data.grid, windows, starts, simulation_accuracy(dynamics))
-        if not np.isfinite(run.outputs).all():
-            raise SimulationError(divergence(dynamics, data.grid, windows, run))
-        outputs[windows.rows] = run.outputs
-    return outputs[rows]
+    return descended(objective, at, 50, 1e-6)

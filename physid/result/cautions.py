@@ -10,10 +10,17 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from physid.analysis.estimate import Estimate
 from physid.analysis.identifiability import Group
+from physid.analysis.profile import excludes_zero
 from physid.analysis.scores import Score
 from physid.analysis.solution import Solution
+from physid.analysis.twins import twin_optimum
+from physid.engines.dynamics import Dynamics
+from physid.fitting.outcome import HorizonTrial
+from physid.observers.augmented import source_name
 from physid.result.wording import counted, listed
+from physid.stats.levels import FALSE_ALARM, SLIGHT
 
 _POOR_R2 = 0.5
 UNDISTURBED_SCORES = (
@@ -35,21 +42,52 @@ def about_the_course(status: str, reason: str) -> Iterator[Caution]:
         yield Caution("unfinished", "The fit was interrupted before it converged. This is the best model so far.")
 
 
-def about_scores(scores: Mapping[str, Score], horizon: int | None) -> Iterator[Caution]:
+def about_scores(
+    scores: Mapping[str, Score], horizon: int | None, criterion: str, disturbed: bool
+) -> Iterator[Caution]:
+    """A right model of a `disturbed` plant may simulate poorly, and only the worst scores are then worth a warning."""
+    other = 'criterion="shooting"' if criterion == "prediction" else 'criterion="prediction"'
     if any(math.isinf(score.rmse) for score in scores.values()):
         yield Caution(
             "poor",
             "The model diverges in a simulation of its own training data. Try other start values, several `starts`, "
             "or bounds that keep it stable.",
         )
-    elif poor := [f"{name} (R² = {score.r2:.2f})" for name, score in scores.items() if score.r2 < _POOR_R2]:
+    elif worse := [f"{name} (R² = {score.r2:.3g})" for name, score in scores.items() if score.r2 < -SLIGHT]:
+        yield Caution(
+            "poor",
+            f"On its own training data the model is worse than the mean of {listed(worse)}. "
+            + (
+                "Use it to predict, and not to simulate."
+                if disturbed
+                else f"Try other start values, {other}, or another structure."
+            ),
+        )
+    elif not disturbed and (
+        poor := [f"{name} (R² = {score.r2:.2f})" for name, score in scores.items() if score.r2 < _POOR_R2]
+    ):
         yield Caution(
             "poor",
             f"The fit is poor for {listed(poor)}. Unless the data are mostly noise, try other start values, several "
             "`starts`, or another structure.",
         )
-    if horizon:
+    if horizon and criterion != "prediction":
         yield Caution("horizon", f'{horizon_sentence(horizon)} If the plant is unstable, use criterion="prediction".')
+
+
+def about_horizons(params: Mapping[str, Estimate], trials: Mapping[int | None, HorizonTrial]) -> Iterator[Caution]:
+    """A right model has the same parameters at every horizon, but for chance."""
+    ranges = []
+    for name, estimate in params.items():
+        values, limits = [trial.params[name] for trial in trials.values()], estimate.interval(1 - FALSE_ALARM)
+        if limits and not limits[0] <= min(values) <= max(values) <= limits[1]:
+            ranges.append(f"{name} from {min(values):.4g} to {max(values):.4g}")
+    if ranges:
+        yield Caution(
+            "approximation",
+            f"The parameters move with the horizon by more than their errors: {listed(ranges)}. The model's faults "
+            "outweigh the noise, so these ranges say more than the standard errors do. Fit at the horizon that you will use.",
+        )
 
 
 def about_idle_nets(names: Sequence[str]) -> Iterator[Caution]:
@@ -70,8 +108,19 @@ def horizon_sentence(horizon: int) -> str:
 
 def about_parameters(solution: Solution) -> Iterator[Caution]:
     errors, params = solution.errors, solution.dynamics.params
-    for group in errors.groups:
+    absorbed = [group for group in errors.groups if group.nets and len(group.params) == 1]
+    for group in (group for group in errors.groups if group not in absorbed):
         yield Caution("unidentifiable", _explain(group))
+    if absorbed:
+        names, nets = (
+            [group.params[0] for group in absorbed],
+            [*dict.fromkeys(net for group in absorbed for net in group.nets)],
+        )
+        is_are, its, it = ("are", "their", "them") if len(names) > 1 else ("is", "its", names[0])
+        yield Caution(
+            "unidentifiable",
+            f"{listed(names)} {is_are} unidentifiable: {counted('the net', nets)} can absorb {its} effect. Fix {it} at a known value, or give the net fewer arguments.",
+        )
     for name in errors.on_bound:
         param = params[name]
         side, bound = (
@@ -88,10 +137,22 @@ def about_parameters(solution: Solution) -> Iterator[Caution]:
         values = listed(f"{name} = {value:.4g}" for name, value in errors.optimum.items())
         yield Caution(
             "off optimum",
-            f"These parameters do not minimise the {solution.cost_name}, which falls towards {values}. The standard "
+            f"These parameters do not minimise the {solution.estimator.name}, which falls towards {values}. The standard "
             "errors include that distance, and are only a rough guide. Fit again from here with the default settings.",
         )
-    if vague := [name for name, stderr in errors.stderrs.items() if stderr > abs(params[name].value)]:
+    if twin := twin_optimum(solution):
+        yield Caution(
+            "twin",
+            f"A second optimum fits as well, with {listed(f'{name} = {value:.4g}' for name, value in twin.items())}. The "
+            "standard errors hold only near one of the two. Bound the parameters by what you know, or measure another signal.",
+        )
+    if large := [name for name in errors.vague if excludes_zero(solution, name)]:
+        yield Caution(
+            "vague",
+            f"The data set a limit on only one side of {listed(large)}: zero is ruled out, but the standard error is larger "
+            'than the value. Read `interval(method="profile")`. A rate that is too fast for the samples can be fixed at any large value.',
+        )
+    if vague := [name for name in errors.vague if name not in large]:
         yield Caution(
             "vague",
             f"The data cannot tell {listed(vague)} from zero: the standard error is larger than the value. Drop a term "
@@ -108,11 +169,6 @@ def _explain(group: Group) -> str:
         return (
             f"{params} are unidentifiable: they can change together{f', with {nets},' * bool(group.nets)} and leave "
             f"the outputs as they are. {fix}, or measure another signal."
-        )
-    if group.nets:
-        return (
-            f"{params} is unidentifiable: {nets} can absorb its effect. Fix {params} at a known value, or give the net "
-            "fewer arguments."
         )
     return (
         f"{params} is unidentifiable: a small change in it has no effect on the outputs, or one that an unknown "
@@ -155,8 +211,10 @@ def feedback_sentence(inputs: list[str]) -> str:
     return f"The record shows feedback: {counted('the input', inputs)} can be predicted from earlier outputs."
 
 
-def drift_notes(drifts: Sequence[str]) -> Iterator[str]:
-    if drifts:
+def drift_notes(dynamics: Dynamics) -> Iterator[str]:
+    system, noises = dynamics.system, dynamics.noise_model
+    sources = noises.sources if noises and not system.disturbances else ()
+    if drifts := [source_name(system, source) for source in sources if source.kind == "drift"]:
         yield (
             f"The predictions need a {listed(drifts)}, which the model does not declare. If no load or sensor wanders, "
             "it stands in for a slow effect that the equations lack, and the parameters may be biased."

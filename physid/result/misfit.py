@@ -7,14 +7,15 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from physid.analysis.alternatives import NEARLY_ALL, Alternative
+from physid.analysis.alternatives import Alternative
 from physid.analysis.residuals import Residuals
 from physid.analysis.solution import Solution
 from physid.result.cautions import Caution, feedback_sentence
 from physid.result.wording import counted, listed
+from physid.stats.levels import NEARLY_ALL, SLIGHT
 
-# A correlation below this explains under 1 % of the errors. A long record finds one in any model of a real plant.
-_NOTABLE = 0.1
+# A long record finds a smaller correlation in any model of a real plant.
+_NOTABLE = math.sqrt(SLIGHT)
 # One large event is correlated with whatever else happens at that time.
 _NOTABLE_BESIDE_FAILURE = 0.3
 # Another alternative is named beside the best if it leaves at most this many times as much unexplained.
@@ -28,11 +29,16 @@ def about_misfit(solution: Solution, outputs: Collection[str]) -> Iterator[Cauti
         yield Caution("unavailable", f"The residuals were not tested, because {failure}.")
     if not outputs:
         return
+    # The other tests would take a fault of the record for one of the model.
+    if fault := _about_the_record(solution):
+        yield fault
+        return
     alternatives, left, evens_out = solution.explanation
     # What such an alternative leaves is best judged after a fit with it.
     explained = bool(alternatives) and alternatives[0].explains > NEARLY_ALL
     # An input that is smoother than its hold acts before its time, which also lets the outputs foretell it.
-    if solution.misled_by_feedback and not (explained and alternatives[0].kind == "hold"):
+    misled = solution.fed_back and solution.is_coloured and not solution.tested.predicts
+    if misled and not (explained and alternatives[0].kind == "hold"):
         # Any disturbance then makes the residuals follow the inputs, so the other tests say nothing.
         remedy = (
             'Disturbances then bias a fit of the simulation error, and its intervals miss. Use criterion="prediction".'
@@ -52,21 +58,45 @@ def about_misfit(solution: Solution, outputs: Collection[str]) -> Iterator[Cauti
             yield _about_failures(solution)
         left = {name: found for name, found in left.items() if name in outputs}
         notable = _NOTABLE_BESIDE_FAILURE if local else _NOTABLE
-        yield from _about_correlations(left, solution.dynamics.system.states, notable)
+        # One fault shows in many outputs, and is named where it shows most.
+        found = _about_correlations(left, solution.dynamics.system.states, notable)
+        yield from [caution for _, caution in sorted(found, reverse=True)[:1]]
+
+
+def _about_the_record(solution: Solution) -> Caution | None:
+    hole, spikes = solution.diagnosis.hole, solution.diagnosis.spikes
+    if hole:
+        return Caution(
+            "gap",
+            f"The log has a gap {_place(solution, *hole)}, and the model misses the samples after it. Nothing says what "
+            "the inputs did meanwhile. Split the record there, and fit the parts as a list of records.",
+        )
+    if spikes and solution.tested.noise.loss.name == "squared":
+        return Caution(
+            "outliers",
+            f"{spikes.number} spike{'s' * (spikes.number > 1)} in {solution.dynamics.system.outputs[spikes.output]} "
+            f"make{'s' * (spikes.number == 1)} up {_percent(spikes.share)} of its squared errors. Such outliers pull the fit and inflate its "
+            'standard errors. Use loss="cauchy", or leave those samples out.',
+        )
+    return None
+
+
+def _place(solution: Solution, index: int, start: float, end: float) -> str:
+    record = solution.records[index]
+    # Enough digits to tell the two times apart, however late the record begins.
+    digits = 3 + max(int(math.log10(max(abs(end), record.dt) / max(end - start, record.dt))), 0)
+    first, last = (f"{time:.{digits}g}" for time in (start, end))
+    when = f"at t = {first}" if first == last else f"from t = {first} to {last}"
+    return f"{when} {record.time_unit}".rstrip() + f" of {record.name or f'record {index + 1}'}" * (
+        len(solution.records) > 1
+    )
 
 
 def _about_failures(solution: Solution) -> Caution:
-    places = []
-    for failure in solution.failures:
-        record = solution.records[failure.record]
-        # Enough digits to tell the two times apart, however late the record begins.
-        digits = 3 + max(
-            int(math.log10(max(abs(failure.end), record.dt) / max(failure.end - failure.start, record.dt))), 0
-        )
-        start, end = (f"{time:.{digits}g}" for time in (failure.start, failure.end))
-        when = f"at t = {start}" if start == end else f"from t = {start} to {end}"
-        where = f" of {record.name or f'record {failure.record + 1}'}" * (len(solution.records) > 1)
-        places.append(f"the equation for {failure.equation} {f'{when} {record.time_unit}'.rstrip()}{where}")
+    places = [
+        f"the equation for {each.equation} {_place(solution, each.record, each.start, each.end)}"
+        for each in solution.failures
+    ]
     hidden = len(solution.shocks[0].names) > len(solution.dynamics.system.outputs)
     doubt = " With fewer outputs than equations, the cause may also lie in another one." * hidden
     return Caution(
@@ -79,29 +109,40 @@ def _about_failures(solution: Solution) -> Caution:
 
 def _about_correlations(
     residuals: Mapping[str, Residuals], states: Collection[str], notable: float
-) -> Iterator[Caution]:
+) -> Iterator[tuple[float, Caution]]:
+    """Each with the size of its correlation."""
     for name, found in residuals.items():
         peaks = {u: float(np.abs(each.values).max()) for u, each in found.with_inputs.items() if each.significant}
         inputs = [u for u, peak in peaks.items() if peak >= notable]
         term, strength = found.with_states or ("", 0.0)
+        size = max(abs(strength), *peaks.values(), 0)
         if term not in states and abs(strength) >= max(notable, *peaks.values(), 0):
-            yield Caution(
-                "missing term",
-                f"The residuals of {name} follow {term}, with a correlation of {abs(strength):.2f}. The equations miss "
-                "a term, and the parameters may be biased. Add one like that, or a net of its arguments.",
+            yield (
+                size,
+                Caution(
+                    "missing term",
+                    f"The residuals of {name} follow {term}, with a correlation of {abs(strength):.2f}. The equations miss "
+                    "a term, and the parameters may be biased. Add one like that, or a net of its arguments.",
+                ),
             )
         elif inputs:
-            yield Caution(
-                "missing response",
-                f"The residuals of {name} are correlated with {counted('the input', inputs)}, and no delay, hold or "
-                "feedthrough explains it all. The model misses part of that response, and its parameters may be "
-                "biased. Add a state, such as the lag of a sensor or an actuator.",
+            yield (
+                size,
+                Caution(
+                    "missing response",
+                    f"The residuals of {name} are correlated with {counted('the input', inputs)}, and no delay, hold or "
+                    "feedthrough explains it all. The model misses part of that response, and its parameters may be "
+                    "biased. Add a state, such as the lag of a sensor or an actuator.",
+                ),
             )
         elif abs(strength) >= notable:
-            yield Caution(
-                "missing response",
-                f"The residuals of {name} follow the course of {term}, with a correlation of {abs(strength):.2f}. The "
-                "model misses some dynamics, and its parameters may be biased. Add a state, or a term in that one.",
+            yield (
+                size,
+                Caution(
+                    "missing response",
+                    f"The residuals of {name} follow the course of {term}, with a correlation of {abs(strength):.2f}. The "
+                    "model misses some dynamics, and its parameters may be biased. Add a state, or a term in that one.",
+                ),
             )
 
 

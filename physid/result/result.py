@@ -15,6 +15,7 @@ from physid.analysis.bands import Bands, net_limits, output_errors
 from physid.analysis.estimate import Estimate, Interval
 from physid.analysis.failures import Failure
 from physid.analysis.linear.characteristics import Characteristics, characteristics
+from physid.analysis.profile import profile_interval
 from physid.analysis.residuals import Residuals
 from physid.analysis.scores import Score
 from physid.analysis.solution import Solution
@@ -25,11 +26,13 @@ from physid.data.record import Data, as_records
 from physid.display.tables import Block, Bullets, as_html, as_text
 from physid.errors import OptionError, PhysidWarning, check_choice
 from physid.fitting.monitor import Iteration
+from physid.fitting.outcome import HorizonTrial
 from physid.fitting.selection.decay_choice import DecayChoice
 from physid.model import Model
 from physid.result.cautions import (
     UNDISTURBED_SCORES,
     Caution,
+    about_horizons,
     about_idle_nets,
     about_parameters,
     about_scores,
@@ -41,11 +44,15 @@ from physid.result.cautions import (
     widening_notes,
 )
 from physid.result.misfit import about_misfit
-from physid.result.summary import net_lines, noise_table, output_table, parameter_table, strong_correlations
-from physid.stats.levels import student_quantile
-
-# Residuals this far below an output's spread are the integrator's, and their pattern says nothing about the model.
-_EXACT_R2 = 1 - 1e-8
+from physid.result.summary import (
+    horizon_table,
+    net_lines,
+    noise_table,
+    output_table,
+    parameter_table,
+    strong_correlations,
+)
+from physid.stats.levels import EXACT, student_quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +65,8 @@ class Result:
     criterion: str  # the one that was minimised
     why: str  # a sentence on how "auto" chose it; empty if it was named
     decay: DecayChoice | None  # how the nets' weight decay was chosen
+    horizon: int | None  # of the predictions that were fitted: 1 for the likelihood, and None for a free run
+    by_horizon: dict[int | None, HorizonTrial]  # the parameters and the held-out error at each horizon that was tried
     history: tuple[Iteration, ...]
     records: list[Data]  # the training data
     seconds: float  # without compile_seconds
@@ -137,8 +146,11 @@ class Result:
         solution = self._solution
         return [
             *about_the_course(self.status, self.reason.partition(". ")[0]),
-            *([] if self._predicts_only else about_scores(self.scores, self.model.dynamics.horizon)),
+            *about_scores(
+                self.scores, self.model.dynamics.horizon, self.criterion, self._predicts_only and self.horizon == 1
+            ),
             *about_idle_nets(self.decay.idle if self.decay else []),
+            *about_horizons(self.params, self.by_horizon),
             *about_parameters(solution),
             *about_the_experiment(solution),
             *about_misfit(solution, self._inexact),
@@ -156,7 +168,7 @@ class Result:
         notes = [str(self.decay)] if self.decay and str(self.decay) else []
         if self._predicts_only:
             notes.append(horizon_sentence(horizon) if horizon else UNDISTURBED_SCORES)
-        notes += drift_notes(solution.added_drifts)
+        notes += drift_notes(solution.dynamics)
         if self._inexact:
             if solution.fed_back and all(caution.kind != "feedback" for caution in self.cautions):
                 notes.append(feedback_sentence(solution.fed_back))
@@ -173,7 +185,7 @@ class Result:
 
     @property
     def _negligible(self) -> list[str]:
-        return [name for name, score in self.scores.items() if score.r2 > _EXACT_R2]
+        return [name for name, score in self.scores.items() if score.r2 > 1 - EXACT**2]
 
     @property
     def _inexact(self) -> dict[str, Residuals]:
@@ -205,11 +217,11 @@ class Result:
     @property
     def bic(self) -> float | None:
         """Schwarz's criterion, −2 log likelihood + k log(samples)."""
-        return self._information("BIC", math.log(self._solution.samples.sum()))
+        return self._information("BIC", math.log(self._solution.tested.samples.sum()))
 
     def _information(self, name: str, penalty: float) -> float | None:
         try:
-            return self._solution.information(penalty)
+            return self._solution.penalised_deviance(penalty)
         except Unavailable as reason:
             warnings.warn(f"There is no {name}, because {reason}.", PhysidWarning, stacklevel=3)
             return None
@@ -297,10 +309,11 @@ class Result:
             f"{self.status.replace('_', ' ').capitalize()}: {self.reason}."
         )
         params = parameter_table(self.params, self.unidentifiable)
-        tested = "prediction errors" if self._solution.predicts else "residuals"
+        tested = "prediction errors" if self._solution.tested.predicts else "residuals"
         return [
             [head],
             [params, strong_correlations(self.correlations), *net_lines(self.model.dynamics)],
+            [horizon_table(self.by_horizon, self.horizon)] if len(self.by_horizon) > 1 else [],
             self.linear.blocks() if self.linear else [],
             [output_table(self.scores, self.residuals, self._negligible, tested)],
             [noise_table(self.noise, self.model.dynamics.system)] if self.criterion == "prediction" else [],
@@ -311,7 +324,7 @@ class Result:
 
 def _profile(solution: Solution, name: str, level: float) -> Interval | None:
     try:
-        return solution.profile(name, level)
+        return profile_interval(solution, name, level)
     except Unavailable as reason:
         warnings.warn(f"There is no profile of {name}, because {reason}.", PhysidWarning, stacklevel=3)
         return None

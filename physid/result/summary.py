@@ -12,6 +12,7 @@ from physid.analysis.scores import Score
 from physid.display.numbers import rounded
 from physid.display.tables import Table
 from physid.engines.dynamics import Dynamics
+from physid.fitting.outcome import HorizonTrial
 from physid.symbolic.system import System
 
 _STRONG_CORRELATION, _MOST_CORRELATIONS = 0.9, 5
@@ -29,6 +30,22 @@ def parameter_table(params: Mapping[str, Estimate], groups: list[list[str]]) -> 
             cells = [value, rounded(estimate.stderr, estimate.stderr), " to ".join(ends)]
         rows.append([name, *cells, estimate.unit])
     return Table(rows)
+
+
+def horizon_table(trials: Mapping[int | None, HorizonTrial], chosen: int | None) -> Table:
+    """A column for each horizon that was tried."""
+    first = next(iter(trials.values()))
+    rows = [["horizon", *(f"{horizon or 'free run'}{' (chosen)' * (horizon == chosen)}" for horizon in trials)]]
+    rows += [
+        [name, *(f"{trial.params[name]:.4g}" for trial in trials.values())]
+        for name in first.params
+        if len({trial.params[name] for trial in trials.values()}) > 1
+    ]
+    errors = (
+        "diverges" if trial.error in (None, math.inf) else f"{100 * (trial.error or 0):.3g} %"
+        for trial in trials.values()
+    )
+    return Table([*rows, [f"held-out error over {first.judged_at}", *errors]])
 
 
 def noise_table(noise: Mapping[str, Estimate], system: System) -> Table:

@@ -1,9 +1,12 @@
-"""Levenberg-Marquardt on θ and the windows' starts together."""
+"""Levenberg-Marquardt: one driver for any cost, and its steps on θ and the windows' starts together."""
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -15,75 +18,132 @@ from physid.solvers.normal import Normal
 from physid.solvers.objective import Evaluation, Guess, Objective
 from physid.solvers.swept import lineariser_for
 
-_MOST_DAMPING = 1e10
-_MOST_BENDS = 3
+Point = TypeVar("Point")
+
+LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e10
+# It holds only the directions that the data leave open.
+_SLIGHT_DAMPING = 1e-8
+_MOST_ACCELERATIONS = 3
 # In one step a parameter grows, or closes in on a bound or on zero, by at most this factor.
 _MOST_CHANGE = 10
 # For the lower and the upper wall of a box.
 _OUTWARDS = np.array([[-1], [1]])
 
 
-class Step(NamedTuple):
-    at: Evaluation
+class LocalModel(Protocol[Point]):
+    """A cost around one point, as a quadratic from its gradient and its Gauss-Newton or Fisher curvature."""
+
+    cost: float
+    negligible: float  # an expected gain that is not worth a step
+
+    def solve(self, damping: float) -> float | None:
+        """Find the damped step, and return the gain that it should bring. None if the equations are singular."""
+
+    def take(self, expected: float) -> tuple[Point, float]:
+        """Where that step leads, and the cost there. It may be corrected if it gains far less than `expected`."""
+
+    def accept(self, point: Point) -> tuple[Array, bool]:
+        """The `hessian` and `cut_short` of the `Step` to this point."""
+
+
+class Step(NamedTuple, Generic[Point]):
+    at: Point
     gain: float  # by how much the cost fell
     damping: float
-    hessian: Array  # the reduced JᵀJ from which it was taken
+    hessian: Array  # the curvature in θ from which it was taken, without the priors
     cut_short: bool  # whether a parameter wanted to go further than it was let
+
+
+def damped_steps(
+    expand: Callable[[Point], LocalModel[Point] | None],
+    at: Point,
+    damping: float,
+    admits: Callable[[Point], bool] | None = None,
+) -> Iterator[Step[Point]]:
+    """Levenberg-Marquardt with Nielsen's rule for the damping: each accepted step, until none lowers the cost or
+    `expand` has no model of it. A step is taken only to where `admits` allows."""
+    while local := expand(at):
+        growth = 2.0
+        while True:
+            if (expected := local.solve(damping)) is not None:
+                if 0 <= expected <= local.negligible:
+                    return
+                trial, trial_cost = local.take(expected)
+                if (gain := local.cost - trial_cost) > 0 and expected > 0 and (admits is None or admits(trial)):
+                    break
+            damping, growth = damping * growth, growth * 2
+            if damping > _MOST_DAMPING:
+                return
+        at, damping = trial, max(damping * max(0.2, 1 - (2 * gain / expected - 1) ** 3), LEAST_DAMPING)
+        step = Step(at, gain, damping, *local.accept(at))
+        del local  # or two sets of tables would be held at once
+        yield step
 
 
 def marquardt(
     objective: Objective,
     at: Evaluation,
     damping: float,
-    bend: bool = False,
+    accelerate: bool = False,
     admits: Callable[[Evaluation], bool] | None = None,
-) -> Iterator[Step]:
-    """Each accepted step, until none lowers the cost. The caller may reweigh the objective between steps.
+) -> Iterator[Step[Evaluation]]:
+    """`damped_steps` on a sum of squares. The caller may reweigh the objective between steps.
 
-    With `bend`, a step that gains much less than expected is corrected for the curvature of the residuals. A step is
-    taken only to where `admits` allows.
+    With `accelerate`, a step that gains much less than expected gets a geodesic acceleration (Transtrum and Sethna).
     """
-    lineariser, limits = (
-        lineariser_for(objective),
-        Limits(objective.engine.dynamics, objective.free_theta, at.guess.theta),
-    )
-    while True:
-        normal, jacobian = lineariser.normal(at, keep=bend)
+    lineariser = lineariser_for(objective)
+    limits = Limits(objective.engine.dynamics, objective.free_theta, at.guess.theta)
+
+    def expand(at: Evaluation) -> GaussNewton | None:
+        normal, jacobian = lineariser.normal(at, keep=accelerate)
         # No entry of a product JᵀJ is larger than its diagonal.
         if not np.isfinite(normal.gram.diagonal()).all():
-            return
-        cost, growth, local = objective.cost(at), 2.0, _LocalProblem(objective, at, normal, limits)
-        while True:
-            if (expected := local.solve(damping)) is not None:
-                if 0 <= expected <= 1e-14 * cost:
-                    return
-                trial, trial_cost = local.try_step()
-                for _ in range(_MOST_BENDS if bend else 0):
-                    if not expected / 4 < trial_cost - (cost - expected) < 1000 * expected:
-                        break
-                    bent, bent_cost = local.try_bent_step(*lineariser.gradient(jacobian, trial))
-                    if not bent_cost < trial_cost:
-                        break
-                    trial, trial_cost = bent, bent_cost
-                if (gain := cost - trial_cost) > 0 and expected > 0 and (admits is None or admits(trial)):
-                    break
-            damping, growth = damping * growth, growth * 2
-            if damping > _MOST_DAMPING:
-                return
-        # Nielsen's rule.
-        damping = max(damping * max(0.2, 1 - (2 * gain / expected - 1) ** 3), 1e-14)
-        at = trial
-        del jacobian  # or two sets of tables would be held at once
-        yield Step(
-            at, gain, damping, local.reduced.hessian, limits.note(at.guess.theta[objective.free_theta], *local.box)
+            return None
+        return GaussNewton(
+            objective, at, normal, limits, partial(lineariser.gradient, jacobian) if accelerate else None
         )
 
+    return damped_steps(expand, at, damping, admits)
 
-class _LocalProblem:
-    """The damped linear problem at one point, and its latest solution."""
 
-    def __init__(self, objective: Objective, at: Evaluation, normal: Normal, limits: Limits) -> None:
-        self._objective, self._at, self._normal = objective, at, normal
+def descended(
+    objective: Objective, at: Evaluation, most: int, least_gain: float, damping: float = 1e-6, accelerate: bool = False
+) -> Evaluation:
+    """After at most `most` steps of `marquardt` at fixed weights, or once one gains under this share of the cost."""
+    if math.isfinite(objective.cost(at)) and (objective.free_theta.any() or objective.free_starts.any()):
+        for step in itertools.islice(marquardt(objective, at, damping, accelerate), most):
+            at = step.at
+            if step.gain < least_gain * objective.cost(at) and not step.cut_short:
+                break
+    return at
+
+
+def gauss_newton_step(objective: Objective, at: Evaluation) -> Guess | None:
+    """The change of θ and of the starts in one all but undamped step. None if the equations have no solution."""
+    normal, limits = (
+        lineariser_for(objective).normal(at)[0],
+        Limits(objective.engine.dynamics, objective.free_theta, at.guess.theta),
+    )
+    local = GaussNewton(objective, at, normal, limits, None)
+    if not np.isfinite(normal.gram.diagonal()).all() or local.solve(_SLIGHT_DAMPING) is None:
+        return None
+    return Guess(*(after - before for after, before in zip(local.moved(), at.guess, strict=True)))
+
+
+class GaussNewton:
+    """The `LocalModel` of a sum of squares. `gradient` gives Jᵀr with this point's J and another point's r."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        at: Evaluation,
+        normal: Normal,
+        limits: Limits,
+        gradient: Callable[[Evaluation], tuple[Array, Array]] | None,
+    ) -> None:
+        self._objective, self._at, self._normal, self._limits = objective, at, normal, limits
+        self._gradient, self.cost = gradient, objective.cost(at)
+        self.negligible = 1e-14 * self.cost
         self._theta, self._decay = at.guess.theta[objective.free_theta], objective.decay[objective.free_theta]
         self._pull = self._decay * (self._theta - objective.centre[objective.free_theta])
         curvature = normal.gram.diagonal()[1:] + self._decay
@@ -91,7 +151,6 @@ class _LocalProblem:
         self._room = self.box[0] - self._theta, self.box[1] - self._theta
 
     def solve(self, damping: float) -> float | None:
-        """Find the step, and return the gain that it should bring. None if the equations are singular."""
         self.reduced = reduced = self._normal.reduce(damping)
         gradient, self._added = reduced.gradient + self._pull, damping * self._metric
         found = boxed_step(reduced.hessian, self._decay + self._added, gradient, *self._room)
@@ -101,32 +160,52 @@ class _LocalProblem:
         solved = reduced.solved[:, 0]
         self._starts_change = reduced.starts_step(self._change, solved)
         of_starts = solved @ solved + reduced.damping @ self._starts_change**2
-        bent = reduced.hessian @ self._change + self._decay * self._change
-        return float(of_starts - self._change @ (2 * gradient + bent))
+        curved = reduced.hessian @ self._change + self._decay * self._change
+        return float(of_starts - self._change @ (2 * gradient + curved))
 
-    def try_step(self) -> tuple[Evaluation, float]:
-        (low, high), (theta, starts) = self.box, self._at.guess
-        # Rounding must not leave an entry just short of its wall.
-        moved = np.where(self._change <= self._room[0], low, np.minimum(self._theta + self._change, high))
-        moved = np.where(self._change >= self._room[1], high, np.maximum(moved, low))
+    def take(self, expected: float) -> tuple[Evaluation, float]:
+        trial, cost = self._try_step()
+        for _ in range(_MOST_ACCELERATIONS):
+            if self._gradient is None or not expected / 4 < cost - (self.cost - expected) < 1000 * expected:
+                break
+            accelerated, its_cost = self._try_accelerated_step(*self._gradient(trial))
+            if not its_cost < cost:
+                break
+            trial, cost = accelerated, its_cost
+        return trial, cost
+
+    def accept(self, point: Evaluation) -> tuple[Array, bool]:
+        return self.reduced.hessian, self._limits.note(point.guess.theta[self._objective.free_theta], *self.box)
+
+    def moved(self) -> Guess:
+        """Where the latest solution leads."""
+        moved, (theta, starts) = moved_within(self._theta, self._change, *self.box), self._at.guess
         theta = theta.copy()
         theta[self._objective.free_theta] = moved
         if len(self._starts_change):
             starts = starts + self._starts_change.reshape(starts.shape)
-        trial = self._objective.evaluate(Guess(theta, starts))
+        return Guess(theta, starts)
+
+    def _try_step(self) -> tuple[Evaluation, float]:
+        trial = self._objective.evaluate(self.moved())
         return trial, self._objective.cost(trial)
 
-    def try_bent_step(self, of_theta: Array, of_starts: Array) -> tuple[Evaluation, float]:
+    def _try_accelerated_step(self, of_theta: Array, of_starts: Array) -> tuple[Evaluation, float]:
         """One more step on the damped problem, given the trial's Jᵀr with the old J: a geodesic acceleration."""
         reduced = self.reduced
         of_starts = of_starts[: len(self._starts_change)] + reduced.damping * self._starts_change
         of_theta, solved = reduced.eliminate(of_theta + self._added * self._change, of_starts)
-        bend = np.zeros(len(self._change))
+        acceleration = np.zeros(len(self._change))
         if len(self._factor):
-            bend[self._loose] = _solved(self._factor, -of_theta[self._loose])
-        self._change = self._change + bend
-        self._starts_change = self._starts_change + reduced.starts_step(bend, solved)
-        return self.try_step()
+            acceleration[self._loose] = _solved(self._factor, -of_theta[self._loose])
+        self._change = self._change + acceleration
+        self._starts_change = self._starts_change + reduced.starts_step(acceleration, solved)
+        return self._try_step()
+
+
+def moved_within(here: Array, change: Array, low: Array, high: Array) -> Array:
+    """After a change that keeps to a box. Rounding must not leave an entry just short of its wall."""
+    return np.where(change <= low - here, low, np.where(change >= high - here, high, np.clip(here + change, low, high)))
 
 
 def cholesky(hessian: Array, diagonal: Array) -> Array | None:

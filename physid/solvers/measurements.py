@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from physid.engines.sweeps import LARGE
 
 # In a large model, no state counts as smaller than this share of the largest, as in step doubling.
 _FADED = 1e-6
+# An excerpt is taken only from this many times its rows, and has about so many pieces.
+_WORTH_AN_EXCERPT, _PIECES = 3, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +74,33 @@ class Measurements:
         return self.grid.points(states[rows], rows)
 
     def excerpt(self, rows: int) -> Windows:
-        """Long pieces from all over the records, of about `rows` rows in all, and up to as many again where an output
-        is at an extreme, since a net cannot guess those. Short records are taken whole."""
-        if len(self.grid) < 3 * rows:
+        """An `excerpt` of the records that also holds each output's extremes, since a net cannot guess those."""
+        if len(self.grid) < _WORTH_AN_EXCERPT * rows:
             return self.grid.records
-        pieces = split(self.grid.records, rows // 6)[0]
-        count = int(rows / pieces.count.mean())
         extremes = np.append(self.smoothed.argmin(axis=0), self.smoothed.argmax(axis=0))
-        holders = np.unique(np.searchsorted(pieces.first, extremes, "right") - 1)
-        return pieces.part(np.union1d(thin(np.arange(len(pieces.first)), count), thin(holders, count)))
+        return excerpt(self.grid.records, self.seen, rows, extremes).pieces
+
+
+class Excerpt(NamedTuple):
+    pieces: Windows
+    owner: Indices  # the window of each piece
+    offsets: Indices  # where each begins among the windows' packed rows
+
+
+def excerpt(windows: Windows, seen: Mask, rows: int, keep: Indices | None = None) -> Excerpt:
+    """Long pieces from all over the windows, of about `rows` rows in all. Windows of not many more are taken whole.
+
+    `seen` (n, ny) has the packed rows' measurements, and pieces without any are passed over. Up to as many pieces again
+    are added to hold the packed rows in `keep`.
+    """
+    if len(seen) < _WORTH_AN_EXCERPT * rows:
+        return Excerpt(windows, np.arange(len(windows.first)), windows.offsets)
+    pieces, owner = split(windows, rows // _PIECES)
+    count = max(int(rows / pieces.count.mean()), 1)
+    chosen = thin(np.flatnonzero(np.add.reduceat(seen.any(axis=1), pieces.offsets)), count)
+    if keep is not None:
+        chosen = np.union1d(chosen, thin(np.unique(np.searchsorted(pieces.offsets, keep, "right") - 1), count))
+    return Excerpt(pieces.part(chosen), owner[chosen], pieces.offsets[chosen])
 
 
 def with_every_output(outputs: Sequence[str], records: list[Data]) -> list[Data]:

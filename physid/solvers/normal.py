@@ -136,7 +136,7 @@ class Lineariser:
         batch = min(batch, -(-rows // shares))
         self.pieces, self.owner = split(objective.windows, batch if engine.threads else 32)
         check_dense(len(objective.free_starts), len(self.owner), self._nx, len(objective.free_theta) * self._with_theta)
-        self._packed = np.cumsum(self.pieces.count) - self.pieces.count
+        self._packed = self.pieces.offsets
         self._follows = np.flatnonzero(self.owner[1:] == self.owner[:-1]) + 1
         self._first = np.searchsorted(self.owner, np.arange(len(objective.free_starts)))
         # Only the pieces that follow another, or open a record, have a start that depends on θ.

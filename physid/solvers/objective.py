@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,14 @@ class Evaluation(NamedTuple):
     defects: Array  # (W, nx)
 
 
+class ObservedStarts(NamedTuple):
+    """The windows' starts as an observer predicts them from the past, to first order around `theta`."""
+
+    theta: Array
+    values: Array  # (W, nx)
+    slopes: Array  # (W, nx, θ)
+
+
 @dataclass(eq=False)
 class Objective:
     """cost = Σ (weights · residuals)² + Σ (defect_weights · defects)² + Σ decay · (θ − centre)²
@@ -56,6 +65,9 @@ class Objective:
     end_targets: Array | None = None
     prior: Array | float = 0.0
     prior_weights: Array | float = 0.0
+    # With these, every window is an opening one, and its start moves with θ in this way.
+    observed: ObservedStarts | None = None
+    overlap: float = 1.0  # how many windows hold each sample
 
     def __post_init__(self) -> None:
         self.seen = ~np.isnan(self.measured)
@@ -78,6 +90,13 @@ class Objective:
         opening = np.flatnonzero(into_record == 0)
         return cls(engine, windows, data.outputs[windows.rows], free_theta, free, np.zeros(free.shape), opening)
 
+    def with_engine(self, engine: Any) -> Objective:
+        """A copy. With None it holds plain arrays alone, and can be pickled."""
+        other = copy.copy(self)
+        other.engine = engine
+        vars(other).pop("_opening_points", None)
+        return other
+
     @cached_property
     def continues(self) -> Mask:
         """(W,): whether the next window goes on where this one ends."""
@@ -87,7 +106,7 @@ class Objective:
     @cached_property
     def has_moving_starts(self) -> bool:
         """Whether a declared start depends on the unknowns."""
-        return bool(len(self.opening)) and not has_constant_starts(self.engine.dynamics.system)
+        return bool(self.observed or (len(self.opening) and not has_constant_starts(self.engine.dynamics.system)))
 
     @cached_property
     def _opening_points(self) -> Points:
@@ -108,6 +127,8 @@ class Objective:
 
     def declare(self, guess: Guess) -> Guess:
         """The guess with the declared initial states put in."""
+        if observed := self.observed:
+            return Guess(guess.theta, observed.values + observed.slopes @ (guess.theta - observed.theta))
         if not self.engine.dynamics.system.initial or not len(self.opening):
             return guess
         starts = guess.starts.copy()
@@ -120,6 +141,9 @@ class Objective:
 
     def declared_slopes(self, guess: Guess) -> Starts | None:
         """How the starts of the `opening` windows depend on θ and on their free entries. None if they do not."""
+        if self.observed:
+            windows, nx = guess.starts.shape
+            return Starts(guess.starts, self.observed.slopes, np.broadcast_to(0.0, (windows, nx, nx)))
         return self._declared(guess, slopes=True) if self.has_moving_starts else None
 
     def evaluate(self, guess: Guess) -> Evaluation:
@@ -189,6 +213,19 @@ class Stage(NamedTuple):
     @property
     def cost(self) -> float:
         return self.objective.cost(self.at)
+
+    @property
+    def runs(self) -> Indices:
+        """(n,): rising labels of the stretches in which one residual follows another. Windows of one step overlap, but
+        their errors follow each other."""
+        windows = self.objective.windows
+        if self.objective.overlap == 1 and self.horizon <= 2 and not self.objective.free_starts.any():
+            return np.searchsorted(self.objective.engine.grid.records.first, windows.rows, "right")
+        return windows.owner
+
+    @property
+    def unknowns(self) -> int:
+        return int(self.objective.free_theta.sum() + self.objective.free_starts.sum())
 
     @property
     def defect_share(self) -> float:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Indices
+from physid.stats.whiteness import FEWEST_SAMPLES
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -40,7 +41,7 @@ class Autoregression(NamedTuple):
             polynomials[order, : order + 1] = last + reflection * last[::-1]
             shares[order] = shares[order - 1] * (1 - reflection**2)
         # Each order is judged on the samples that have so long a past.
-        used = np.array([np.count_nonzero(place >= order) for order in range(1, most + 1)])
+        used = count - np.cumsum(np.bincount(place, minlength=most)[:most])
         size = 2 + int(np.argmin(np.cumsum(used * np.diff(np.log(shares)) + 2)))
         return cls(polynomials[:size, :size], shares[:size])
 
@@ -49,8 +50,9 @@ class Autoregression(NamedTuple):
         return len(self.shares) - 1
 
     @property
-    def square_memory(self) -> float:
-        """Σ ρ[k]² over all lags: how many samples tell as much about the variance as one independent sample."""
+    def autocorrelation_time(self) -> float:
+        """Σ ρ[k]² over all lags (Bartlett): how many samples tell as much as one independent sample, about a sum of
+        squares or about a term of the errors' own spectrum."""
         spectrum = 1 / np.maximum(np.abs(np.fft.rfft(self.polynomials[-1], 8192)) ** 2, 1e-100)
         return float(np.mean(spectrum**2) / np.mean(spectrum) ** 2)
 
@@ -62,6 +64,16 @@ class Autoregression(NamedTuple):
         rows, lags = np.nonzero(np.arange(self.order + 1) <= past[:, None])
         taps = (self.polynomials / np.sqrt(self.shares)[:, None])[past[rows], lags]
         return csr_array((taps, (rows, rows - lags)), shape=(len(run), len(run)))
+
+
+def autocorrelation_time(errors: Array, run: Indices) -> float:
+    """Of errors (N, ny), in which NaN marks a missing sample: the samples of all outputs over what they are worth."""
+    counts, worth = 0, 0.0
+    for column, seen in zip(errors.T, ~np.isnan(errors.T), strict=True):
+        if (count := int(seen.sum())) >= FEWEST_SAMPLES and 0 < np.abs(column[seen]).max() < np.inf:
+            counts += count
+            worth += max(count / Autoregression.of(column[seen], run[seen]).autocorrelation_time, 1)
+    return counts / worth if counts else 1.0
 
 
 def places(run: Indices) -> Indices:

@@ -39,22 +39,22 @@ _SPIKE_WINDOW, _SPIKE = 5, 4.0
 
 
 class Feedback(NamedTuple):
-    input: int  # its column in the grid
     share: float  # of what past inputs leave unexplained, the part that the outputs explain beyond chance
     p_value: float  # the chance of that in an open loop
     found: bool
 
     @property
-    def suspected(self) -> bool:
-        """Whether a row's own outputs go with the input. They may be answering it, through a direct feedthrough."""
-        return self.found or (self.share > _LEAST_SHARE and self.p_value < _FALSE_ALARM)
+    def significant(self) -> bool:
+        """Whether the outputs go with the input at all, if only faintly or through a direct feedthrough."""
+        return self.p_value < _FALSE_ALARM
 
 
-def feedback(data: Measurements, system: System | None = None) -> list[Feedback]:
-    """One verdict for each input. Given a `system` whose outputs read the inputs, a row's own outputs do not count."""
+def feedback(data: Measurements, system: System, robust: bool = False) -> dict[str, Feedback]:
+    """For each input. If the outputs read the inputs, a row's own outputs do not count. If `robust`, nor do spikes."""
+    data = _without_spikes(data) if robust else data
     grid, u = data.grid, data.grid.u
     # Unless it is held, a sample of an input has acted before its time.
-    immediate = not grid.inputs[:, 1:].any() and not (system and system.observations.uses("input"))
+    immediate = not grid.inputs[:, 1:].any() and not system.observations.uses("input")
     outputs = _latest(data)
     lags = int(np.clip(min(len(grid) // (2 * _ROWS_EACH * max(u.shape[1], 1)), data.longest // 3), 1, _INPUT_LAGS))
     depth = np.arange(len(grid)) - np.repeat(*grid.records)
@@ -72,8 +72,8 @@ def feedback(data: Measurements, system: System | None = None) -> list[Feedback]
         kept = _calm(signal[rows], signal[rows - 1], table) if calm else slice(None)
         return _explained(signal[rows][kept], np.hstack(base)[kept], np.hstack(more)[kept])
 
-    verdicts = []
-    for index, signal in enumerate(u.T):
+    tests = {}
+    for name, signal in zip(system.inputs, u.T, strict=True):
         share, p_value = test(signal, best, first_lag)
         found = share > _LEAST_SHARE and p_value < _FALSE_ALARM
         if found and immediate and share < _WHOLE:
@@ -81,11 +81,11 @@ def feedback(data: Measurements, system: System | None = None) -> list[Feedback]
             found = test(signal, usable, 1)[1] < _SUPPORT
         if not found and _jumps(signal) and (between := test(signal, best, first_lag, calm=True))[0] > _WHOLE:
             found, (share, p_value) = True, between
-        verdicts.append(Feedback(index, share, p_value, found))
-    return verdicts
+        tests[name] = Feedback(share, p_value, found)
+    return tests
 
 
-def without_spikes(data: Measurements) -> Measurements:
+def _without_spikes(data: Measurements) -> Measurements:
     """Outliers that the controller never saw would hide it."""
     outputs = data.outputs.copy()
     for column, seen in zip(outputs.T, data.seen.T, strict=True):

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from physid.analysis.evidence import STRONG_EVIDENCE, bic_above_best
+from physid.analysis.evidence import bic_above_best
 from physid.data.record import Data
 from physid.errors import FitError, SimulationError
 from physid.model import Model
+from physid.stats.levels import STRONG_EVIDENCE
 from physid.structures.self_starting import Recipe, Start, Trial
 
 _MOST_STATES = 20

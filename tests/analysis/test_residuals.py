@@ -33,7 +33,7 @@ def test_the_whitener_undoes_the_covariance_from_each_runs_first_sample():
     colour = Autoregression(np.array([[1, 0], [1, -0.8]]), np.array([1, 1 - 0.8**2]))
     whitener = colour.whitener(np.repeat([0, 1], 4)).toarray()
     assert whitener @ np.kron(np.eye(2), toeplitz(0.8 ** np.arange(4))) @ whitener.T == pytest.approx(np.eye(8))
-    assert colour.square_memory == pytest.approx((1 + 0.8**2) / (1 - 0.8**2), rel=0.01)
+    assert colour.autocorrelation_time == pytest.approx((1 + 0.8**2) / (1 - 0.8**2), rel=0.01)
 
 
 def test_the_autocorrelation_of_a_first_order_filter():

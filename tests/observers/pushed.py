@@ -1,11 +1,9 @@
-"""Linear plants with white noise on their rates, sampled exactly, and fits of the likelihood alone."""
+"""Linear plants with white noise on their rates, sampled exactly, and fits of the likelihood."""
 
 import numpy as np
 from scipy.linalg import expm
 
 import physid
-from physid.fitting.prediction import maximise_likelihood
-from physid.solvers.measurements import Measurements
 
 
 def sampled(A, B, W, step):
@@ -43,13 +41,13 @@ def spring(kind=None, **params):
     return physid.Model(text, inputs=["u"], outputs=["x"], params=params, disturbances=disturbances)
 
 
-def maximise(model, records, **options):
-    """From a rough estimate of the states: the first output, and its slope."""
-    data = Measurements.of(model.dynamics, records if isinstance(records, list) else [records])
-    first = data.smoothed[:, 0]
-    states = np.column_stack([first, np.gradient(first) / data.grid.step.max()])[:, : len(model.states)]
-    return maximise_likelihood(model.dynamics, data, states, **options)
+def likeliest(model, records, **options):
+    return physid.fit(model, records, criterion="prediction", **options)
 
 
-def stderrs(fit):
-    return np.sqrt(np.diag(np.linalg.inv(fit.information)))
+def values(result):
+    return np.array([estimate.value for estimate in result.params.values()])
+
+
+def stderrs(result):
+    return np.array([estimate.stderr for estimate in result.params.values()])

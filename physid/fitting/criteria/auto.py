@@ -1,148 +1,171 @@
-"""Choosing between the output error and the prediction criterion, from the model and the data.
+"""The criterion "auto": gather the facts, `decide` by three rules, and fit.
 
-The prediction criterion is needed if disturbances are declared, or if they act on a plant that is controlled or
-unstable. In an open loop both criteria are consistent. Prediction is then the more precise if the model is right, and
-the output error simulates better if it is not.
+1. A model that passes its own test is right. White residuals of a free run end the fit, and otherwise white
+   innovations of the likelihood do.
+2. Any other is an approximation. If it is stable and shows no feedback, the output error simulates it best. Otherwise
+   several horizons are fitted and compared on held-out data.
+3. The result says what the choice did: see `Outcome.why` and `Outcome.by_horizon`.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import Literal, NamedTuple
 
 from physid.engines.dynamics import Dynamics
+from physid.engines.sweeps import is_large
 from physid.errors import DataError, FitError
-from physid.fitting import stopping
-from physid.fitting.criteria import innovations, open_loop
-from physid.fitting.criteria.output_error import best_candidate, completed
-from physid.fitting.initialisation.excerpts import excerpt, with_all_states
+from physid.fitting.criteria import prediction
+from physid.fitting.criteria.output_error import OutputError, completed, fit_shooting, least_output_error
 from physid.fitting.initialisation.first import free_parameters
-from physid.fitting.initialisation.windows import spans_all
-from physid.fitting.minimise import NUMERICAL_FAILURES, converge, error_of
+from physid.fitting.minimise import NUMERICAL_FAILURES
 from physid.fitting.outcome import Outcome
-from physid.fitting.prediction import whiteness
+from physid.fitting.prediction.scoring import Maximum
 from physid.fitting.problem import Candidate, Problem
-from physid.fitting.selection.assessment import POOR, is_white
-from physid.fitting.selection.attempts import is_dense, is_slow
-from physid.stats.feedback import Feedback
+from physid.fitting.selection.search import SEARCH_EVALUATIONS
+from physid.stats.feedback import feedback
+from physid.stats.levels import GOOD
 
-# A filter's cost grows with the fifth power of the states, so beyond this many it runs only when it is asked for.
-_MOST_STATES = 12
-_PREDICTION = "The prediction criterion was chosen, because {}."
-_OUTPUT_ERROR = "The output error was chosen, because {}."
-_SENSOR_NOISE = "its residuals are like the noise of a sensor"
-_NO_FILTER = "no Kalman filter can follow these data"
-_UNSTABLE = "the plant is unstable or chaotic"
-_NO_ITERATIONS = "the iterations ran out"
+# Horizons are tried while the longest record holds so many windows.
+_FEWEST_WINDOWS = 6
 # After these the output error is still an answer.
 _FILTER_FAILURES = (FitError, DataError, *NUMERICAL_FAILURES)
+
+Action = Literal["test the free run", "test the likelihood", "output error", "likelihood", "compare horizons"]
+
+
+class Facts(NamedTuple):
+    """None stands for what has not been tested yet."""
+
+    declared: bool  # whether the model declares disturbances
+    obstacle: str  # what rules a Kalman filter out, if anything does
+    feedback: str  # an input that depends on past outputs, if there is one
+    physical: bool  # whether there are parameters for feedback to bias; a black box has none
+    nets: bool  # whether nets are learned, whose likelihood is too dear to test without need
+    # Whether the output error's model runs the records from end to end, stably and better than their mean.
+    stable: bool | None = None
+    white_residuals: bool | None = None
+    white_innovations: bool | None = None
+
+    @property
+    def need(self) -> str:
+        """Why the output error would not do for a model that is not exact."""
+        if self.declared:
+            return "the model declares disturbances"
+        if self.feedback and self.physical:
+            return f"the loop is closed: {self.feedback} depends on past outputs"
+        return "" if self.stable else "no free run follows the data, as in an unstable or chaotic plant"
+
+
+def decide(facts: Facts) -> tuple[Action, str]:
+    """What to do next, and the reason if that is the choice."""
+    if not facts.declared:
+        if facts.obstacle:
+            return "output error", facts.obstacle
+        if facts.white_residuals is None:
+            return "test the free run", ""
+        # Short windows with free starts can hide the disturbances of a closed loop.
+        if facts.white_residuals and (facts.stable or not facts.feedback):
+            return "output error", "its residuals are white, like the noise of a sensor"
+    if facts.white_innovations is None and (facts.need or (facts.physical and not facts.nets)):
+        return "test the likelihood", ""
+    if facts.white_innovations:
+        return "likelihood", f"{facts.need or 'the plant is disturbed'}, and the one-step errors are white"
+    if facts.need:
+        return "compare horizons", f"{facts.need}, and the model is not exact"
+    return "output error", "the model is stable but not exact, and this simulates it best"
 
 
 def check(problem: Problem, dynamics: Dynamics) -> None:
     if dynamics.system.disturbances:
-        innovations.check(problem, dynamics)
+        prediction.check(problem, dynamics)
 
 
 def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
-    if dynamics.system.disturbances:
-        return replace(innovations.fit(problem, dynamics), why=_PREDICTION.format("the model declares disturbances"))
-    part, reason = excerpt(problem, dynamics), _ruled_out(problem, dynamics)
-    # A black box has no parameter that feedback could bias.
-    if not reason and free_parameters(dynamics).any() and (controlled := innovations.controlled(problem, dynamics)):
-        try:
-            if outcome := _under_feedback(problem, part, dynamics, controlled):
-                return outcome
-        except _FILTER_FAILURES:
-            reason = _NO_FILTER
-    plain, decay = best_candidate(part, dynamics)
-    try:
-        found = reason or _in_place_of(problem, part, dynamics, plain)
-    except _FILTER_FAILURES:
-        found = _NO_FILTER
-    if isinstance(found, Outcome):
-        return replace(found, decay=found.decay or decay)
-    return Outcome("shooting", completed(part, plain, dynamics), _OUTPUT_ERROR.format(found), decay)
+    declared, obstacle = bool(dynamics.system.disturbances), _obstacle(problem, dynamics)
+    if declared and problem.options.horizon:
+        return replace(
+            prediction.fit(problem, dynamics),
+            why="The prediction criterion was chosen, because the model declares disturbances.",
+        )
+    tests = {} if obstacle else feedback(problem.data, dynamics.system, problem.noise.loss.name != "squared")
+    inputs = [name for name, test in tests.items() if test.found]
+    facts = Facts(
+        declared, obstacle, next(iter(inputs), ""), bool(free_parameters(dynamics).any()), bool(dynamics.networks)
+    )
+    plain, likely = None, None
+    if decide(facts)[0] == "test the free run":
+        # A disturbed loop has no good minimum of the output error, and a whole search would go on for as long as it may.
+        plain = least_output_error(problem, dynamics, brief=bool(inputs) and facts.physical)
+        found = plain.assessment
+        facts = facts._replace(stable=not found.unstable and found.error < 1, white_residuals=found.passes)
+        if problem.out_of_iterations:
+            facts = facts._replace(obstacle="the iterations ran out")
+    if decide(facts)[0] == "test the likelihood":
+        limited = problem.within(max(problem.budget.spent, SEARCH_EVALUATIONS / (1 if facts.need else 10)))
+        with suppress(*_FILTER_FAILURES):
+            likely = prediction.most_likely(limited, dynamics, plain and plain.everywhere, drift=bool(facts.need))
+        facts = facts._replace(white_innovations=bool(likely and likely.white))
+    action, reason = decide(facts)
+    outcome = None
+    with suppress(*() if declared else _FILTER_FAILURES):
+        if action == "likelihood" and likely:
+            outcome = prediction.by_likelihood(problem, likely)
+        elif action == "compare horizons":
+            outcome = _best_horizon(problem, dynamics, plain if facts.stable else None, likely)
+    if outcome is None:
+        reason = reason if action == "output error" else "no Kalman filter can follow these data"
+        outcome = _by_output_error(problem, dynamics, plain)
+    name = (
+        "The output error"
+        if outcome.horizon is None
+        else "The likelihood"
+        if outcome.horizon == 1
+        else f"Prediction over {outcome.horizon} samples"
+    )
+    return replace(outcome, why=f"{name} was chosen, because {reason}.{outcome.why}")
 
 
-def _ruled_out(problem: Problem, dynamics: Dynamics) -> str | None:
-    """Why the prediction criterion is not tried, whatever the data."""
+def _obstacle(problem: Problem, dynamics: Dynamics) -> str:
     options = problem.options
-    if problem.weighting.ratios is not None or callable(options.loss):
+    if problem.noise.ratios is not None or callable(options.loss):
         return "the weights or the loss were given"
     if options.horizon or problem.optimizer != "lm" or options.iterations == 0:
         return "the fit's settings are those of that criterion"
-    if len(dynamics.system.states) > _MOST_STATES:
-        return "a Kalman filter of so many states is slow"
-    return None
+    return "a Kalman filter of so many states is too slow" if is_large(dynamics) else ""
 
 
-def _under_feedback(problem: Problem, part: Problem, dynamics: Dynamics, loop: Feedback) -> Outcome | None:
-    """None if there turns out to be no disturbed loop, and the output error needs its whole search.
+def _by_output_error(problem: Problem, dynamics: Dynamics, plain: OutputError | None) -> Outcome:
+    return completed(plain, dynamics) if plain and plain.searched else fit_shooting(problem.reseeded(), dynamics)
 
-    In a disturbed loop it has no good minimum, and that search would go on for as long as it may.
-    """
-    # With nets, even a brief search is long.
-    plain = None if dynamics.networks else innovations.brief_output_error(part, dynamics)
-    if plain and _leaves_sensor_noise(part, plain):
-        if not is_dense(problem):
-            return None
-        return Outcome("shooting", completed(part, plain, dynamics), _OUTPUT_ERROR.format(_SENSOR_NOISE))
-    # A direct feedthrough can look like feedback, but does not ruin the output error.
-    if not loop.found and (plain is None or error_of(part, plain) < POOR / 2):
-        return None
-    if problem.out_of_iterations:
-        return (
-            Outcome("shooting", completed(part, plain, dynamics), _OUTPUT_ERROR.format(_NO_ITERATIONS))
-            if plain
-            else None
-        )
-    start, found = innovations.most_likely(problem, dynamics, plain and with_all_states(part, plain))
-    if not (loop.found or whiteness.is_white(found.standardised)):
-        return None
-    cause = f"{dynamics.system.inputs[loop.input]} answers to past outputs"
-    outcome = innovations.as_outcome(problem, start, found, _PREDICTION.format(cause))
-    if not _leaves_sensor_noise(problem, outcome.candidate):
-        return outcome
-    if dynamics.networks:
-        return None
-    # There are no disturbances after all: the brief search had ended in a false minimum.
-    undisturbed = replace(
-        outcome.candidate, dynamics=replace(outcome.candidate.dynamics, noise_model=None), iterations=0
+
+def _best_horizon(problem: Problem, dynamics: Dynamics, plain: OutputError | None, likely: Maximum | None) -> Outcome:
+    """All are judged at the longest horizon at which the best still predicts well, and the shortest wins that is within
+    chance of the best there."""
+    fits: dict[int | None, Candidate] = {1: likely.candidate} if likely else {}
+    others = [*fits.values(), *([plain.everywhere] if plain else [])]
+    horizons = [k for n in range(1, 12) if (k := 4**n) * _FEWEST_WINDOWS <= min(problem.data.longest, 12000)] or [2]
+    longest = horizons[0]
+    for horizon, found in prediction.along_horizons(problem, dynamics, horizons, others):
+        if found.windows.error > GOOD and horizon > horizons[0]:
+            break
+        fits[horizon], longest = found.filtered, horizon
+    if not fits:
+        raise FitError("The Kalman filter diverges with the starting values. Give closer ones.")
+    if plain:
+        noises = list(fits.values())[-1].dynamics.noise_model
+        fits[None] = replace(plain.everywhere, dynamics=replace(plain.everywhere.dynamics, noise_model=noises))
+    trials, errors = prediction.judged(problem, fits, longest)
+    best = min(errors.values(), key=lambda each: each.error, default=None)
+    chosen = next((k for k in errors if best and not errors[k].is_worse_than(best)), next(iter(fits)))
+    if chosen is None:
+        outcome = _by_output_error(problem, dynamics, plain)
+    elif chosen == 1 and likely:
+        outcome = prediction.by_likelihood(problem, likely)
+    else:
+        outcome = prediction.by_horizon(problem, fits[chosen], chosen, trials)
+    why = (
+        f" No shorter horizon predicts held-out data as well {longest} samples ahead, and no longer one clearly better."
     )
-    plain = completed(problem, converge(problem, undisturbed), dynamics)
-    return Outcome("shooting", plain, _OUTPUT_ERROR.format(_SENSOR_NOISE))
-
-
-def _in_place_of(problem: Problem, part: Problem, dynamics: Dynamics, plain: Candidate) -> Outcome | str:
-    """The prediction criterion's outcome, or why the least output error, which `plain` has, is the better."""
-    stable, white = spans_all(part, plain), is_white(part, plain)
-    if stable and (white or error_of(part, plain) < stopping.EXACT):
-        return _SENSOR_NOISE
-    if problem.out_of_iterations:
-        return _NO_ITERATIONS
-    if not stable and not white:
-        start = with_all_states(part, plain)
-        if dynamics.networks:
-            found = innovations.maximised(problem, start)
-        else:
-            start, found = innovations.most_likely(problem, dynamics, start)
-        return innovations.as_outcome(problem, start, found, _PREDICTION.format(_UNSTABLE))
-    is_for_parameters = free_parameters(dynamics).any() and is_dense(problem) and not plain.learns_nets
-    if not is_for_parameters or is_slow(problem, plain) or problem.monitor.validate:
-        return "it makes the best simulation"
-    if stable and plain.noise.redundancy < stopping.WHITE:
-        return "the loop is open, and its residuals have too slight a pattern to make any parameter surer"
-    start = with_all_states(part, plain)
-    if (explained := open_loop.explained(problem, start)) is None:
-        return "it makes the best simulation, the loop is open, and random disturbances do not explain its residuals"
-    cause = "its model simulates as well, and its parameters are surer" if stable else _UNSTABLE
-    outcome = innovations.as_outcome(problem, start, explained, _PREDICTION.format(cause))
-    as_well = error_of(problem, outcome.candidate) <= open_loop.allowed_factor(plain) * error_of(part, plain)
-    if as_well and spans_all(problem, outcome.candidate) >= stable:
-        return outcome
-    return "the prediction criterion's model simulates worse, and the loop is open"
-
-
-def _leaves_sensor_noise(problem: Problem, candidate: Candidate) -> bool:
-    """Whether a free run explains the records but for white noise."""
-    error = error_of(problem, candidate)
-    return spans_all(problem, candidate) and (error < stopping.EXACT or (error < POOR and is_white(problem, candidate)))
+    return replace(outcome, by_horizon=trials, why=why)

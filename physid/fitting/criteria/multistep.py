@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from physid.engines.engine import Engine, Trajectory
 from physid.engines.grid import Windows
 from physid.engines.starts import declared_starts
 from physid.errors import FitError, OptionError
-from physid.fitting import stopping
 from physid.fitting.criteria.one_step import sampled_states
 from physid.fitting.initialisation.first import first_candidate
 from physid.fitting.initialisation.windows import first_windows
@@ -176,9 +176,9 @@ def _horizon(problem: Problem, dynamics: Dynamics) -> int:
 
 def _in_batches(problem: Problem, start: Candidate, horizon: int, measured: Array | None) -> Candidate:
     options, data, dynamics, monitor = problem.options, problem.data, start.dynamics, problem.monitor
-    iterations, tiles = problem.iterations_left(start), problem.tile(horizon)
+    iterations, tiles = problem.iterations_left(start.iterations), problem.tile(horizon)
     engine = engine_for(problem, start, tiles, start.states[tiles.first])
-    criterion = Multistep(engine, data, horizon, options.alpha if measured is None else 1.0, problem.weighting.shape)
+    criterion = Multistep(engine, data, horizon, options.alpha if measured is None else 1.0, start.noise.shape)
     outputs = np.where(data.seen, data.outputs, data.smoothed)
     states = start.states.copy()
     for i, j in measured_states(dynamics.system).items():
@@ -220,13 +220,12 @@ def _in_batches(problem: Problem, start: Candidate, horizon: int, measured: Arra
             theta = last_good
             move_theta.back_off()
         if (iteration + 1) % descent.CHECK_EVERY == 0 or iteration + 1 == iterations:
-            errors.append(problem.weighting.error(residuals, data.seen[rows]))
+            errors.append(noise.error(residuals, data.seen[rows]))
             count = data.seen[rows].sum(axis=0)
-            noise = Noise(
-                problem.weighting.sigma_for(np.sqrt((residuals**2).sum(axis=0) / np.maximum(count, 1)), count)
-            )
-            monitor.record(dynamics, last_good, horizon, errors[-1], iteration % descent.CHECK_EVERY + 1)
-            if stopped := monitor.lost_patience(0, options.patience or stopping.PATIENCE):
+            noise = noise.sized(np.sqrt((residuals**2).sum(axis=0) / np.maximum(count, 1)), count)
+            iterate = partial(start.iterate, last_good, data.grid.records, states)
+            monitor.record(iterate, horizon, errors[-1], iteration % descent.CHECK_EVERY + 1)
+            if stopped := monitor.lost_patience(0, options.patience):
                 break
     for column, source in enumerate(criterion.simulated):
         if source < states.shape[1]:
@@ -250,7 +249,7 @@ def _on_fixed_windows(problem: Problem, start: Candidate, horizon: int, measured
 
 def _weigh(criterion: Multistep, problem: Problem, dynamics: Dynamics, noise: Noise, spread: Array) -> None:
     """A hidden output counts like its measurement, and any other column like an output of the same spread."""
-    outputs, signal_to_noise = dynamics.system.outputs, problem.weighting.signal_to_noise(noise)
+    outputs, signal_to_noise = dynamics.system.outputs, noise.signal_to_noise
     criterion.output_weights = 1 / noise.sigma
     criterion.hidden_weights = np.array(
         [

@@ -48,5 +48,5 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     start = first_candidate(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
     engine, nothing = engine_for(problem, start, windows, starts), np.zeros(starts.shape)
     objective = Objective(engine, windows, measured, start.free_theta, free_starts=nothing > 0, defect_weights=nothing)
-    found = converge(problem, require_finite(problem, on_objective(problem, start, objective, starts)))
-    return Outcome("one_step", simulated(problem, found), minimised=found.run)
+    found = converge(problem, require_finite(problem, on_objective(start, objective, starts)))
+    return Outcome("one_step", simulated(problem, found), minimised=found, horizon=1)

@@ -3,71 +3,79 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import cached_property
 
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
-from physid.fitting.initialisation.excerpts import excerpt, has_run_off, on_all_rows
-from physid.fitting.initialisation.first import first_candidate
+from physid.fitting.initialisation.excerpts import excerpt, on_all_rows, with_all_states
+from physid.fitting.initialisation.first import first_candidate, free_parameters
 from physid.fitting.initialisation.methods import PLAIN
 from physid.fitting.initialisation.windows import free_run
-from physid.fitting.measured_starts import from_measured_starts
 from physid.fitting.minimise import converge
 from physid.fitting.outcome import Outcome
 from physid.fitting.priors import Decay
 from physid.fitting.problem import Candidate, Problem
-from physid.fitting.selection.assessment import assess, best_of
-from physid.fitting.selection.decay import fit_with_nets
+from physid.fitting.selection.assessment import Assessment, assess, best_of
 from physid.fitting.selection.decay_choice import DecayChoice
-from physid.fitting.selection.search import no_worse_than_guess, search, starts_from_data
-from physid.fitting.sigma import RELATIVE, relative_to, sigma_by_output
+from physid.fitting.selection.nets import fit_with_nets
+from physid.fitting.selection.search import SEARCH_EVALUATIONS, search, starts_from_data
 
-# Relative noise follows the fitted signal, which follows the weights. Each round leaves about the noise's share.
-_RELATIVE_ROUNDS = 3
+
+@dataclass(frozen=True, eq=False)
+class OutputError:
+    """The best candidate on an excerpt."""
+
+    part: Problem
+    assessment: Assessment
+    decay: DecayChoice | None
+    searched: bool  # whether the search went on for as long as it needed
+
+    @cached_property
+    def everywhere(self) -> Candidate:
+        return with_all_states(self.part, self.assessment.candidate)
 
 
 def fit_shooting(problem: Problem, dynamics: Dynamics) -> Outcome:
-    """By any method: the best candidate on an excerpt, and then on all the rows."""
+    return completed(least_output_error(problem, dynamics), dynamics)
+
+
+def least_output_error(problem: Problem, dynamics: Dynamics, brief: bool = False) -> OutputError:
+    """By any method, with nets as far as they earn their place. A `brief` search ends after its first two attempts."""
+    problem.monitor.begin("output error")
     part = excerpt(problem, dynamics)
-    candidate, decay = best_candidate(part, dynamics)
-    return Outcome("shooting", completed(part, candidate, dynamics), decay=decay)
+    if Decay.of(dynamics, None).weights(dynamics.trainable):
+        candidate, decay = fit_with_nets(part, dynamics)
+        return OutputError(part, assess(part, candidate), decay, True)
+    found = search(part, dynamics, dynamics.trainable, 0 if brief else SEARCH_EVALUATIONS)
+    return OutputError(part, found, None, not brief or found.passes)
 
 
-def best_candidate(problem: Problem, dynamics: Dynamics) -> tuple[Candidate, DecayChoice | None]:
-    """With nets as far as they earn their place."""
-    if Decay.of(dynamics, None).applies(dynamics.trainable):
-        candidate, decay = fit_with_nets(problem, dynamics)
-    else:
-        candidate, decay = search(problem, dynamics, dynamics.trainable).candidate, None
-    better = no_worse_than_guess(problem, dynamics, candidate)
-    return better, decay if better is candidate else None
-
-
-def completed(problem: Problem, candidate: Candidate, guess: Dynamics) -> Candidate:
-    """From the best candidate on the problem's spans to the least output error of the whole records."""
-    whole, found = problem.on(problem.data.grid.records), on_all_rows(problem, candidate)
-    if not guess.networks and has_run_off(candidate, found):
-        with suppress(FitError):
-            plain = converge(whole, PLAIN.follow(whole, guess, guess.trainable))
-            found = best_of([assess(whole, found), assess(whole, plain)]).candidate
-    return from_measured_starts(whole, _with_relative_noise(whole, found))
+def completed(found: OutputError, guess: Dynamics) -> Outcome:
+    """From the best candidate on an excerpt to the least output error of the whole records."""
+    whole, candidate = found.part.whole, found.assessment.candidate
+    on_all = found.assessment if found.part.is_whole else assess(whole, on_all_rows(found.part, candidate))
+    # An excerpt's pieces may be too short to show a slow state, so that its best is the wrong start for all the rows.
+    best = _or_from_guess(whole, guess, on_all, descend=not (found.part.is_whole or on_all.passes or guess.networks))
+    return Outcome(
+        "shooting", best.candidate, decay=found.decay if best is on_all else None, rivals=found.assessment.rivals
+    )
 
 
 def fit_simulation(problem: Problem, dynamics: Dynamics) -> Outcome:
     """By one free run of each record from the start."""
-    problem = replace(problem, options=replace(problem.options, horizon=None))
+    problem = problem.with_options(horizon=None)
     candidate = first_candidate(problem, dynamics, dynamics.trainable, match=starts_from_data(problem, dynamics))
-    found = no_worse_than_guess(problem, dynamics, converge(problem, free_run(problem, candidate)))
-    return Outcome("simulation", _with_relative_noise(problem, found))
+    best = _or_from_guess(problem, dynamics, assess(problem, converge(problem, free_run(problem, candidate))))
+    return Outcome("simulation", best.candidate)
 
 
-def _with_relative_noise(problem: Problem, candidate: Candidate) -> Candidate:
-    """Noise that is taken relative to the measurements would favour those that happen to be low."""
-    sigma = sigma_by_output(problem.options.sigma, candidate.dynamics.system.outputs)
-    relative = [j for j, value in sigma.items() if value == RELATIVE]
-    for _ in range(_RELATIVE_ROUNDS if relative else 0):
-        weighting = problem.weighting
-        for j in relative:
-            weighting = relative_to(weighting, j, candidate.run.at.run.outputs[:, j], problem.data)
-        candidate = converge(replace(problem, weighting=weighting), candidate)
-    return candidate
+def _or_from_guess(problem: Problem, guess: Dynamics, found: Assessment, descend: bool = False) -> Assessment:
+    """No fit ends worse than its start: if the guess as it stands does better, or in any case with `descend`, a descent
+    from it competes with what was `found`."""
+    with suppress(FitError):
+        if guess.fitted or free_parameters(guess).any():
+            start = PLAIN.follow(problem, guess, guess.trainable)
+            if descend or assess(problem, start).deviance < found.deviance:
+                return best_of([found, assess(problem, converge(problem, start, found.deviance))])
+    return found

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from physid.engines.dynamics import Dynamics
-from physid.fitting.criteria import auto, innovations, multistep, one_step, output_error
+from physid.fitting.criteria import auto, multistep, one_step, output_error, prediction
 from physid.fitting.outcome import Outcome
 from physid.fitting.problem import Problem
 
@@ -19,7 +19,7 @@ class Criterion(NamedTuple):
 
 REGISTRY = {
     "auto": Criterion(auto.fit, auto.check),
-    "prediction": Criterion(innovations.fit, innovations.check),
+    "prediction": Criterion(prediction.fit, prediction.check),
     "shooting": Criterion(output_error.fit_shooting),
     "simulation": Criterion(output_error.fit_simulation),
     "one_step": Criterion(one_step.fit, one_step.sampled_states),

@@ -45,6 +45,15 @@ def level_weights(network: Network) -> Mask:
     return marked.weights > 0
 
 
+def flattened(dynamics: Dynamics, name: str) -> Dynamics:
+    """With one net constant, at its value for the usual arguments."""
+    network = dynamics.networks[name]
+    usual, flat = network(network.center), replace(network, weights=network.weights.copy())
+    matrix, bias = flat.layers[-1]
+    matrix[:] = bias[:] = 0
+    return with_network(dynamics, name, replace(flat, **{"scale" if network.net.positive else "offset": usual}))
+
+
 def _needs_level(network: Network) -> bool:
     return bool(network.net.positive or network.offset.any())
 

@@ -4,56 +4,50 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from physid.engines.dynamics import Dynamics
-from physid.fitting.initialisation.first import held
 from physid.fitting.initialisation.windows import first_horizon, first_windows, grow_windows, longer_windows
 from physid.fitting.minimise import converge, minimise, on_windows
 from physid.fitting.problem import Candidate, Problem
+from physid.observers.hidden import StateEstimate
 
-_ROWS, _ROWS_PER_UNKNOWN = 12_000, 30
-_GROWTH = 10
-# With θ held, windows can grow fast, and their starts settle in a step or two.
-_HELD_GROWTH, _HELD_STEPS = 16, 2
-# A parameter that grows by this factor, only because there are more rows, has run off and switched its term off.
-_RUN_OFF = 1000
+# An excerpt has so many rows, or so many for each unknown if that is more, and grows by this factor at a time.
+_ROWS, _ROWS_PER_UNKNOWN, _GROWTH = 12_000, 30, 10
+# With θ fixed, the windows' starts settle in so many steps.
+_SETTLING_STEPS = 2
 
 
 def excerpt(problem: Problem, dynamics: Dynamics) -> Problem:
-    return problem.on(problem.data.excerpt(max(_ROWS, _ROWS_PER_UNKNOWN * int(dynamics.trainable.sum()))))
+    return problem.excerpt(max(_ROWS, _ROWS_PER_UNKNOWN * int(dynamics.trainable.sum())))
 
 
 def with_all_states(problem: Problem, candidate: Candidate) -> Candidate:
     """With the states outside the problem's spans estimated by the candidate's own θ."""
-    if problem.spans is problem.data.grid.records:
+    if problem.is_whole:
         return candidate
-    return replace(candidate, states=held(problem, candidate.dynamics).states)
+    return replace(
+        candidate, states=StateEstimate(candidate.dynamics, problem.data, problem.options.engine).complete().states
+    )
 
 
 def on_all_rows(problem: Problem, candidate: Candidate) -> Candidate:
     """From a candidate that converged on the problem's spans to one that has on the whole records."""
-    records, candidate = problem.data.grid.records, with_all_states(problem, candidate)
-    while problem.spans is not records:
-        problem = problem.on(problem.data.excerpt(_GROWTH * int(problem.spans.count.sum())))
+    candidate = with_all_states(problem, candidate)
+    while not problem.is_whole:
+        problem = problem.excerpt(_GROWTH * int(problem.spans.count.sum()))
         candidate = _with_fitted_states(problem, candidate)
         opened = longer_windows(problem, candidate) or on_windows(problem, candidate, candidate.run.horizon)
         candidate = converge(problem, grow_windows(problem, opened))
     return candidate
 
 
-def has_run_off(on_excerpt: Candidate, on_all: Candidate) -> bool:
-    """As may happen where the excerpt's pieces are too short to show a slow state."""
-    before, after = (np.abs(each.dynamics.theta[: len(each.dynamics.params)]) for each in (on_excerpt, on_all))
-    return bool(((after > _RUN_OFF * before) & (before > 0)).any())
-
-
 def _with_fitted_states(problem: Problem, candidate: Candidate) -> Candidate:
-    """On windows as long as its last ones, whose starts are fitted with θ held, since that makes steps cheap."""
-    still = replace(candidate, free_theta=np.zeros_like(candidate.free_theta), damping=1e-6)
+    """On windows as long as its last ones, whose starts are fitted with θ fixed, since that makes steps cheap."""
+    fixed = replace(candidate.with_theta_fixed(), damping=1e-6)
     horizon, longest = first_horizon(problem, candidate, 1), candidate.run.horizon
     while True:
-        horizon = min(_HELD_GROWTH * horizon, longest)
-        still = minimise(problem, first_windows(problem, replace(still, iterations=0), horizon), "start", _HELD_STEPS)
+        horizon = min(_GROWTH * horizon, longest)
+        fixed = minimise(
+            problem, first_windows(problem, replace(fixed, iterations=0), horizon), "start", _SETTLING_STEPS
+        )
         if horizon == longest:
-            return replace(still, free_theta=candidate.free_theta, damping=candidate.damping)
+            return replace(fixed, free_theta=candidate.free_theta, damping=candidate.damping)

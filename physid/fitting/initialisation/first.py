@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 
-from physid.arrays import Array, Mask
+from physid.arrays import Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.sweeps import is_large
+from physid.fitting.budget import evaluations
 from physid.fitting.initialisation.gradient_matching import GradientMatching
 from physid.fitting.initialisation.scaling import lift_from_zero, reseed, scale_nets, scale_outputs, untrained
 from physid.fitting.priors import Decay, parameter_priors
 from physid.fitting.problem import Candidate, Problem
 from physid.observers.hidden import StateEstimate, measured_states
-from physid.solvers.marquardt import marquardt
+from physid.solvers.marquardt import descended
 from physid.solvers.objective import Guess
 from physid.symbolic.timing import resets_moving_states
 
@@ -23,8 +22,6 @@ _FEW_POINTS = 200
 # Equation errors are biased, so they are lowered only while a step gains this share, and a net's only by a few steps.
 _LEAST_GAIN, _AFFINE_STEPS, _NET_STEPS = 0.01, 30, 4
 _DECAY = 1.0
-# Seconds, for `Monitor.effort`.
-_EFFORT = 5e-3
 
 
 def first_candidate(
@@ -33,7 +30,7 @@ def first_candidate(
     """With `match`, hidden states are solved for from the equations of measured ones instead of simulated, and the
     equation error is lowered. `memory` stretches the past from which a black box's states are taken."""
     data, options = problem.data, problem.options
-    problem.monitor.effort += _EFFORT
+    problem.budget.spend(_NET_STEPS * evaluations(len(data.grid), 1))
     # Down a long chain, each hidden state would be the derivative of the last one's noise.
     match = match and not (is_large(dynamics) and free_parameters(dynamics).any())
     # The equation error would take an event's jumps for matching.
@@ -116,15 +113,4 @@ def lower_equation_error(
     objective.centre, precision = parameter_priors(dynamics)
     objective.decay = Decay.of(dynamics, _DECAY).precisions + precision
     at = objective.evaluate(Guess(dynamics.theta, matching.points.states))
-    for step in itertools.islice(marquardt(objective, at, 1e-3), most):
-        at = step.at
-        if step.gain < _LEAST_GAIN * objective.cost(at) and not step.cut_short:
-            break
-    return dynamics.with_theta(at.guess.theta)
-
-
-def held(problem: Problem, dynamics: Dynamics, states: Array | None = None) -> Candidate:
-    """A candidate whose θ stays as it is, so that only its states are fitted."""
-    if states is None:
-        states = StateEstimate(dynamics, problem.data, problem.options.engine).complete().states
-    return Candidate.of(problem, dynamics, states, np.zeros(len(dynamics.theta), bool))
+    return dynamics.with_theta(descended(objective, at, most, _LEAST_GAIN, damping=1e-3).guess.theta)

@@ -1,4 +1,4 @@
-"""The methods from a guess to a candidate. Which works depends on the plant, and only the judge can tell."""
+"""The initialisation methods, which lead from a guess to a candidate. Which one works depends on the plant."""
 
 from __future__ import annotations
 
@@ -6,10 +6,21 @@ from typing import Literal, NamedTuple
 
 from physid.arrays import Mask
 from physid.engines.dynamics import Dynamics
+from physid.fitting.budget import evaluations
 from physid.fitting.initialisation.first import first_candidate
 from physid.fitting.initialisation.stability import stabilised
 from physid.fitting.initialisation.windows import first_horizon, first_windows, free_run, grow_first_rows, grow_windows
 from physid.fitting.problem import Candidate, Problem
+
+# A method is cut short after the work of so many iterations at two RK4 substeps a row, or of so many evaluations if
+# that is more. It has then usually strayed to where the equations are stiff.
+_ITERATIONS, _EVALUATIONS = 150, 1.2e7
+
+
+def allowance(problem: Problem, dynamics: Dynamics) -> float:
+    """The evaluations that one method may take."""
+    columns = 1 + len(dynamics.system.states) + len(dynamics.theta)
+    return max(_EVALUATIONS, _ITERATIONS * evaluations(8 * int(problem.spans.count.sum()), columns))
 
 
 class Method(NamedTuple):

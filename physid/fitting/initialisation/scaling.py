@@ -19,13 +19,8 @@ def untrained(dynamics: Dynamics) -> list[str]:
     return [
         name
         for name, network in dynamics.networks.items()
-        if (network.trained_range is None or is_idle(network)) and network.net.normalise and network.weights.size
+        if (network.trained_range is None or network.is_idle) and network.net.normalise and network.weights.size
     ]
-
-
-def is_idle(network: Network) -> bool:
-    """Whether a net with hidden layers is a constant, as it is at first and after it has earned nothing."""
-    return len(network.stack) > 1 and network.net.module is None and not network.layers[-1][0].any()
 
 
 def with_network(dynamics: Dynamics, name: str, network: Network) -> Dynamics:

@@ -18,7 +18,7 @@ def each_start(dynamics: Dynamics, options: Options) -> Iterator[tuple[Dynamics,
     """The whole fits that `options.starts` asks for: the guess, and then moved ones, each with its own seed."""
     for seed in range(options.seed, options.seed + options.starts):
         moved = scattered(dynamics, _STARTS_FACTOR, np.random.default_rng(seed))
-        yield dynamics if seed == options.seed else moved, replace(options, seed=seed, starts=1)
+        yield dynamics if seed == options.seed else moved, replace(options, seed=seed)
 
 
 def scattered(dynamics: Dynamics, factor: float, rng: np.random.Generator) -> Dynamics:

@@ -22,9 +22,9 @@ from physid.engines.pointwise import evaluate, jacobians
 from physid.errors import FitError
 from physid.fitting.initialisation.first import first_candidate, lower_equation_error
 from physid.fitting.initialisation.gradient_matching import GradientMatching
-from physid.fitting.initialisation.methods import PLAIN, Method
+from physid.fitting.initialisation.methods import PLAIN, Method, allowance
 from physid.fitting.initialisation.windows import first_horizon, first_windows
-from physid.fitting.minimise import error_of, iteration_effort, minimise, on_objective, on_windows
+from physid.fitting.minimise import minimise, on_objective, on_windows
 from physid.fitting.problem import Candidate, Problem
 from physid.observers.hidden import StateEstimate
 from physid.solvers.measurements import Measurements, spread_of, thin
@@ -46,8 +46,6 @@ _ON_WINDOWS, _ON_FIRST_ROWS = Method(match=False, course="windows", radians=2), 
 _NEAR_GUESS = 5
 # Another sweep follows only one that has cut the residuals by this share.
 _WORTH_A_SWEEP = 0.05
-# No trial starts after this many seconds of `Monitor.effort`, or the effort of this many iterations if that is more.
-_MOST_EFFORT, _MOST_ITERATIONS = 1.0, 150
 
 _Starts = Iterator[tuple[Method, Dynamics]]
 
@@ -205,8 +203,8 @@ def _opened(problem: Problem, guess: Dynamics, free_theta: Mask, method: Method)
 
 def _scan(problem: Problem, start: Candidate, timings: Sequence[_Timing]) -> Dynamics:
     """Turn one timing at a time, and keep the best trial."""
-    monitor, guess = problem.monitor, start.dynamics
-    deadline = monitor.effort + max(_MOST_EFFORT, _MOST_ITERATIONS * iteration_effort(problem, guess))
+    guess = start.dynamics
+    problem = problem.within(2 * allowance(problem, guess))
     # Both ends of a pulse may hang on one parameter, which need not be tried twice.
     distinct = {
         tuple(timing.params) if timing.params.sum() == 1 else n: timing for n, timing in enumerate(timings)
@@ -217,7 +215,7 @@ def _scan(problem: Problem, start: Candidate, timings: Sequence[_Timing]) -> Dyn
         for timing in distinct:
             centre = guess.with_theta(np.where(_timing_entries(guess, timings), best.theta, _near(best, guess)))
             for setting in _SHARES if timing.timer.input is None else _dead_times(problem.data, timing, guess):
-                if monitor.effort > deadline or problem.out_of_iterations:
+                if problem.budget.left <= 0 or problem.out_of_iterations:
                     return best
                 error, found = _trial(problem, start, _turned(centre, [timing], [setting]))
                 if error < least:
@@ -242,11 +240,11 @@ def _trial(problem: Problem, start: Candidate, dynamics: Dynamics, steps: int = 
         # A window that could choose a relay's position for itself would fit with any thresholds.
         objective.free_starts[:, held], objective.defect_weights[:, held] = False, 0
         states = first_candidate(problem, dynamics, start.free_theta, match=False).states
-    trial = on_objective(problem, replace(start, dynamics=dynamics), objective, states[objective.windows.first])
-    if math.isinf(error_of(problem, trial)):
+    trial = on_objective(replace(start, dynamics=dynamics), objective, states[objective.windows.first])
+    if math.isinf(trial.error):
         return math.inf, dynamics
     trial = minimise(problem, trial, "start", steps)
-    return error_of(problem, trial) * math.sqrt(1 + trial.run.defect_share), trial.dynamics
+    return trial.error * math.sqrt(1 + trial.run.defect_share), trial.dynamics
 
 
 def _dead_times(data: Measurements, timing: _Timing, guess: Dynamics) -> list[float]:

@@ -9,19 +9,18 @@ import numpy as np
 
 from physid.engines.grid import Windows
 from physid.fitting.growth import growth_per_row
-from physid.fitting.minimise import error_of, minimise, on_windows, require_finite
+from physid.fitting.minimise import minimise, on_windows, require_finite
 from physid.fitting.problem import Candidate, Problem
 from physid.observers.hidden import ABSURD_ERROR
 from physid.observers.subspace import radian_rows
 from physid.solvers.measurements import spread_of
 from physid.solvers.objective import Stage
+from physid.stats.levels import GOOD
 
 # A system counts as unstable if it magnifies an error by e^9 over a record. Chains of integrators do not.
 _UNSTABLE_GROWTH = 9.0
 # Its windows then end where an error has grown by e^3.
 _WINDOW_GROWTH = 3.0
-# Windows with residuals beyond this share of the outputs' spread have lost the data.
-_LOST = 0.2
 # Fewer measurements than this for each unknown are explained by those unknowns alone.
 _SAMPLES_PER_UNKNOWN = 3
 # How much more than the last windows the next may cost: the whole record at once, four times as long, or twice.
@@ -52,7 +51,7 @@ def first_windows(problem: Problem, candidate: Candidate, horizon: int, shortest
     """The longest windows from `shortest` to `horizon` rows in which the candidate stays near the data."""
     while True:
         candidate = _inside_domain(problem, on_windows(problem, candidate, horizon))
-        error = error_of(problem, candidate)
+        error = candidate.error
         if horizon <= shortest or (error < ABSURD_ERROR and not _is_chaotic(candidate.run, error)):
             return require_finite(problem, candidate)
         horizon = max(horizon // 2, shortest)
@@ -73,7 +72,7 @@ def _inside_domain(problem: Problem, candidate: Candidate) -> Candidate:
 
 def _is_chaotic(stage: Stage, error: float) -> bool:
     """Whether windows have lost the data because they magnify the error of their starts."""
-    return error > _LOST and growth_per_row(stage) * stage.horizon > _WINDOW_GROWTH / 2
+    return error > GOOD and growth_per_row(stage) * stage.horizon > _WINDOW_GROWTH / 2
 
 
 def grow_windows(problem: Problem, candidate: Candidate) -> Candidate:
@@ -81,15 +80,14 @@ def grow_windows(problem: Problem, candidate: Candidate) -> Candidate:
     only opened."""
     share = 2
     while not spans_all(problem, candidate):
-        steps, share = problem.iterations_left(candidate) // share, 4
+        steps, share = problem.iterations_left(candidate.iterations) // share, 4
         is_capped = candidate.learns_nets and problem.optimizer == "lm"
         candidate = minimise(problem, candidate, "start", min(steps, _NET_STEPS) if is_capped else steps)
-        objective, at = candidate.run
-        dynamics = replace(candidate.dynamics, state_spread=spread_of(at.run.states))
-        candidate = replace(candidate, dynamics=dynamics, noise=problem.weighting.noise_of(objective, at))
+        dynamics = replace(candidate.dynamics, state_spread=spread_of(candidate.run.at.run.states))
+        candidate = replace(candidate, dynamics=dynamics, noise=candidate.noise.estimated(candidate.run))
         if (longer := longer_windows(problem, candidate)) is None:
             reopened = on_windows(problem, candidate, candidate.run.horizon)
-            return candidate if math.isinf(error_of(problem, reopened)) else reopened
+            return candidate if math.isinf(reopened.error) else reopened
         candidate = longer
     return candidate
 

@@ -1,20 +1,9 @@
-"""The prediction criterion: the likelihood of an extended Kalman filter's innovations.
+"""Prediction-error methods, on an extended Kalman filter.
 
 | module | job |
 |---|---|
-| `maximise` | the course of a fit |
-| `setup` | the filter for a set of disturbances, and their first sizes |
-| `likelihood` | the cost, its gradient and its information |
-| `noises` | the sizes of the noises as unknowns |
-| `scoring` | the steps |
-| `rounds` | from an excerpt to all rows, and from rough steps to fine ones |
-| `whiteness` | tests of the innovations |
-| `drifts` | whether the default disturbances need a drift |
-| `summary` | the result |
+| `likelihood` | the cost of the filter's errors, its gradient and its information |
+| `noise_parameters`, `first_noises` | the sizes of the noises as unknowns, and where they start |
+| `scoring` | maximum likelihood, by Fisher's method of scoring |
+| `horizon` | the least error of predictions several samples ahead |
 """
-
-from physid.fitting.prediction.maximise import innovation_slopes, maximise_likelihood
-from physid.fitting.prediction.noises import NoiseSize
-from physid.fitting.prediction.summary import PredictionFit
-
-__all__ = ["NoiseSize", "PredictionFit", "innovation_slopes", "maximise_likelihood"]

@@ -2,6 +2,9 @@
 
 A record's free initial states have a wide prior, which is centred anew on their estimate as the fit goes. The sum
 leaves out as many first samples as there are such states, since these tell only where the record starts.
+
+At a longer horizon, e and S are those of predictions over windows of that many rows (a composite likelihood). That form
+serves to fit the noises alone, so θ is fixed and the system stays linearised along one track.
 """
 
 from __future__ import annotations
@@ -14,45 +17,26 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array, Indices, Mask
-from physid.fitting.prediction.noises import NoiseLayout
+from physid.fitting.budget import evaluations_of
+from physid.fitting.prediction.noise_parameters import NoiseLayout
 from physid.observers.duals import LANES
 from physid.observers.kalman import Belief, Filter, Track
 from physid.observers.recursion import Noises
 from physid.observers.starts import START_WIDTH, first_belief
 from physid.solvers.measurements import spread_of
 from physid.stats.losses import Loss
+from physid.stats.whiteness import Whiteness, whiteness
 
 # Under a robust loss, an innovation of more standard deviations moves the state no further than one of this many.
 _GATE = 3.0
-# For each sample; it makes the innovations 0.2 % smaller.
-_LEAST_NET_GAIN = 0.004
-# Beyond this many standard deviations, Huber's loss grows as a logarithm.
-_TAIL = 4.0
-
-
-class TaperedHuber(Loss):
-    """Huber's loss alone would let gross outliers inflate the noises, and so spoil the filter's gain."""
-
-    def value(self, z: Array) -> Array:
-        within = np.minimum(np.abs(z), _TAIL)
-        return super().value(within) + 2 * _TAIL**2 * super().weight(within) * np.log(np.maximum(np.abs(z) / _TAIL, 1))
-
-    def weight(self, z: Array) -> Array:
-        return super().weight(z) * _TAIL / np.maximum(np.abs(z), _TAIL)
 
 
 class Point(NamedTuple):
     theta: Array
     phi: Array
     track: Track
+    errors: tuple[Array, Array]  # e and S, each (N, ny)
     cost: float  # infinite if the filter diverged
-
-
-class Slopes(NamedTuple):
-    """Of half the cost, over the free θ and then φ."""
-
-    gradient: Array
-    information: Array  # the expected second derivative, given the past at each row (Harvey, 1989)
 
 
 @dataclass(eq=False)
@@ -63,97 +47,123 @@ class Likelihood:
     free_theta: Mask
     states: Array  # (N, nx): the estimate that sizes and centres the prior of the starts
     phi: Array  # the noises that size the disturbances' states
-    rows: int | None = None  # how many of the first rows count, if not all
     shifted: bool = False  # whether `states` may be off by their whole level, which belongs to a drift
     slack: Array | None = None  # (nx,): the variances of the declared starts
+    horizon: int = 1
 
     def __post_init__(self) -> None:
-        model = self.kalman.model
+        kalman, model = self.kalman, self.kalman.model
         self.entries: Indices = np.flatnonzero(self.free_theta)
-        self.counted = _counted(self.kalman)[: self.rows]
-        factors = model.start_factors(self.layout.drift_age, np.median(self.kalman.hold, keepdims=True))[0]
+        self.counted, self.settling_rows = _counted(kalman)
+        if self.horizon > 1:
+            # A span's first window has no past, unless its start is declared.
+            first = np.minimum(self.horizon, kalman.spans.count // 2) * (self.settling_rows > 0)
+            self.counted &= (kalman.rows >= (kalman.spans.first + first)[kalman.spans.owner])[:, None]
+        factors = model.start_factors(self.layout.drift_age, np.median(kalman.hold, keepdims=True))[0]
         further = np.sqrt(self.layout.source_variances(self.phi)[model.stateful, 0] * factors)
         self.scale = np.append(spread_of(self.states), further)
         self._consistency = self.loss.consistency
 
     @property
-    def negligible(self) -> float:
-        """A gain that is not worth further steps. No net's weight is read off, so there only the predictions count."""
-        has_weights = (self.entries >= len(self.kalman.model.dynamics.params)).any()
-        return _LEAST_NET_GAIN * self.counted.sum() if has_weights else 0.0
+    def evaluations(self) -> float:
+        """What `score_and_information` costs a `Budget`: second derivatives of each step, and products of matrices."""
+        kalman, n, unknowns = self.kalman, self.kalman.model.n, len(self.entries) + len(self.phi)
+        stepping = evaluations_of(kalman.stepper, len(kalman.rows), (1 + n) * kalman.stepper.width(with_theta=True))
+        return stepping + len(kalman.rows) * n**2 * unknowns
 
-    def _setup(self, theta: Array, phi: Array, dual: bool) -> tuple[Noises, Belief]:
-        model, first = self.kalman.model, self.kalman.grid.records.first
-        nx, moving = model.nx, len(self.entries)
-        width = -(-(1 + moving + len(phi)) // LANES) * LANES if dual else 1
+    def _placed(self, of_phi: Array, dual: bool) -> Array:
+        """Values with their derivatives in φ (..., 1 + φ), as dual numbers over the free θ and φ, or as plain ones."""
+        moving = len(self.entries)
+        padding = -(moving + of_phi.shape[-1]) % LANES
+        parts = (
+            of_phi[..., :1],
+            np.zeros((*of_phi.shape[:-1], moving)),
+            of_phi[..., 1:],
+            np.zeros((*of_phi.shape[:-1], padding)),
+        )
+        return np.concatenate(parts if dual else parts[:1], axis=-1)
 
-        def placed(of_phi: Array) -> Array:
-            whole = np.zeros((*of_phi.shape[:-1], width))
-            whole[..., 0] = of_phi[..., 0]
-            if dual:
-                whole[..., 1 + moving : 1 + moving + len(phi)] = of_phi[..., 1:]
-            return whole
-
-        levels = placed(self.layout.levels(phi))
-        noises = Noises(
-            model.loading(placed(self.layout.root(phi))),
+    def noises(self, phi: Array, dual: bool = False) -> Noises:
+        model, sensors = self.kalman.model, self._placed(self.layout.sensor_variances(phi), dual)
+        return Noises(
+            model.loading(self._placed(self.layout.root(phi), dual)),
             model.held,
-            np.eye(len(levels))[:, :, None] * levels,
+            np.eye(len(sensors))[:, :, None] * sensors,
             np.zeros((model.n, model.n)),
             self.scale,
             math.inf if self.loss.name == "squared" else _GATE,
         )
-        prior = (START_WIDTH * self.scale[:nx]) ** 2 + self.shifted * self.states[first] ** 2
+
+    def _starts(self, theta: Array, phi: Array, dual: bool) -> Belief:
+        model, centres = self.kalman.model, self.states[self.kalman.openings]
+        prior = (START_WIDTH * self.scale[: model.nx]) ** 2 + self.shifted * centres**2
         # A drift's start is a prior like the others, and says nothing about its size.
         drifting = np.array([source.kind == "drift" for source in model.sources])[:, None]
-        fixed = self.layout.source_variances(self.phi)[:, :1] * np.eye(1, width)
-        variances = np.where(drifting, fixed, placed(self.layout.source_variances(phi)))
+        fixed = self.layout.source_variances(self.phi)[:, :1] * np.eye(1, 1 + len(phi))
+        variances = self._placed(np.where(drifting, fixed, self.layout.source_variances(phi)), dual)
         entries = self.entries if dual else self.entries[:0]
-        starts = first_belief(self.kalman, theta, self.states[first], prior, variances, self.layout.drift_age, entries)
+        starts = first_belief(self.kalman, theta, centres, prior, variances, self.layout.drift_age, entries)
         if self.slack is not None:
-            starts.covariances[:, :nx, :nx, 0] += np.diag(self.slack)
-        return noises, starts
+            starts.covariances[:, : model.nx, : model.nx, 0] += np.diag(self.slack)
+        return starts
+
+    def around(self, at: Point, smoothed: Array) -> Likelihood:
+        """Set up anew around the `smoothed` states (N, n) of a point. The drifts' prior then holds their starts."""
+        model = self.kalman.model
+        starts = START_WIDTH**2 * np.mean(smoothed[self.kalman.openings][:, model.driven] ** 2, axis=0)
+        layout = self.layout.aged(at.phi, starts, self.kalman.duration)
+        return replace(self.with_slack(at), layout=layout, states=smoothed[:, : model.nx], phi=at.phi, shifted=False)
 
     def with_slack(self, at: Point) -> Likelihood:
         """With declared starts as uncertain as one step of this track makes a state. If they were certain, a sensor
         without noise that met one exactly would have an infinite likelihood."""
-        model = self.kalman.model
-        declared = np.array(
-            [name in model.dynamics.system.initial for name in model.dynamics.system.states[: model.nx]]
-        )
-        steps = np.flatnonzero(self.kalman.span[: len(self.counted) - 1])
+        model, system = self.kalman.model, self.kalman.model.dynamics.system
+        declared = np.array([name in system.initial for name in system.states[: model.nx]])
+        steps = np.setdiff1d(np.flatnonzero(self.kalman.span[self.kalman.rows]), self.kalman.closings)
         if not (declared.any() and len(steps)):
             return self
         variances = np.diagonal(at.track.trace.covariances, axis1=2, axis2=3)[:, :, : model.nx]
         gained = np.median(variances[steps + 1, 0] - variances[steps, 1], axis=0)
         return replace(self, slack=declared * np.maximum(gained, 0))
 
-    def evaluate(self, theta: Array, phi: Array, guess: Array, budget: float = math.inf) -> Point:
-        track = self.kalman.run(theta, *self._setup(theta, phi, dual=False), guess, self.rows, budget)
-        cost = math.inf
+    def evaluate(self, theta: Array, phi: Array, along: Track | Array, most_work: float = math.inf) -> Point:
+        """`along` is a nearby point's track, or at a horizon of 1 a guess of the `points` of one."""
+        setup = theta, self.noises(phi), self._starts(theta, phi, dual=False)
+        if self.horizon > 1 and isinstance(along, Track):
+            track, parts = along, [trace[:2] for _, trace in self.kalman.ahead(*setup, along.points, self.horizon)]
+            innovations, variances = np.concatenate(parts, axis=1)[..., 0]
+        else:
+            track = self.kalman.run(*setup, along.points if isinstance(along, Track) else along, most_work)
+            innovations, variances = (table[:, :, 0] for table in track.trace[:2])
+        e, S, cost = innovations[self.counted], variances[self.counted], math.inf
         if track.done == len(self.counted):
-            innovations, variances = (part[:, :, 0][self.counted] for part in track.trace[:2])
-            terms = self._consistency * np.log(2 * np.pi * variances) + self.loss.value(
-                innovations / np.sqrt(variances)
-            )
-            cost = float(terms.sum())
-        return Point(theta, phi, track, cost if math.isfinite(cost) else math.inf)
+            cost = float(np.sum(self._consistency * np.log(2 * np.pi * S) + self.loss.value(e / np.sqrt(S))))
+        return Point(theta, phi, track, (innovations, variances), cost if math.isfinite(cost) else math.inf)
 
-    def standardised(self, at: Point) -> Array:
-        """(N, ny): e / √S, and NaN where it does not count."""
-        innovations, variances = (part[:, :, 0] for part in at.track.trace[:2])
-        return np.where(self.counted, innovations / np.sqrt(variances), np.nan)
+    def influences(self, at: Point) -> Array:
+        """(N, ny): e / √S, with outliers cut down to the pull that the loss lets them have. NaN where it does not count."""
+        z = np.where(self.counted, at.errors[0] / np.sqrt(at.errors[1]), np.nan)
+        return z * self.loss.weight(z)
+
+    def whiteness(self, at: Point) -> list[Whiteness]:
+        return whiteness(self.influences(at), self.kalman.spans.owner)
 
     def derivatives(self, at: Point) -> Iterator[tuple[slice, Array, Array, Array]]:
         """For one stretch of rows after another: z (counted,), and ∂e / √S and ∂S / S (counted, unknowns)."""
-        noises, starts = self._setup(at.theta, at.phi, dual=True)
+        setup = at.theta, self.noises(at.phi, dual=True), self._starts(at.theta, at.phi, dual=True), at.track.points
         unknowns = slice(1, 1 + len(self.entries) + len(at.phi))
-        for rows, trace in self.kalman.derivatives(at.theta, noises, starts, at.track.points, self.entries):
+        for rows, trace in (
+            self.kalman.ahead(*setup, self.horizon)
+            if self.horizon > 1
+            else self.kalman.derivatives(*setup, self.entries)
+        ):
             innovations, variances = (part[self.counted[rows]] for part in trace[:2])
             innovations /= np.sqrt(variances[:, :1])
             yield rows, innovations[:, 0], innovations[:, unknowns], variances[:, unknowns] / variances[:, :1]
 
-    def slopes(self, at: Point) -> Slopes:
+    def score_and_information(self, at: Point) -> tuple[Array, Array]:
+        """Of half the cost, over the free θ and then φ: its gradient, and its expected second derivative given the past
+        at each row (Harvey, 1989)."""
         size = len(self.entries) + len(at.phi)
         gradient, information = np.zeros(size), np.zeros((size, size))
         for _, z, of_innovation, of_variance in self.derivatives(at):
@@ -161,26 +171,20 @@ class Likelihood:
             gradient += (weight * z) @ of_innovation + (self._consistency - weight * z**2) @ of_variance / 2
             of_innovation = of_innovation * np.sqrt(weight)[:, None]
             information += of_innovation.T @ of_innovation + self._consistency / 2 * (of_variance.T @ of_variance)
-        return Slopes(gradient, information)
-
-    def efficiency(self, at: Point) -> float:
-        """What turns `information` into an inverse covariance under a robust loss: Huber's sandwich."""
-        if self.loss.name == "squared":
-            return 1.0
-        z = self.standardised(at)[self.counted]
-        weight = self.loss.weight(z)
-        return float(self.loss.curvature(z).mean() ** 2 / (np.mean((weight * z) ** 2) * weight.mean()))
+        return gradient, information
 
 
-def _counted(kalman: Filter) -> Mask:
-    """(N, ny): the samples but each record's first, which are taken from the outputs in turn."""
-    system, seen = kalman.model.dynamics.system, ~np.isnan(kalman.measured)
-    free = sum(name not in system.initial for name in system.states[: kalman.model.nx])
-    counted = seen.copy()
-    for first, count in zip(*kalman.grid.records, strict=True):
+def _counted(kalman: Filter) -> tuple[Mask, Indices]:
+    """(N, ny): the samples but each span's first, which are taken from the outputs in turn. Also the rows of each span
+    until it has had those."""
+    system, seen = kalman.model.dynamics.system, ~np.isnan(kalman.measured[kalman.rows])
+    declared = np.isin(kalman.spans.first, kalman.grid.records.first) * len(system.initial)
+    counted, settling = seen.copy(), []
+    for first, count, free in zip(kalman.openings, kalman.spans.count, kalman.model.nx - declared, strict=True):
         own = seen[first : first + count]
         turns = np.cumsum(own, axis=0)
         rows, outputs = np.nonzero(own & (turns <= free))
         dropped = np.argsort(turns[rows, outputs], kind="stable")[:free]
         counted[first + rows[dropped], outputs[dropped]] = False
-    return counted
+        settling.append(rows[dropped].max(initial=-1) + 1)
+    return counted, np.array(settling)

@@ -1,165 +1,188 @@
-"""Fisher's method of scoring, damped as Levenberg and Marquardt damp Gauss-Newton steps."""
+"""Maximum likelihood over θ and the noises, by Fisher's method of scoring with Levenberg-Marquardt's damping."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from physid.arrays import Array, Indices
-from physid.fitting.prediction.likelihood import Likelihood, Point, Slopes
-from physid.solvers.marquardt import Limits, boxed_step
+from physid.arrays import Array
+from physid.fitting.prediction.first_noises import likelihood_of
+from physid.fitting.prediction.likelihood import Likelihood, Point
+from physid.fitting.priors import Decay, parameter_priors
+from physid.fitting.problem import Candidate, Problem
+from physid.fitting.stopping import NEGLIGIBLE, Goal, Progress
+from physid.observers.smoother import smooth
+from physid.solvers.marquardt import LEAST_DAMPING, Limits, boxed_step, damped_steps, moved_within
+from physid.solvers.measurements import spread_of
+from physid.stats.levels import same_deviance
+from physid.stats.whiteness import Whiteness
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-10, 1e8
+# The steps after which the substeps and the prior of the starts are brought up to date.
+_ROUND = 20
+_FIRST_DAMPING = 1e-4
 # A trial is given up once its filter has taken this many times the work of the last: it has lost the record.
 _MOST_WORK = 10
-# The search has also ended when so many steps together gain no more than this many times the tolerance.
-_LAST_STEPS, _CRAWL = 5, 50
-# After a failure, the next step is expected to gain at most this share as much.
-_RETREAT = 0.6
-# A step's length is corrected by factors within these limits, unless the factor is within the last of 1.
+# A step's length is corrected by a factor within these limits, unless that factor is within the last of 1.
 _SHORTEST, _LONGEST, _WORTH = 0.2, 4.0, 1.5
-# By chance, the information of N samples differs from their cost's curvature by up to this share over √N.
-_SAMPLING = 5.0
 
 
-@dataclass(eq=False)
-class Prior:
-    """Adds Σ precision · (θ − mean)² to the cost. The precision of each group (θ,) from 0 up follows the evidence."""
-
-    mean: Array
-    precision: Array
-    groups: Indices
-
-    def cost(self, theta: Array) -> float:
-        return float(self.precision @ (theta - self.mean) ** 2)
-
-    def follow_evidence(self, theta: Array, entries: Indices, information: Array) -> None:
-        """One step of MacKay's α = γ / |w|², where γ counts the weights that the data determine."""
-        groups, precision = self.groups[entries], self.precision[entries]
-        if not (groups >= 0).any():
-            return
-        matrix = information + np.diag(np.pad(precision, (0, len(information) - len(entries))))
-        unit = np.sqrt(np.diag(matrix)) + 1e-150
-        variances = np.diag(np.linalg.inv(matrix / unit / unit[:, None] + 1e-10 * np.eye(len(unit)))) / unit**2
-        determined = np.bincount(groups + 1, 1 - precision * variances[: len(entries)])
-        squares = np.bincount(groups + 1, (theta - self.mean)[entries] ** 2)
-        # A weak hyperprior keeps a group that has not yet learned anything from being shut for good.
-        wanted = ((determined + 0.1) / (squares + 0.001))[groups + 1]
-        self.precision[entries] = np.where(groups >= 0, np.clip(wanted, precision / 2, precision * 2), precision)
-
-
-class Outcome(NamedTuple):
+class Maximum(NamedTuple):
+    candidate: Candidate  # with the noise model, and the smoothed states
+    cost: float  # −2 log L, with the priors
+    whiteness: list[Whiteness]  # of the innovations
+    likelihood: Likelihood
     at: Point
-    slopes: Slopes
-    converged: bool
-
-
-class _Step(NamedTuple):
-    at: Point
-    left: float  # an estimate of what further steps would gain
-
-
-@dataclass(eq=False)
-class Scoring:
-    """Keeps its damping and its count of steps from one likelihood to the next."""
-
-    prior: Prior
-    limits: Limits
-    most: int
-    on_step: Callable[[Array, float], object] | None
-    damping: float = _FIRST_DAMPING
-    gains: list[float] = field(default_factory=list)
 
     @property
-    def steps(self) -> int:
-        return len(self.gains)
+    def white(self) -> bool:
+        return all(each.white for each in self.whiteness)
 
-    def aside(self, most: int) -> Scoring:
-        """A copy for a trial of at most `most` steps, which are no part of the fit's history."""
-        prior = replace(self.prior, precision=self.prior.precision.copy())
-        return replace(self, prior=prior, most=most, on_step=None, gains=[])
 
-    def minimise(self, likelihood: Likelihood, at: Point, tolerance: float, most: int) -> Outcome:
-        """Take at most `most` steps, until one would gain less than `tolerance`."""
-        began, last = self.steps, min(self.steps + most, self.most)
-        self.damping = min(self.damping, _FIRST_DAMPING)
-        crawl = max(_CRAWL * tolerance, likelihood.negligible)
-        while True:
-            slopes = likelihood.slopes(at)
-            if not np.isfinite(slopes.information).all():
-                return Outcome(at, slopes, False)
-            if self.steps >= _LAST_STEPS and self.steps > began and sum(self.gains[-_LAST_STEPS:]) < crawl:
-                return Outcome(at, slopes, True)
-            if self.steps > began:
-                self.prior.follow_evidence(at.theta, likelihood.entries, slopes.information)
-            if self.steps >= last:
-                return Outcome(at, slopes, False)
-            if (step := self._step(likelihood, at, slopes, tolerance)) is None:
-                return Outcome(at, slopes, True)
-            change = np.append((step.at.theta - at.theta)[likelihood.entries], step.at.phi - at.phi)
-            at = step.at
-            if self.on_step:
-                self.on_step(at.theta, at.cost + self.prior.cost(at.theta))
-            if step.left < tolerance and not likelihood.negligible:
-                # On a long record, new slopes would cost as much as the rest of the search.
-                return Outcome(at, slopes._replace(gradient=slopes.gradient + slopes.information @ change), True)
+def maximise(
+    problem: Problem, start: Candidate, goal: Goal = "answer", most: int | None = None, horizon: int = 1
+) -> Maximum:
+    """From the candidate's θ, states and noise model, in at most `most` steps. Between rounds of steps the likelihood
+    is set up anew around the smoothed states. See `Likelihood` for a `horizon`."""
+    likelihood, at = likelihood_of(problem, start)
+    scoring, noise, kalman = _Scoring(problem, start, goal, most), start.noise, likelihood.kalman
+    for turn in itertools.count():
+        likelihood = replace(likelihood, horizon=horizon)
+        at = at if horizon == 1 else likelihood.evaluate(at.theta, at.phi, at.track)
+        before = scoring.cost(at)
+        at, converged = scoring.round(likelihood, at)
+        if horizon > 1:
+            at = at._replace(track=replace(likelihood, horizon=1).evaluate(at.theta, at.phi, at.track).track)
+        smoothed = smooth(kalman, at.theta, at.track).means
+        if not np.isfinite(smoothed).all():
+            smoothed = np.where(np.isfinite(smoothed), smoothed, at.track.points[:, 1])
+            break
+        # A round that gains less than 1 has moved the estimate by less than a standard error.
+        settled = before - scoring.cost(at) < max(
+            1, same_deviance(scoring.count) * (goal != "answer" or start.learns_nets)
+        )
+        if (converged := (settled and turn > 0) or (converged and goal == "start")) or scoring.is_spent:
+            break
+        measured = kalman.measured[kalman.rows]
+        noise = noise.following(kalman.rows, measured - np.nan_to_num(at.errors[0]), measured)
+        kalman.profile, following = noise.shape, likelihood.around(at, smoothed)
+        kalman.refine(at.theta, at.track.points[:, 1], following.scale)
+        if math.isinf((again := following.evaluate(at.theta, at.phi, at.track)).cost):
+            break
+        likelihood, at = following, again
+    dynamics, states = start.iterate(at.theta, problem.spans, smoothed)
+    own = smoothed[:, : states.shape[1]]
+    dynamics = replace(
+        dynamics,
+        noise_model=likelihood.around(at, smoothed).layout.model(at.phi),
+        state_center=own.mean(axis=0),
+        state_spread=spread_of(own),
+        solver="implicit" if kalman.stepper.scheme.implicit else dynamics.solver,
+    )
+    candidate = replace(start, dynamics=dynamics, states=states, noise=noise, decay=scoring.decay, stage=None)
+    candidate = replace(candidate, status="converged" if converged else "max_iterations")
+    return Maximum(candidate, scoring.cost(at), likelihood.whiteness(at), likelihood, at)
 
-    def _step(self, likelihood: Likelihood, at: Point, slopes: Slopes, tolerance: float) -> _Step | None:
-        """To a better point, or None if there is none worth going to."""
-        entries, prior, p = likelihood.entries, self.prior, len(likelihood.entries)
-        here, theta = np.append(at.theta[entries], at.phi), at.theta[entries]
-        gradient = slopes.gradient + np.pad((prior.precision * (at.theta - prior.mean))[entries], (0, len(at.phi)))
-        hessian = slopes.information + np.diag(np.pad(prior.precision[entries], (0, len(at.phi))))
-        hessian[p:, p:] += likelihood.layout.bend(at.phi, gradient[p:])
-        curvature = np.diag(hessian)
-        metric = np.append(self.limits.metric(theta, curvature[:p]), likelihood.layout.metric(at.phi, curvature[p:]))
-        walls = zip(self.limits.box(theta, curvature[:p]), likelihood.layout.box(at.phi), strict=True)
-        low, high = (np.append(*wall) for wall in walls)
 
-        def solve(damping: float) -> tuple[Array, float] | None:
-            found = boxed_step(hessian, damping * metric, gradient, low - here, high - here)
-            return found and (found[0], -float(found[0] @ (2 * gradient + hessian @ found[0])))
+class _Scoring:
+    """The steps of one maximisation, whose prior and limits outlast a round."""
 
-        def trial(change: Array) -> tuple[Point, float]:
-            """The point after a change, and its gain. Rounding must not leave an entry just short of its wall."""
-            moved = np.where(change <= low - here, low, np.where(change >= high - here, high, here + change))
-            whole = at.theta.copy()
-            whole[entries] = moved[:p]
-            point = likelihood.evaluate(whole, moved[p:], at.track.points, _MOST_WORK * at.track.work)
-            return point, at.cost + prior.cost(at.theta) - point.cost - prior.cost(whole)
+    def __init__(self, problem: Problem, start: Candidate, goal: Goal, most: int | None) -> None:
+        self._problem, self._start, self._goal = problem, start, goal
+        self._left = min(problem.iterations_left(), math.inf if most is None else most)
+        self.limits = Limits(start.dynamics, start.free_theta, start.dynamics.theta)
+        self.centre, self._of_parameters = parameter_priors(start.dynamics)
+        self.decay: Decay = start.decay
+        self.count = int(problem.data.seen[problem.spans.rows].sum())
 
-        if (step := solve(self.damping)) and 0 <= step[1] < tolerance:
-            # Damping may be all that keeps the gain small.
-            step = solve(_LEAST_DAMPING)
-            if not step or 0 <= step[1] < tolerance:
-                return None
-            self.damping = max(self.damping / 100, _LEAST_DAMPING)
-        refused = math.inf
-        while self.damping < _MOST_DAMPING and refused >= tolerance:
-            step = solve(self.damping)
-            # A step much like one that has failed is not worth a run of the filter.
-            if not step or not 0 < step[1] < _RETREAT * refused:
-                self.damping *= 3
-                continue
-            change, expected = step
-            point, gain = trial(change)
-            # The information is only the mean curvature. The parabola through this gain has the actual one.
-            slope = -float(gradient @ change)
-            length = min(slope / max(2 * slope - gain, 1e-300), _LONGEST)
-            if tolerance < expected and length > _SHORTEST and not 1 / _WORTH < length < _WORTH:
-                point, gain = max((point, gain), trial(length * change), key=lambda pair: pair[1])
-            if gain > 0:
-                self.damping = max(self.damping * max(0.1, 1 - (2 * min(gain / expected, 1) - 1) ** 3), _LEAST_DAMPING)
-                self.limits.note(point.theta[entries], low[:p], high[:p])
-                self.gains.append(gain)
-                undamped = solve(_LEAST_DAMPING)
-                if not undamped or (undamped[0] <= low - here).any() or (undamped[0] >= high - here).any():
-                    return _Step(point, math.inf)
-                misfit = max(abs(1 - gain / expected), _SAMPLING / math.sqrt(likelihood.counted.sum()))
-                return _Step(point, gain * misfit**2 + abs(undamped[1] - expected))
-            refused = expected
-        return None
+    @property
+    def precision(self) -> Array:
+        return self._of_parameters + self.decay.precisions
+
+    @property
+    def is_spent(self) -> bool:
+        return self._left <= 0 or self._problem.budget.left <= 0
+
+    def cost(self, at: Point) -> float:
+        return at.cost + float(self.precision @ (at.theta - self.centre) ** 2)
+
+    def round(self, likelihood: Likelihood, at: Point) -> tuple[Point, bool]:
+        """Where a round of steps leads, and whether no more is to be gained there."""
+        problem, start = self._problem, self._start
+        progress = Progress(self.count, self.decay.weights(start.free_theta), self._goal)
+        steps = damped_steps(partial(self._expand, likelihood), at, _FIRST_DAMPING)
+        for _ in range(_ROUND):
+            # One step of a large model can cost more than the whole budget.
+            if not self.is_spent and problem.budget.left < likelihood.evaluations:
+                self._left = 0
+            if self.is_spent:
+                break
+            problem.budget.spend(likelihood.evaluations)
+            if (step := next(steps, None)) is None:
+                return at, True
+            at, self._left = step.at, self._left - 1
+            self.decay = self.decay.updated(at.theta, start.free_theta, step.hessian, self.precision)
+            error = start.noise.error(np.where(likelihood.counted, at.errors[0], 0), likelihood.counted)
+            iterate = partial(start.iterate, at.theta, problem.spans, at.track.points[:, 1])
+            problem.monitor.record(iterate, likelihood.horizon, error)
+            if progress.is_over(step, likelihood.horizon, math.inf):
+                return at, True
+        return at, False
+
+    def _expand(self, likelihood: Likelihood, at: Point) -> _Fisher | None:
+        local = _Fisher(self, likelihood, at)
+        # Damping may be all that keeps the gain of a step small, but not that of this one.
+        expected = local.solve(LEAST_DAMPING) if np.isfinite(local.hessian).all() else 0.0
+        return None if expected is not None and 0 <= expected < 10 * NEGLIGIBLE else local
+
+
+class _Fisher:
+    """The `LocalModel` of the cost, over the free θ and then φ."""
+
+    negligible = NEGLIGIBLE
+
+    def __init__(self, scoring: _Scoring, likelihood: Likelihood, at: Point) -> None:
+        self._scoring, self._likelihood, self._at, self.cost = scoring, likelihood, at, scoring.cost(at)
+        entries, layout, p = likelihood.entries, likelihood.layout, len(likelihood.entries)
+        self._gradient, self.hessian = likelihood.score_and_information(at)
+        self._of_theta, theta, precision = self.hessian[:p, :p].copy(), at.theta[entries], scoring.precision[entries]
+        self._gradient[:p] += precision * (theta - scoring.centre[entries])
+        self.hessian[:p, :p] += np.diag(precision)
+        if np.isfinite(self.hessian).all():
+            self.hessian[p:, p:] += layout.extra_curvature(at.phi, self._gradient[p:])
+        curvature, self._here = np.diag(self.hessian), np.append(theta, at.phi)
+        self._metric = np.append(scoring.limits.metric(theta, curvature[:p]), layout.metric(at.phi, curvature[p:]))
+        self._box = np.hstack([scoring.limits.box(theta, curvature[:p]), layout.box(at.phi)])
+
+    def solve(self, damping: float) -> float | None:
+        if not (found := boxed_step(self.hessian, damping * self._metric, self._gradient, *(self._box - self._here))):
+            return None
+        self._change = found[0]
+        return -float(self._change @ (2 * self._gradient + self.hessian @ self._change))
+
+    def take(self, expected: float) -> tuple[Point, float]:
+        """The information is only the mean curvature. The parabola through a step's own gain has the actual one."""
+        (point, cost), slope = self._trial(1), -float(self._gradient @ self._change)
+        length = min(slope / max(2 * slope - (self.cost - cost), 1e-300), _LONGEST)
+        if length > _SHORTEST and not 1 / _WORTH < length < _WORTH:
+            return min((point, cost), self._trial(length), key=lambda pair: pair[1])
+        return point, cost
+
+    def accept(self, point: Point) -> tuple[Array, bool]:
+        entries = self._likelihood.entries
+        return self._of_theta, self._scoring.limits.note(point.theta[entries], *self._box[:, : len(entries)])
+
+    def _trial(self, length: float) -> tuple[Point, float]:
+        at, entries, moved = (
+            self._at,
+            self._likelihood.entries,
+            moved_within(self._here, length * self._change, *self._box),
+        )
+        theta = at.theta.copy()
+        theta[entries] = moved[: len(entries)]
+        point = self._likelihood.evaluate(theta, moved[len(entries) :], at.track, _MOST_WORK * at.track.work)
+        return point, self._scoring.cost(point)

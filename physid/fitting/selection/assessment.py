@@ -1,4 +1,4 @@
-"""One judge for every candidate: the likelihood of its accurately integrated run over all the rows."""
+"""The selection criterion that every output-error candidate meets: the likelihood of its run over all the rows."""
 
 from __future__ import annotations
 
@@ -6,20 +6,16 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from physid.arrays import Array
 from physid.fitting.growth import growth_per_row, is_stable
 from physid.fitting.initialisation.windows import informative_rows, is_unstable, spans_all
-from physid.fitting.minimise import error_of, own_loss
-from physid.fitting.noise import redundancies
+from physid.fitting.minimise import own_loss
 from physid.fitting.priors import parameter_priors
 from physid.fitting.problem import Candidate, Problem
-from physid.fitting.stopping import same_deviance
+from physid.stats.levels import EXACT, POOR, same_deviance
 
-# Residuals beyond this share of the outputs' spread may be white only because the model explains nothing.
-POOR = 0.6
-# An unstable run is flattered by its starts. Unless white, its residuals must be this many times smaller than others.
+# Free initial states overfit an unstable model. Unless its residuals are white, they must be this many times smaller.
 _UNSTABLE_HANDICAP = 3
-# A lag-one correlation is chance below this many of its standard errors, and too small to matter below the other.
-_CHANCE, _SLIGHT = 2.5, 0.05
 
 
 class Assessment(NamedTuple):
@@ -28,34 +24,43 @@ class Assessment(NamedTuple):
     admissible: bool
     deviance: float  # lower is better
     error: float  # the residuals' size, relative to the outputs' spread
-    white: bool
+    white: bool  # or too small to have a pattern of their own
     unstable: bool
+    rivals: tuple[Array, ...] = ()  # of the best of a search: other θ at which it ended about as well
 
     @property
-    def margin(self) -> float:
-        """The difference in deviance that means nothing."""
-        return same_deviance(int(self.candidate.run.objective.count.sum()))
+    def is_fair(self) -> bool:
+        return self.admissible and self.error < POOR
+
+    @property
+    def passes(self) -> bool:
+        """Whether the model passes its own test: it explains the record but for white noise."""
+        return self.is_fair and self.white
 
     def equals(self, other: Assessment) -> bool:
-        return self.admissible == other.admissible and abs(self.deviance - other.deviance) <= self.margin
+        margin = same_deviance(int(self.candidate.run.objective.count.sum()))
+        return self.admissible == other.admissible and abs(self.deviance - other.deviance) <= margin
 
 
 def assess(problem: Problem, candidate: Candidate) -> Assessment:
     """Of a candidate whose substeps are accurate."""
     objective, at = stage = candidate.run
-    if math.isinf(error_of(problem, candidate)):
+    if math.isinf(candidate.error):
         return Assessment(candidate, False, math.inf, math.inf, False, True)
-    error = problem.weighting.unexplained(problem.weighting.tempered(candidate.noise, objective, at), objective.seen)
+    noise, count = candidate.noise.estimated(stage), int(objective.count.sum())
     mean, precision = parameter_priors(candidate.dynamics)
-    deviance = problem.weighting.deviance(objective, at) + float(precision @ (at.guess.theta - mean) ** 2)
+    deviance = noise.deviance(stage) + float(precision @ (at.guess.theta - mean) ** 2)
     if loss := own_loss(problem):
         deviance = loss(at.run.outputs, objective.measured)[0]
-    white, admissible, count = is_white(problem, candidate), True, int(objective.count.sum())
+    error, admissible = noise.unexplained(stage), True
+    white = error < EXACT or all(each.white for each in noise.whiteness(stage))
     if len(at.defects) > len(problem.spans.first):
         deviance += count * math.log1p(stage.defect_share)
     if unstable := not spans_all(problem, candidate):
         informative = stage.horizon > informative_rows(problem, at.defects.shape[1]) / 2
         admissible = informative and is_unstable(problem, growth_per_row(stage))
+        # As in Schwarz's criterion, the further starts must earn their place against a free run.
+        deviance += objective.free_starts[1:][objective.continues[:-1]].sum() * math.log(count)
     elif candidate.is_black_box and not white:
         unstable = not is_stable(stage)
     if unstable and not white:
@@ -65,15 +70,5 @@ def assess(problem: Problem, candidate: Candidate) -> Assessment:
 
 def best_of(assessments: Sequence[Assessment]) -> Assessment:
     """Of candidates that are equally good, the first is the nearest to what the user declared."""
-    best = min(assessments, key=lambda assessment: (not assessment.admissible, assessment.deviance))
+    best = min(assessments, key=lambda each: (not each.admissible, each.deviance))
     return next((each for each in assessments if each.equals(best) and each.candidate.status == "converged"), best)
-
-
-def is_white(problem: Problem, candidate: Candidate) -> bool:
-    objective, at = candidate.run
-    factors = redundancies(problem.weighting.tempered(candidate.noise, objective, at), objective.seen)
-    return all(
-        (factor - 1) / (factor + 1) < max(_CHANCE / math.sqrt(count), _SLIGHT)
-        for factor, count, sigma in zip(factors, objective.count, candidate.noise.sigma, strict=True)
-        if count and math.isfinite(sigma)
-    )

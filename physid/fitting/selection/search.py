@@ -1,11 +1,15 @@
-"""Proposals from one method after another, for as long as the best leaves doubt."""
+"""A multistart search: candidates from one initialisation after another, for as long as the best leaves doubt."""
 
 from __future__ import annotations
 
 import itertools
 import math
+import os
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from physid.arrays import Mask
 from physid.engines.dynamics import Dynamics
@@ -13,58 +17,86 @@ from physid.engines.sweeps import is_large
 from physid.errors import FitError, TooLargeError
 from physid.fitting.initialisation import methods
 from physid.fitting.initialisation.first import free_parameters
-from physid.fitting.initialisation.methods import Method
+from physid.fitting.initialisation.methods import Method, allowance
 from physid.fitting.initialisation.scatter import scattered, within
 from physid.fitting.initialisation.timing import with_timed_starts
 from physid.fitting.initialisation.windows import spans_all
-from physid.fitting.minimise import NUMERICAL_FAILURES, converge, iteration_effort, numerical_failure
+from physid.fitting.minimise import NUMERICAL_FAILURES, converge, numerical_failure
 from physid.fitting.problem import Candidate, Problem
-from physid.fitting.selection.assessment import POOR, Assessment, assess, best_of
-from physid.fitting.selection.attempts import Attempt, Log, is_dense, is_plausible, is_settled, is_slow, persistence
+from physid.fitting.selection.assessment import Assessment, assess, best_of
 from physid.fitting.stopping import Goal
+from physid.stats.levels import GOOD, MUCH, POOR, STRONG_EVIDENCE
 
-# In seconds of `Monitor.effort`. No further method starts after this, times the `persistence`.
-_MOST_EFFORT = 5.0
-# A method is cut short after the effort of this many plain iterations, or these seconds if that is more. It has then
-# usually strayed to where the equations are stiff.
-_ROUTE_ITERATIONS, _ROUTE_EFFORT = 150, 0.4
-# How far moved starts lie from the guess and from the best candidate, which is first brought this near to the guess.
-_FROM_GUESS, _FROM_BEST, _NEAR_GUESS = (10, 100, 3), (3, 10, 30), 100
-# A model that cannot even be started from so many places is wrong as it is written.
-_MOST_FAILURES = 12
+OFF = os.environ.get("OFF", "").split(",")
+# No further attempt starts after this many evaluations, or after so many have failed or found nothing better. Both
+# limits grow by the last factor while the best fit is not good.
+SEARCH_EVALUATIONS, _PATIENCE, _LONGER = 1.5e8, 12, 3
+# With this many samples of an output in each record, its slopes can be estimated, and white residuals mean something.
+_DENSE = 100
+# The attempts that must reach the best minimum, and one more for every so many that ended elsewhere.
+_HITS = 3
+# The factors by which moved starts lie off the guess, and off the best candidate.
+_FROM_GUESS, _FROM_BEST = (10, 100, 3), (3, 10, 30)
+
+
+class Attempt(NamedTuple):
+    method: Method
+    start: Dynamics
+    independent: bool  # whether its start owes nothing to an earlier attempt
+
+
+@dataclass
+class Log:
+    """What the attempts so far have come to."""
+
+    attempts: list[Attempt] = field(default_factory=list)
+    assessments: list[Assessment] = field(default_factory=list)
+
+    @property
+    def best(self) -> Assessment | None:
+        return best_of(self.assessments) if self.assessments else None
+
+    @property
+    def independent(self) -> list[Assessment]:
+        """Those that say how often a minimum is reached. One that is not admissible has reached none."""
+        pairs = zip(self.attempts, self.assessments, strict=True)
+        return [found for attempt, found in pairs if attempt.independent and found.admissible]
 
 
 def search(
-    problem: Problem, dynamics: Dynamics, free_theta: Mask, effort: float = _MOST_EFFORT, goal: Goal = "answer"
+    problem: Problem, dynamics: Dynamics, free_theta: Mask, limit: float = SEARCH_EVALUATIONS, goal: Goal = "answer"
 ) -> Assessment:
-    """The best candidate, converged as far as the `goal` needs."""
-    monitor, began, failure, log = problem.monitor, problem.monitor.effort, None, Log()
-    share = max(_ROUTE_EFFORT, _ROUTE_ITERATIONS * iteration_effort(problem, dynamics))
+    """The best candidate, converged as far as the `goal` needs. After two attempts, the `limit` of evaluations holds."""
+    began, failure, log = problem.budget.spent, None, Log()
     for tried, attempt in enumerate(_plan(problem, dynamics, free_theta, log), 1):
-        limited = replace(problem, deadline=monitor.effort + share) if problem.optimizer == "lm" else problem
+        limited = problem.within(allowance(problem, dynamics)) if problem.optimizer == "lm" else problem
         try:
-            candidate = attempt.method.follow(limited, attempt.start, free_theta)
-            if attempt.start is not dynamics or log.is_new(candidate):
-                log.add(attempt, _judged(limited, candidate, log.best))
+            log.assessments.append(
+                _assessed(limited, attempt.method.follow(limited, attempt.start, free_theta), log.best)
+            )
+            log.attempts.append(attempt)
         except (FitError, TooLargeError) as error:
             failure = failure or error
         except NUMERICAL_FAILURES as error:
             failure = failure or numerical_failure(error)
-        if best := log.best:
-            monitor.keep(best.candidate.dynamics)
-        if is_settled(problem, best, log) if best else tried >= _MOST_FAILURES:
+        if _is_settled(problem, log) if (best := log.best) else tried >= _PATIENCE:
             break
-        if monitor.effort - began > effort * persistence(best) and tried > 1:
+        if problem.budget.spent - began > limit * _persistence(best) and tried > 1:
             break
     if not (best := log.best):
         raise failure or FitError("The fit could not start.")
     unfinished = best.candidate.status == "max_iterations" or goal != _goal_of_attempts(problem, best.candidate)
     if unfinished and problem.optimizer == "lm" and not problem.out_of_iterations:
-        return assess(problem, converge(problem, replace(best.candidate, iterations=0), goal=goal))
-    return best
+        best = assess(problem, converge(problem, replace(best.candidate, iterations=0), goal=goal))
+    rivals = [
+        each.candidate.dynamics.theta for each in log.assessments if each.deviance < best.deviance + STRONG_EVIDENCE
+    ]
+    return best._replace(
+        rivals=tuple(theta for theta in rivals if not np.allclose(theta, best.candidate.dynamics.theta, MUCH, 0))
+    )
 
 
-def _judged(problem: Problem, candidate: Candidate, best: Assessment | None) -> Assessment:
+def _assessed(problem: Problem, candidate: Candidate, best: Assessment | None) -> Assessment:
     rival = best.deviance if best and best.admissible else math.inf
     # Windows that have stopped growing without cause can win only if no attempt is admissible.
     if rival < math.inf and not spans_all(problem, candidate) and not (stuck := assess(problem, candidate)).admissible:
@@ -72,35 +104,64 @@ def _judged(problem: Problem, candidate: Candidate, best: Assessment | None) -> 
     return assess(problem, converge(problem, candidate, rival, _goal_of_attempts(problem, candidate)))
 
 
+def is_slow(problem: Problem, candidate: Candidate) -> bool:
+    """Whether one candidate is all that can be afforded: with a first-order optimizer, or on the torch engine."""
+    return problem.optimizer != "lm" or not candidate.run.objective.engine.threads
+
+
 def _goal_of_attempts(problem: Problem, candidate: Candidate) -> Goal:
     """Only the winner is converged to the end, unless there may be no second go at it."""
-    has_one_go = is_slow(problem, candidate) or problem.monitor.validate or problem.options.iterations is not None
+    has_one_go = is_slow(problem, candidate) or problem.validation or problem.options.iterations is not None
     return "answer" if has_one_go or candidate.learns_nets else "comparison"
 
 
-def no_worse_than_guess(problem: Problem, guess: Dynamics, found: Candidate) -> Candidate:
-    """What was `found`, unless the guess as it stands does better. A fit that was cut short may never have tried it."""
-    assessment = assess(problem, found)
-    if not (guess.fitted or free_parameters(guess).any()) or (assessment.white and found.status == "converged"):
-        return found
-    try:
-        start = methods.PLAIN.follow(problem, guess, guess.trainable)
-    except FitError:
-        return found
-    if assess(problem, start).deviance >= assessment.deviance:
-        return found
-    return best_of([assess(problem, converge(problem, start)), assessment]).candidate
+def _is_dense(problem: Problem) -> bool:
+    return bool(problem.data.seen.sum(axis=0).max() >= _DENSE * len(problem.data.grid.records.first))
+
+
+def _is_good(found: Assessment | None) -> bool:
+    return found is not None and found.admissible and found.error < GOOD
+
+
+def _persistence(best: Assessment | None) -> int:
+    return 1 if _is_good(best) else _LONGER
+
+
+def _is_settled(problem: Problem, log: Log) -> bool:
+    best = best_of(log.assessments)
+    candidate, dense = best.candidate, _is_dense(problem)
+    if is_slow(problem, candidate) or problem.out_of_iterations:
+        return True
+    if not best.admissible:
+        return False
+    if (best.passes and (dense or best.error < 1e-3)) or not candidate.free_theta.any():
+        return True
+    # Nets never end twice in the same place, so there is no agreement to wait for.
+    if candidate.learns_nets:
+        return (_is_good(best) and not best.unstable) or len(log.assessments) >= _HITS
+    same = [each.equals(best) for each in log.assessments]
+    if (
+        "patience" not in OFF
+        and best.is_fair
+        and sum(same) >= _HITS
+        and len(same) - same.index(True) > _PATIENCE * _persistence(best)
+    ):
+        return True
+    # Dense data that are fitted well have led each method its own way. Otherwise all methods from one start end alike.
+    apart = dense and (_is_good(best) or candidate.is_black_box)
+    hits = [each.equals(best) for each in (log.assessments if apart else log.independent)]
+    is_clear = apart or (best.white and _is_good(best))
+    return sum(hits) >= _HITS - is_clear + hits.count(False) // _HITS + (not best.is_fair)
 
 
 def starts_from_data(problem: Problem, guess: Dynamics) -> bool:
-    """On dense data the way through the equation error is the quicker, as well as the surer. On sparse data it spoils
-    a guess."""
-    return not guess.fitted and (is_dense(problem) or not free_parameters(guess).any())
+    """On dense data gradient matching is the quicker way, as well as the surer. On sparse data it spoils a guess."""
+    return not guess.fitted and (_is_dense(problem) or not free_parameters(guess).any())
 
 
 def _plan(problem: Problem, guess: Dynamics, free_theta: Mask, log: Log) -> Iterator[Attempt]:
     """Each method from the guess, and then from moved starts without end. It sees the `log` grow."""
-    physical, assessments = free_parameters(guess).any(), log.assessments
+    physical = free_parameters(guess).any()
     table: tuple[Method, ...] = methods.WITH_PARAMETERS if physical else methods.BLACK_BOX
     first = methods.FROM_DATA if starts_from_data(problem, guess) else methods.PLAIN
     if physical and is_large(guess):
@@ -110,20 +171,18 @@ def _plan(problem: Problem, guess: Dynamics, free_theta: Mask, log: Log) -> Iter
         followed += [method] * (start is guess)
         yield Attempt(method, start, start is guess and method is first)
     # On sparse data, a good candidate is put in doubt by other starts, and not by other methods from the same one.
-    if not (physical and assessments and not is_dense(problem) and is_plausible(best_of(assessments))):
+    if not (physical and not _is_dense(problem) and (best := log.best) and best.passes):
         yield from (Attempt(method, guess, False) for method in table if method not in followed)
     for turn in itertools.count() if physical else ():
-        method, from_best = table[turn % len(table)], bool(assessments and turn % 2)
+        method, best, factor = table[turn % len(table)], log.best, turn // 2 % len(_FROM_GUESS)
+        own = [found for attempt, found in zip(log.attempts, log.assessments, strict=True) if attempt.method is method]
+        if "nowhere" not in OFF and own and not any(found.admissible for found in own) and best and best.is_fair:
+            method = methods.PLAIN
+        if not (best and turn % 2):
+            yield Attempt(method, scattered(guess, _FROM_GUESS[factor], problem.rng), True)
         # There is no better minimum to look for nearby, until there is a sign of any other.
-        if from_best and log.is_unanimous:
-            continue
-        if from_best and turn % 4 != 1:
-            method = _route_of_best(assessments, table)
-        method = methods.PLAIN if log.leads_nowhere(method) else method
-        centre = within(best_of(assessments).candidate.dynamics, guess, _NEAR_GUESS) if from_best else guess
-        factor = (_FROM_BEST if from_best else _FROM_GUESS)[turn // 2 % len(_FROM_GUESS)]
-        yield Attempt(method, scattered(centre, factor, problem.rng), not from_best)
-
-
-def _route_of_best(assessments: list[Assessment], table: tuple[Method, ...]) -> Method:
-    return methods.PLAIN if best_of(assessments).error < POOR and not best_of(assessments).unstable else table[-1]
+        elif "unanimous" in OFF or not (best.is_fair and all(each.equals(best) for each in log.independent)):
+            if turn % 4 != 1 and "ofbest" not in OFF:
+                method = methods.PLAIN if best.error < POOR and not best.unstable else table[-1]
+            centre = within(best.candidate.dynamics, guess, max(_FROM_GUESS))
+            yield Attempt(method, scattered(centre, _FROM_BEST[factor], problem.rng), False)

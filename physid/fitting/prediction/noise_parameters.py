@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from physid.arrays import Array, Indices, Mask
+from physid.arrays import Array, Indices
 from physid.engines.noise_model import NoiseModel, Source
+from physid.fitting.noise import Noise
 from physid.observers.augmented import covariance_root
 
 # With more disturbed states than this, their correlations would outnumber what a record can tell.
@@ -29,37 +30,23 @@ _LEAST_METRIC = 0.1
 _MOST_AGE_RATIO = 1e8
 
 
-class NoiseSize(NamedTuple):
-    """A standard deviation. That of a disturbance in continuous time is per square root of the unit of time."""
+class Sensors(NamedTuple):
+    """The sensors' variances are `known` + `loading` @ levels, where the levels are unknowns."""
 
-    value: float
-    stderr: float
-
-
-@dataclass(frozen=True, eq=False)
-class Sensors:
-    """Output j has the standard deviation profile[k, j] · √level in row k, where level is φ's entry `levels[j]`."""
-
-    profile: Array  # (N, ny)
-    levels: Indices  # (ny,), −1 where the level is known to be 1
-    typical: Array  # (ny,) the root mean square of the profile
+    known: Array  # (ny,)
+    loading: Array  # (ny, levels)
     spread: Array  # (ny,) of the measured outputs
 
     @classmethod
-    def of(cls, seen: Mask, spread: Array, ratios: Array | None, sigma: Array | None, known: Mask | None) -> Sensors:
-        profile = np.ones(seen.shape) if sigma is None else np.where(seen, sigma, 1.0)
-        fitted = np.ones(len(spread), bool) if known is None else ~known
-        if ratios is not None:
-            profile = profile / np.where(fitted & (ratios > 0), ratios, 1)
-        levels = np.where(fitted, np.cumsum(fitted) - 1 if ratios is None else 0, -1)
-        count = seen.sum(axis=0)
-        typical = np.where(count > 0, np.sqrt((profile**2 * seen).sum(axis=0) / np.maximum(count, 1)), 1)
-        return cls(profile, levels, typical, spread)
+    def of(cls, noise: Noise) -> Sensors:
+        loading = np.eye(len(noise.known))[:, ~noise.known]
+        if noise.ratios is not None:
+            loading = 1 / np.where(noise.ratios > 0, noise.ratios, 1)[:, None] ** 2
+        return cls(np.where(noise.known, noise.sigma, 0) ** 2, loading, noise.spread)
 
     def levels_for(self, deviations: Array) -> Array:
         """The levels that come nearest to a standard deviation (ny,) for each output."""
-        wanted = (deviations / self.typical) ** 2
-        return np.array([wanted[self.levels == level].mean() for level in range(self.levels.max() + 1)])
+        return np.array([np.mean(deviations[column > 0] ** 2 / column[column > 0]) for column in self.loading.T])
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,21 +96,20 @@ class NoiseLayout:
         root = self.root(phi)
         return np.einsum("ic,icw->iw", root[:, :, 0], root) * np.append(1, np.full(len(phi), 2))
 
-    def levels(self, phi: Array) -> Array:
-        """(ny, 1 + φ): each output's level, and its derivatives."""
-        fitted = np.flatnonzero(self.sensors.levels >= 0)
-        at = len(self.sources) + len(self._pairs[0]) + self.sensors.levels[fitted]
-        levels = np.eye(1, 1 + len(phi)).repeat(len(self.sensors.levels), axis=0)
-        levels[fitted, 0], levels[fitted, 1 + at] = phi[at], 1
-        return levels
+    def sensor_variances(self, phi: Array) -> Array:
+        """(ny, 1 + φ), with their derivatives."""
+        known, loading, _ = self.sensors
+        return np.column_stack(
+            [known + loading @ self._split(phi)[2], np.pad(loading, ((0, 0), (len(phi) - loading.shape[1], 0)))]
+        )
 
     def box(self, phi: Array) -> tuple[Array, Array]:
         """Where one step from φ may end. An entry of U may change as much as makes a correlation complete."""
         (rows, columns), variances = self._pairs, self._split(phi)[0]
         low, high = np.maximum(phi / _SHRINK, self.lowest), phi * _GROW
         at = len(variances) + np.arange(len(rows))
-        room = np.sqrt(self.source_variances(phi)[rows, 0] / variances[columns])
-        low[at], high[at] = phi[at] - room, phi[at] + room
+        reach_of_entry = np.sqrt(self.source_variances(phi)[rows, 0] / variances[columns])
+        low[at], high[at] = phi[at] - reach_of_entry, phi[at] + reach_of_entry
         return low, high
 
     def metric(self, phi: Array, curvature: Array) -> Array:
@@ -133,7 +119,7 @@ class NoiseLayout:
         metric = np.maximum(curvature, free * _LEAST_METRIC * (curvature * size**2).max() / size**2)
         return np.where(metric > 0, metric, 1)
 
-    def bend(self, phi: Array, gradient: Array) -> Array:
+    def extra_curvature(self, phi: Array, gradient: Array) -> Array:
         """(φ, φ): the curvature that a cost with this gradient has because the covariance is quadratic in U.
 
         The information leaves it out. Where the covariance is singular at the optimum, it is what holds U in place.
@@ -148,9 +134,9 @@ class NoiseLayout:
         inverse = solve_triangular(lower, np.diag(size), lower=True, check_finite=False)
         values, axes = np.linalg.eigh(inverse.T @ (rotated + rotated.T + np.diag(gradient[:m])) @ inverse)
         convex = (axes * np.maximum(values, 0)) @ axes.T / np.outer(size, size)
-        bend, at = np.zeros((len(phi), len(phi))), slice(m, m + len(rows))
-        bend[at, at] = 2 * convex[np.ix_(rows, rows)] * (columns == columns[:, None]) * variances[columns]
-        return bend
+        extra, at = np.zeros((len(phi), len(phi))), slice(m, m + len(rows))
+        extra[at, at] = 2 * convex[np.ix_(rows, rows)] * (columns == columns[:, None]) * variances[columns]
+        return extra
 
     def aged(self, phi: Array, starts: Array, least: float) -> NoiseLayout:
         """With drifts of the `least` age, or so old that they begin with the variances `starts` (m,). A load that is
@@ -163,18 +149,5 @@ class NoiseLayout:
 
     def model(self, phi: Array) -> NoiseModel:
         root = self.root(phi)[:, :, 0]
-        sensors = np.sqrt(self.levels(phi)[:, 0]) * self.sensors.typical
+        sensors = np.sqrt(self.sensor_variances(phi)[:, 0])
         return NoiseModel(self.sources, root @ root.T, sensors, self.drift_age)
-
-    def sizes(self, phi: Array, information: Array) -> list[NoiseSize]:
-        """Of each output and then each source, from the information about φ. What it leaves open has no bound."""
-        variances = np.vstack([self.levels(phi) * self.sensors.typical[:, None] ** 2, self.source_variances(phi)])
-        unit = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1))
-        values, axes = np.linalg.eigh(information / unit / unit[:, None])
-        parts, told = (variances[:, 1:] / unit @ axes) ** 2, values > 1e-10
-        errors = np.sqrt(parts[:, told] @ (1 / values[told]))
-        errors[parts[:, ~told].sum(axis=1) > 1e-4 * parts.sum(axis=1)] = np.inf
-        deviations = np.sqrt(variances[:, 0])
-        # The slope of the root is infinite at zero, where the root of the variance's error is the honest figure.
-        errors = np.minimum(errors / (2 * deviations), np.sqrt(errors))
-        return [NoiseSize(*pair) for pair in zip(deviations.tolist(), errors.tolist(), strict=True)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -11,47 +10,13 @@ import numpy as np
 from scipy.linalg import hankel
 from scipy.linalg.lapack import dtbtrs
 
-from physid.analysis.residuals import chi_square_quantile
-from physid.arrays import Array, Indices, Mask
-from physid.fitting.noise import redundancies
+from physid.arrays import Array, Mask
 from physid.stats.autoregression import Autoregression
+from physid.stats.levels import FALSE_ALARM, chi_square_limit
 
-# The normal quantile beyond which outputs count as correlated with each other.
-_BEYOND_CHANCE = 3.0
-# Under this many degrees of freedom, an output's residuals are no measure of its noise on their own.
-FEW_FREEDOMS = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Weighting:
-    """Where a fit's weights came from. Before a robust loss they are 1 / `sigma`."""
-
-    sigma: Array  # (ny,), or (N, ny) on the records' grid
-    known: Mask  # (ny,): whether σ is the noise's true size, and not just in proportion to it
-    estimated: bool  # whether each output's σ came from its own residuals
-
-    def sigma_in(self, rows: Indices) -> Array:
-        """(rows, ny), with 1 for a sample that has no weight."""
-        sigma = self.sigma[rows] if self.sigma.ndim == 2 else np.tile(self.sigma, (len(rows), 1))
-        return np.where(np.isfinite(sigma) & (sigma > 0), sigma, 1.0)
-
-
-def weighted_residuals(residuals: Array, weights: Array) -> Array:
-    """(N, ny): residuals whose variance times (JᵀW²J)⁻¹ is the estimate's covariance. NaN where there is no weight.
-
-    For least squares that is w r. A robust loss has the influence ψ = w² r, and Huber's formula gives ψ √E[w²] / E[ψ'].
-    """
-    weighted = np.where(weights > 0, weights * residuals, np.nan)
-    for j, used in enumerate(weights.T > 0):
-        r, w = residuals[used, j], weights[used, j]
-        if len(w) and np.ptp(w) > 1e-9 * w.max():
-            size, influence = np.abs(r), w * w * r
-            order, step = np.argsort(size), 0.05 / w.max()
-            curve = np.append(0, size[order]), np.append(0, np.abs(influence[order]))
-            below = np.maximum(curve[0] - step, 0)
-            slope = np.mean((np.interp(curve[0] + step, *curve) - np.interp(below, *curve)) / (curve[0] + step - below))
-            weighted[used, j] = influence * math.sqrt(np.mean(w * w)) / max(slope, 0.1 * np.mean(w * w))
-    return weighted
+# Under this many degrees of freedom, an output's residuals are no measure of its noise on their own. From the second
+# figure on, it does not matter that its weight came from them.
+FEW_FREEDOMS, _AMPLE_FREEDOMS = 3, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,24 +31,22 @@ class ResidualNoise:
     polynomials: list[Array]  # a, for each output
     mixing: Array  # (ny, ny): ε = mixing @ independent unit noises
     correlated: bool  # in time or between outputs
-    redundancy: float  # how many neighbouring residuals are worth one independent one
 
     @classmethod
     def of(cls, weighted: Array, variances: Array, colours: Sequence[Autoregression]) -> ResidualNoise:
-        """From `weighted_residuals`, and each output's variance and colour."""
+        """From the weighted errors (N, ny), and each output's variance and colour."""
         seen = ~np.isnan(weighted)
         counts, innovations = seen.sum(axis=0), np.zeros(weighted.shape)
         colours = [colour if count else Autoregression.white() for colour, count in zip(colours, counts, strict=True)]
         polynomials = [colour.polynomials[-1] for colour in colours]
-        shares, coloured = np.array([[colour.shares[-1], colour.order] for colour in colours]).T
+        shares = np.array([colour.shares[-1] for colour in colours])
         for j in np.flatnonzero(counts):
             innovations[seen[:, j], j] = np.convolve(weighted[seen[:, j], j], polynomials[j])[: counts[j]]
         correlation = _between_outputs(innovations, seen)
         sizes, axes = np.linalg.eigh(correlation)
         mixing = np.sqrt(variances * shares)[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
         correlated = any(len(a) > 1 for a in polynomials) or np.count_nonzero(correlation) > len(counts)
-        worth = np.where(coloured, 1 / redundancies(weighted, seen), 1)
-        return cls(seen, variances, polynomials, mixing, bool(correlated), 1 / float(worth[counts > 0].mean()))
+        return cls(seen, variances, polynomials, mixing, bool(correlated))
 
     @property
     def order(self) -> int:
@@ -124,18 +87,20 @@ class ResidualNoise:
         return white, coloured, by_output
 
 
-def output_variances(weighted: Array, freedoms: Array, signals: Array, pool: bool) -> tuple[Array, Array]:
+def output_variances(weighted: Array, freedoms: Array, signals: Array, tied: bool) -> tuple[Array, Array]:
     """The variance (ny,) of each output's weighted residuals, which have these degrees of freedom, and its own.
 
-    With `pool`, they are one if Bartlett's test cannot tell them apart. An output that the fit matches almost exactly
-    is taken to be no less noisy, against the spread of its weighted `signals` (N, ny), than the others are.
+    If the weights are `tied` by the user or rest on ample samples, the variances are one unless Bartlett's test tells
+    them apart. An output that the fit matches almost exactly is taken to be no less noisy, against the spread of its
+    weighted `signals` (N, ny), than the others are.
     """
     seen = ~np.isnan(weighted)
     used, squares = seen.any(axis=0), np.nansum(weighted**2, axis=0)
     variances, total = squares / np.maximum(freedoms, 1e-9), max(float(freedoms.sum()), 1e-9)
     pooled = squares.sum() / total
     statistic = -freedoms[used] @ np.log(np.maximum(variances[used], 1e-300) / max(pooled, 1e-300))
-    if used.sum() == 1 or (pool and statistic < chi_square_quantile(used.sum() - 1, 0.975)):
+    pool = tied or freedoms[used].min() > _AMPLE_FREEDOMS
+    if used.sum() == 1 or (pool and statistic < chi_square_limit(used.sum() - 1, FALSE_ALARM)):
         return np.full(len(squares), pooled), np.full(len(squares), total)
     spreads = np.array(
         [column[rows].var() if rows.any() else 0 for column, rows in zip(signals.T, seen.T, strict=True)]
@@ -154,7 +119,7 @@ def _between_outputs(innovations: Array, seen: Mask) -> Array:
         both = seen[:, i] & seen[:, j]
         a, b = innovations[both, i], innovations[both, j]
         size = np.linalg.norm(a) * np.linalg.norm(b)
-        if abs(a @ b) * math.sqrt(len(a)) > _BEYOND_CHANCE * size:
+        if (a @ b) ** 2 * len(a) > chi_square_limit(1, FALSE_ALARM / len(correlation) ** 2) * size**2:
             correlation[i, j] = correlation[j, i] = a @ b / size
     return correlation
 
