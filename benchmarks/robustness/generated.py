@@ -126,6 +126,24 @@ PLANTS = {
         "C*H' = u - H/R {}; tau*T' = H - T",
         {"u": (0, 2)}, ("T",), {"C": 5, "R": 10, "tau": 10}, 1500, {"H": 0, "T": 0}, unmodelled="- 0.002*H^2",
     ),
+    "shaken pendulum": Plant(
+        "closed loop, wrong",
+        "a'' = g*sin(a) - c*a' + k*u {}",
+        {"u": (-3, 3)}, ("a",), {"g": 10, "c": 3, "k": 3}, 12, {"a": 0, "a'": 0},
+        controller=lambda x: -15 * x[0] - 2 * x[1], unmodelled="+ 6*sin(60*t) + 0.5*sin(1.3*t)",
+    ),
+    "loaded runaway": Plant(
+        "closed loop, wrong",
+        "x' = a*x + b*u {}",
+        {"u": (-1, 1)}, ("x",), {"a": 1, "b": 2}, 30, {"x": 0},
+        controller=lambda x: -3 * x[0], unmodelled="- 0.5*x^3 + 0.2*sin(0.9*t)",
+    ),
+    "draughty oven": Plant(
+        "closed loop, wrong",
+        "C*T' = u - T/R {}",
+        {"u": (0, 8)}, ("T",), {"C": 20, "R": 2}, 600, {"T": 1},
+        controller=lambda x: -2 * x[0], unmodelled="- 0.01*T^2 + 0.3*sin(0.05*t) + 0.5*sin(1.1*t)",
+    ),
     "drifting sensor": Plant(
         "drift",
         "tau*x' = K*u - x; s*y' = x - y",
@@ -159,7 +177,7 @@ class Problem(NamedTuple):
             walk = np.cumsum(rng.normal(size=ROWS))
             error = rng.choice([0.01, 0.03, 0.1]) * rng.normal(size=ROWS) + plant.drift * walk / walk.std()
             data = data.with_signals({name: np.where(measured, run[name] + run[name].std() * error, np.nan)})
-        if plant.unmodelled:
+        if plant.unmodelled and not plant.controller:
             run = truth.simulate(data, plant.x0)
         if not truth.dynamics.system.discrete:
             changes = [np.diff(data[u], prepend=0) != 0 for u in plant.inputs]
@@ -193,9 +211,10 @@ def _measured_rows(sampling: str, rng: np.random.Generator) -> np.ndarray:
 
 def _in_closed_loop(plant: Plant, model: physid.Model, wanted: physid.Data) -> tuple[physid.Data, physid.Data]:
     (name,), state, rows = plant.inputs, np.array(list(plant.x0.values()), float), []
-    for push in wanted[name]:
+    step_time = wanted.time[:2]
+    for time, push in zip(wanted.time, wanted[name], strict=True):
         rows.append([u := push + plant.controller(state), *state])
-        step = model.simulate(physid.Data({name: [u, u]}, time=wanted.time[:2]), state)
+        step = model.simulate(physid.Data({name: [u, u]}, time=time + step_time), state)
         state = np.array([step[x][1] for x in model.states])
     logged = physid.Data(dict(zip((name, *model.states), np.transpose(rows), strict=True)), time=wanted.time)
     return wanted.with_signals({name: logged[name]}), logged

@@ -34,8 +34,8 @@ def _numbered(inputs: range, outputs: range) -> dict[str, int]:
     return {f"u{i}": i for i in inputs} | {f"y{j}": j for j in outputs}
 
 
-def _lags(order: int, delay: int) -> dict[str, int]:
-    return {"na": order, "nb": order, "nk": delay}
+def _lags(order: int, delay: int, of_inputs: int = 0) -> dict[str, int]:
+    return {"na": order, "nb": of_inputs or order, "nk": delay}
 
 
 _DRIVES = [{"path": "ced/DATAUNIF.MAT", "columns": {"u": f"u1{n}", "y": f"z1{n}"}} for n in (1, 2)]
@@ -48,6 +48,13 @@ RECORDS = {
     ),
     "winding": Record(
         *_cut("daisy/winding.dat", _numbered(range(5), range(5, 7)), 0, 1250, 2500), 3, _lags(2, 0), 0.5, 0.34
+    ),
+    "evaporator": Record(
+        *_cut("daisy/evaporator.dat", _numbered(range(3), range(3, 6)), 0, 3300, 6305), 4, _lags(2, 1), 0.74, 0.67
+    ),
+    "glass furnace": Record(
+        *_cut("daisy/glassfurnace.mat", _numbered(range(1, 4), range(4, 10)), 0, 850, 1247), 5, _lags(1, 1, 2), 0.78,
+        0.55,
     ),
     "coupled drives": Record(
         *([keys | {"rows": rows} for keys in _DRIVES] for rows in ((0, 400), (400, 500))), 3, _lags(3, 1), 0.4, 0.14, 10

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import generated
 import numpy as np
 import public
+import rigs
 
 import physid
 
@@ -46,9 +47,11 @@ def fit_generated(problem: generated.Problem) -> Outcome:
     guess, truth, data, true_run = problem.draw()
     result, plant = physid.fit(guess, data), generated.PLANTS[problem.plant]
     at_truth = deviance(true_run, data, truth.outputs)
+    off = max(abs(np.log(result.model.params[name].value / param.value)) for name, param in truth.params.items())
+    if plant.controller and plant.unmodelled:
+        return Outcome(off < np.log(2))
     if result.model.dynamics.horizon:
         # No free run follows these data. A filter or the fitted states must, with parameters within a factor of 2.
-        off = max(abs(np.log(result.model.params[name].value / param.value)) for name, param in truth.params.items())
         if result.criterion == "prediction":
             fits = result.aic < physid.fit(truth, data, criterion="prediction").aic + SLACK
         else:
@@ -83,6 +86,11 @@ def fit_physics(folder: Path, name: str, model: str) -> Outcome:
     return Outcome(public.physics(folder, name, model)[1] <= public.PHYSICS[name, model])
 
 
+def fit_rig(folder: Path, job: Callable[[Path], float], limit: float) -> Outcome:
+    error = job(folder)
+    return Outcome(error <= limit, ratio=error / limit)
+
+
 def jobs(folder: Path | None, seeds: range) -> Iterator[Job]:
     for problem in generated.problems(seeds):
         yield f"generated: {problem.family}", " ".join(map(str, problem)), partial(fit_generated, problem)
@@ -95,6 +103,8 @@ def jobs(folder: Path | None, seeds: range) -> Iterator[Job]:
                 yield f"records: {structure}", f"{name} {seed}", partial(fit_black_box, folder, name, structure, seed)
     for name, model in public.PHYSICS:
         yield "records: physics", f"{name} {model}", partial(fit_physics, folder, name, model)
+    for name, (job, limit) in rigs.JOBS.items():
+        yield "records: rigs", name, partial(fit_rig, folder, job, limit)
     for path in sorted(folder.glob("petab/*.json")):
         problem = public.Kinetics(path)
         for factor, seed in ((factor, seed) for factor in (3, 100) for seed in range(3)):
@@ -106,7 +116,7 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path, metavar="DATA_DIR")
     parser.add_argument("--only", default="", help="a pattern in the names of the families or problems to fit")
     parser.add_argument("--seed", type=int, default=0, help="of the first generated problems")
-    parser.add_argument("--seeds", type=int, default=1, help="each gives 180 generated problems")
+    parser.add_argument("--seeds", type=int, default=1, help="each gives 207 generated problems")
     parser.add_argument("--verbose", action="store_true", help="print every fit, and not only those that miss")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

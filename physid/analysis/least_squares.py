@@ -56,7 +56,15 @@ class LeastSquares(WithoutCaches):
         objective, at = candidate.run
         engine = objective.engine
         stepping = engine.solver, engine.substeps.astype(np.min_scalar_type(engine.substeps.max()))
-        return cls(name, records, candidate.dynamics, candidate.noise, objective.with_engine(None), at, stepping)
+        return cls(
+            name,
+            records,
+            engine.dynamics.with_theta(at.guess.theta) if objective.observer else candidate.dynamics,
+            candidate.noise,
+            objective.linearised_at(at.guess).with_engine(None),
+            at,
+            stepping,
+        )
 
     @property
     def predicts(self) -> bool:
@@ -96,7 +104,7 @@ class LeastSquares(WithoutCaches):
             values.filled(np.nan), freedoms, objective.measured * objective.weights, noise.ratios is not None
         )
         rows, blocks = objective.windows.rows, None
-        if objective.observed:
+        if objective.observer:
             count = int(np.clip(len(np.unique(rows)) // (_HORIZONS_IN_A_BLOCK * self.stage.horizon), *_BLOCKS))
             blocks = objective.windows.owner * count // len(objective.windows.first)
         return Errors(

@@ -9,15 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from physid.analysis.criterion import MOST_ROWS, Errors, Linearised, Refit, WithoutCaches
+from physid.analysis.criterion import Errors, Linearised, Refit, WithoutCaches
 from physid.analysis.information import Information
 from physid.analysis.unavailable import Unavailable
 from physid.arrays import Array, Indices
 from physid.data.record import Data
 from physid.errors import FitError
 from physid.fitting.noise import Noise
-from physid.fitting.prediction.first_noises import likelihood_of
-from physid.fitting.prediction.horizon import NOISE_ROWS
+from physid.fitting.prediction.first_noises import filter_rows, likelihood_of
 from physid.fitting.prediction.likelihood import Likelihood, Point
 from physid.fitting.prediction.scoring import maximise
 from physid.fitting.priors import parameter_priors
@@ -27,8 +26,6 @@ from physid.solvers.measurements import Measurements
 from physid.stats.whiteness import Whiteness
 
 _REFIT_STEPS, _PROFILE_STEPS = 4, 30
-# The rows of an excerpt, times the cube of the filter's states, that the diagnostics can afford.
-_WORK = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,13 +128,9 @@ class KalmanLikelihood(WithoutCaches):
         terms = np.nansum(np.log(2 * np.pi * at.errors[1]) + likelihood.influences(at) ** 2, axis=0)
         return at.cost + float((self.samples - counts) @ (terms / np.maximum(counts, 1))), len(at.phi)
 
-    @property
-    def affordable_rows(self) -> int:
-        return int(min(_WORK / self.filtered[0].kalman.model.n ** 3, MOST_ROWS))
-
     @cached_property
     def _excerpt(self) -> Problem:
-        return self.problem(self.records).excerpt(max(self.affordable_rows, NOISE_ROWS // 2))
+        return self.problem(self.records).excerpt(2 * filter_rows(self.candidate.dynamics))
 
     def linearised(self) -> Linearised:
         likelihood, at = likelihood_of(self._excerpt, self.candidate)

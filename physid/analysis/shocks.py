@@ -14,7 +14,8 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.simulation import grid_for
 from physid.engines.sweeps import is_large
-from physid.fitting.prediction.horizon import NOISE_ROWS, NOISE_STEPS
+from physid.fitting.prediction.first_noises import filter_rows
+from physid.fitting.prediction.horizon import NOISE_STEPS
 from physid.fitting.prediction.scoring import maximise
 from physid.fitting.problem import Candidate, Problem
 from physid.observers.augmented import default_sources, source_name
@@ -29,7 +30,9 @@ def with_fitted_noises(simulation: LeastSquares) -> KalmanLikelihood:
     data = Measurements.of(dynamics, simulation.records)
     # The noises must be large enough for the filter to follow where the model is worst.
     worst = np.sum((simulation.objective.weights * at.residuals) ** 2, axis=1).argmax(keepdims=True)
-    problem = Problem(data, excerpt(data.grid.records, data.seen, NOISE_ROWS, worst).pieces, simulation.noise)
+    problem = Problem(
+        data, excerpt(data.grid.records, data.seen, filter_rows(dynamics), worst).pieces, simulation.noise
+    )
     start = Candidate.of(problem, dynamics, at.run.states, dynamics.trainable).with_theta_fixed()
     return KalmanLikelihood(simulation.records, maximise(problem, start, "start", NOISE_STEPS).candidate)
 

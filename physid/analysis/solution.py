@@ -30,7 +30,6 @@ from physid.data.record import Data
 from physid.engines.dynamics import Dynamics
 from physid.engines.records import merged
 from physid.engines.simulation import as_record
-from physid.fitting.prediction.horizon import NOISE_ROWS
 from physid.observers.smoother import disturbances
 from physid.solvers.measurements import Measurements
 from physid.stats.feedback import Feedback, feedback
@@ -39,6 +38,8 @@ from physid.stats.whiteness import Whiteness, whiteness
 
 # A given noise is misstated if the residuals differ from it by this factor, and by more than chance.
 _MISSTATED = 1.25
+# With more states than this, the many refits of a filter that the alternatives need would take minutes.
+_MOST_FILTERED = 6
 
 
 class Explanation(NamedTuple):
@@ -190,7 +191,7 @@ class Solution:
             found = Diagnosis.failed(len(self.dynamics.system.outputs), "")
             try:
                 with linear_algebra():
-                    if not (isinstance(criterion, LeastSquares) and criterion.objective.observed):
+                    if not (isinstance(criterion, LeastSquares) and criterion.objective.observer):
                         found = self._diagnose(criterion.linearised(), criterion.whiteness())
             except Unavailable as reason:
                 found = found._replace(failure=str(reason))
@@ -213,7 +214,7 @@ class Solution:
         """The alternatives are tried only if the errors have a pattern, and on a simulation where one can tell, since
         that costs far less. Where they fail, the pattern stands."""
         kalman = self.kalman if self.fed_back or self.dynamics.horizon else None
-        if self.diagnosis.patterned and not (kalman and kalman.affordable_rows < NOISE_ROWS):
+        if self.diagnosis.patterned and not (kalman and len(self.dynamics.system.states) > _MOST_FILTERED):
             with suppress(Unavailable), linear_algebra():
                 criterion = kalman or self.simulation
                 found, left = try_alternatives(

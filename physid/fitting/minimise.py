@@ -12,10 +12,12 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.engines.diagnosis import divergence
+from physid.engines.engine import Engine
 from physid.engines.sweeps import is_large
 from physid.errors import FitError
 from physid.fitting.budget import evaluations_of
 from physid.fitting.growth import is_stable
+from physid.fitting.noise import Noise
 from physid.fitting.priors import parameter_priors
 from physid.fitting.problem import Candidate, Problem, Status
 from physid.fitting.size import starts_prior_width
@@ -39,7 +41,9 @@ def on_windows(problem: Problem, candidate: Candidate, horizon: int) -> Candidat
     """The candidate run on windows of `horizon` rows, started from its states (multiple shooting). They may diverge."""
     data, windows = problem.data, problem.tile(horizon)
     starts = candidate.states[windows.first]
-    objective = Objective.over(engine_for(problem, candidate, windows, starts), data, windows, candidate.free_theta)
+    objective = Objective.over(
+        engine_for(problem, candidate.dynamics, candidate.noise, windows, starts), data, windows, candidate.free_theta
+    )
     # A continuity defect counts about as much as the same error would in all the samples of a window.
     samples = objective.seen.mean(axis=1).sum() / len(starts)
     balance = (1 - problem.options.alpha) / problem.options.alpha
@@ -111,10 +115,17 @@ def _with_finer_steps(problem: Problem, candidate: Candidate) -> Candidate:
     """With the substeps that the present θ and noise call for, and at least twice as many in all."""
     objective, at = copy.copy(candidate.run.objective), candidate.run.at
     before = objective.engine
-    objective.engine = engine = engine_for(problem, candidate, objective.windows, at.guess.starts)
+    objective.engine = engine = _engine_at(problem, candidate.noise, candidate.run)
     if engine.solver == before.solver and engine.substeps.sum() < 2 * before.substeps.sum():
         engine.substeps[:] = 2 * np.maximum(engine.substeps, before.substeps)
     return replace(candidate, stage=Stage(objective, objective.evaluate(at.guess)))
+
+
+def _engine_at(problem: Problem, noise: Noise, stage: Stage) -> Engine:
+    objective, at = stage
+    return engine_for(
+        problem, objective.engine.dynamics.with_theta(at.guess.theta), noise, objective.windows, at.guess.starts
+    )
 
 
 def _evaluations(objective: Objective) -> float:
@@ -148,9 +159,6 @@ class _Descent:
             )
             self._reweigh()
         status: Status = "stopped_early" if self._stopped else "converged" if converged else "max_iterations"
-        return replace(self._current(), status=status)
-
-    def _current(self) -> Candidate:
         dynamics, states = self._start.iterate(self._at.guess.theta, self._objective.windows, self._at.run.states)
         return replace(
             self._start,
@@ -161,6 +169,7 @@ class _Descent:
             stage=Stage(self._objective, self._at),
             iterations=self._start.iterations + self._iterations,
             damping=self._damping,
+            status=status,
         )
 
     def _reweigh(self, ending: bool = False) -> None:
@@ -212,7 +221,7 @@ class _Descent:
         """A black box that is stable stays so, while its residuals have a pattern. It could follow that pattern with
         a growing mode that the fitted start just cancels, and would diverge from any other start."""
         objective = self._objective
-        guarded = self._start.is_black_box and not (objective.continues.any() or objective.observed)
+        guarded = self._start.is_black_box and not (objective.continues.any() or objective.observer)
 
         def admits(trial: Evaluation) -> bool:
             stage = Stage(objective, trial)
@@ -231,7 +240,7 @@ class _Descent:
     def _restep(self) -> bool:
         """Choose the substeps anew. False if they stay, because they are the same or the new ones diverge."""
         objective, before = self._objective, self._objective.engine
-        engine = engine_for(self._problem, self._current(), objective.windows, self._at.guess.starts)
+        engine = _engine_at(self._problem, self._noise, Stage(objective, self._at))
         self._problem.budget.spend(_evaluations(objective))
         if engine.solver == before.solver and np.array_equal(engine.substeps, before.substeps):
             return False

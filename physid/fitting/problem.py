@@ -39,8 +39,8 @@ class Problem:
     def on(self, spans: Windows) -> Problem:
         return replace(self, spans=spans)
 
-    def excerpt(self, rows: int) -> Problem:
-        return self.on(self.data.excerpt(rows))
+    def excerpt(self, rows: int, with_extremes: bool = False) -> Problem:
+        return self.on(self.data.excerpt(rows, with_extremes))
 
     def within(self, evaluations: float) -> Problem:
         return replace(self, budget=self.budget.share(evaluations))

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from physid.arrays import Array
+from physid.engines.dynamics import Dynamics
 from physid.engines.engine import Engine
 from physid.engines.grid import Windows
 from physid.engines.simulation import simulation_accuracy
+from physid.fitting.noise import Noise
 from physid.fitting.problem import Candidate, Problem
 from physid.solvers.stepping import stepping_for_derivatives
 
@@ -23,12 +25,13 @@ _CHANGE, _CHANGE_WITH_NETS = 1e-4, 2e-3
 _CHANGE_PER_SQUARED_COUNT = 1e-10
 
 
-def engine_for(problem: Problem, candidate: Candidate, windows: Windows, starts: Array) -> Engine:
+def engine_for(problem: Problem, dynamics: Dynamics, noise: Noise, windows: Windows, starts: Array) -> Engine:
     """An engine that steps these windows finely enough for the noise."""
-    dynamics, grid = candidate.dynamics, problem.data.grid
-    tolerance = float(np.clip(_SHARE_OF_NOISE / candidate.noise.signal_to_noise, *_TOLERANCES))
+    tolerance = float(np.clip(_SHARE_OF_NOISE / noise.signal_to_noise, *_TOLERANCES))
     accuracy = simulation_accuracy(dynamics)._replace(tolerance=tolerance, relative=0, rough_tolerance=_ROUGH_TOLERANCE)
-    return stepping_for_derivatives(dynamics, grid, windows, starts, accuracy, _JACOBIAN_ERROR, problem.options.engine)
+    return stepping_for_derivatives(
+        dynamics, problem.data.grid, windows, starts, accuracy, _JACOBIAN_ERROR, problem.options.engine
+    )
 
 
 def is_accurate(candidate: Candidate, is_answer: bool) -> bool:

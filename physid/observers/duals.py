@@ -123,19 +123,48 @@ def dot(
 
 
 @helper
+def _is_constant(a: Array, i: int, j: int) -> bool:
+    """Whether the entry's derivatives are all zero."""
+    for lane in range(1, a.shape[2]):  # noqa: SIM110
+        if a[i, j, lane]:
+            return False
+    return True
+
+
+@helper
 def product(out: Array, keep: float, factor: float, a: Array, b: Array, rows: int) -> None:
-    """out = keep · out + factor · a b, on the first rows."""
+    """out = keep · out + factor · a b, on the first rows. Entries of a that are zero or constant cost less."""
     for i in range(rows):
         for j in range(b.shape[1]):
-            dot(out, i, j, keep, factor, a, i, 0, b, 0, j, (a.shape[1], b.shape[1]))
+            blend(out, i, j, keep, 0.0, out, i, j)
+        for k in range(a.shape[1] if factor else 0):
+            value = factor * a[i, k, 0]
+            if not _is_constant(a, i, k):
+                for j in range(b.shape[1]):
+                    dot(out, i, j, 1.0, factor, a, i, k, b, k, j, (1, 1))
+            elif value:
+                # A row's numbers lie side by side.
+                target, source = out[i, 0], b[k, 0]
+                for number in range(b.shape[1] * b.shape[2]):
+                    target[number] += value * source[number]
 
 
 @helper
 def symmetric(out: Array, keep: float, factor: float, a: Array, b: Array, rows: int) -> None:
-    """out = keep · out + factor · a bᵀ on the first rows, for a product that is symmetric. It stays exactly so."""
+    """out = keep · out + factor · a bᵀ on the first rows, for a product that is symmetric. It stays exactly so. Entries
+    of b that are zero or constant cost less."""
     for i in range(rows):
         for j in range(i + 1):
-            dot(out, i, j, keep, factor, a, i, 0, b, j, 0, (a.shape[1], 1))
+            blend(out, i, j, keep, 0.0, out, i, j)
+        for k in range(b.shape[1]):
+            value = factor * b[i, k, 0]
+            if not _is_constant(b, i, k):
+                for j in range(i + 1):
+                    dot(out, i, j, 1.0, factor, b, i, k, a, j, k, (1, 1))
+            elif value:
+                for j in range(i + 1):
+                    blend(out, i, j, 1.0, value, a, j, k)
+        for j in range(i):
             blend(out, j, i, 0.0, 1.0, out, i, j)
 
 
@@ -144,6 +173,15 @@ def mix(out: Array, keep: float, factor: float, other: Array) -> None:
     """out = keep · out + factor · other, on as many rows as `out` has."""
     for entry in range(out.shape[0] * out.shape[1]):
         blend(out, 0, entry, keep, factor, other, 0, entry)
+
+
+@helper
+def is_close(a: Array, b: Array, share: float) -> bool:
+    """Whether every number of a is within this share of b's."""
+    for number in range(a.size):  # noqa: SIM110
+        if not abs(a[0, 0, number] - b[0, 0, number]) <= share * abs(b[0, 0, number]):
+            return False
+    return True
 
 
 @helper

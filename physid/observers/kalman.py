@@ -25,7 +25,7 @@ from physid.solvers.measurements import split, thin
 from physid.solvers.stepping import is_adaptive, stepping_for_derivatives
 
 # A guess is right if it is off by this share of the state's size and uncertainty: the Jacobian is then as accurate.
-_SETTLED = 1e-6
+SETTLED = 1e-6
 # The step of the differences that give second derivatives, as a share of each state's size.
 _NUDGE = 1e-6
 # A function whose change over that step is off its slope by this share of the step has a jump or a kink there.
@@ -73,6 +73,8 @@ class Filter:
     profile: Array | None = None  # (N, ny): multiplies the sensors' standard deviations
     engine: str = "auto"
     part: Windows | None = None  # the spans, if they are not the records
+    tolerance: float = 1e-8  # of each step, as a share of the states' sizes
+    settled: float = SETTLED
 
     def __post_init__(self) -> None:
         dynamics, grid = self.model.dynamics, self.grid
@@ -110,9 +112,14 @@ class Filter:
         if not is_adaptive(dynamics):
             return False
         dynamics = replace(dynamics, solver="implicit") if before.scheme.implicit else dynamics
-        rows, accuracy = self.rows[first : first + len(states)], simulation_accuracy(dynamics)._replace(scale=scale)
+        rows, accuracy = (
+            self.rows[first : first + len(states)],
+            simulation_accuracy(dynamics)._replace(scale=scale, tolerance=self.tolerance),
+        )
         windows = Windows.single(rows)
-        engine = stepping_for_derivatives(dynamics, self.grid, windows, states, accuracy, engine=self.engine)
+        engine = stepping_for_derivatives(
+            dynamics, self.grid, windows, states, accuracy, 1e3 * self.tolerance, self.engine
+        )
         # No number of substeps helps a row that diverges.
         engine.substeps[rows[~np.isfinite(engine.simulate(theta, windows, states).ends).all(axis=1)]] = 1
         if onward:
@@ -164,9 +171,7 @@ class Filter:
             yield slice(first, stop), self.sweep(theta, noises, rows, count, carried, points[first:stop], entries)
             ongoing = Belief(carried.means[-1:], carried.covariances[-1:])
 
-    def ahead(
-        self, theta: Array, noises: Noises, starts: Belief, points: Array, horizon: int
-    ) -> Iterator[tuple[slice, Trace]]:
+    def ahead(self, theta: Array, noises: Noises, starts: Belief, points: Array, horizon: int) -> Iterator[Trace]:
         """The dual errors and variances of predictions up to `horizon` rows ahead, a stretch at a time.
 
         The spans are cut into windows, and each is predicted from the rows before it. The system is linearised along
@@ -186,7 +191,7 @@ class Filter:
             self._recur(along, noises, count, ends, np.empty(0, np.int64), chained)
             for begin, end in zip(begins, ends, strict=True):
                 begin[chained] = end[np.flatnonzero(chained) - 1]
-            yield part, self._recur(along, noises._replace(gate=0.0), count, begins, np.empty(0, np.int64))
+            yield self._recur(along, noises._replace(gate=0.0), count, begins, np.empty(0, np.int64))
             ongoing = ends.means[-1], ends.covariances[-1]
 
     def sweep(
@@ -248,21 +253,20 @@ class Filter:
         run_filter(along, noises, columns, count, chained, *carried, Room.of(n, ny, m, width), trace)
         return trace
 
-    def expansions(self, theta: Array, points: Array, first: int = 0, with_theta: bool = True) -> tuple[Array, Array]:
-        """Along a track from its row `first`, in the columns of `Engine.sensitivities`: the next prediction
-        (rows, n, width) at each filtered state, and the outputs (rows, ny, width) at each predicted one."""
-        rows = self.rows[first : first + len(points)]
+    def steps(self, theta: Array, rows: Indices, points: Array, with_theta: bool = False) -> Array:
+        """(rows, n, width): the next prediction from the `points` of a track, as in `Engine.sensitivities`."""
         states = short_of_events(self.model.dynamics, theta, self.grid, rows, points)
-        (step,), (outputs,) = self._tables(self.stepper, theta, rows, states, None, with_theta)
+        step = self._tables(self.stepper, theta, rows, states, None, with_theta)[0][0]
         step[np.outer(self.span[rows] > 0, self.model.held)] = 0
-        if not self._affine_outputs or with_theta:
-            (outputs,) = self._tables(self._observer, theta, rows, points[:, 0], None, with_theta)[1]
-        return step, outputs
+        return step
+
+    def observations(self, theta: Array, rows: Indices, states: Array, with_theta: bool = False) -> Array:
+        """(rows, ny, width): the outputs at states (rows, n), as in `Engine.sensitivities`."""
+        return self._tables(self._observer, theta, rows, states, None, with_theta)[1][0]
 
     def observe(self, theta: Array, states: Array, rows: Indices | None = None) -> tuple[Array, Array]:
         """The outputs (rows, ny) at states (rows, n), and their Jacobians."""
-        rows = self.rows if rows is None else rows
-        table = self._tables(self._observer, theta, rows, states, None, False)[1][0]
+        table = self.observations(theta, self.rows if rows is None else rows, states)
         return table[:, :, 0].copy(), table[:, :, 1 : 1 + self.model.n]
 
     def influences(self, theta: Array, states: Array) -> tuple[Array, Array]:
@@ -312,7 +316,7 @@ class Filter:
         """How many rows from the first were linearised at their own estimates."""
         with np.errstate(all="ignore"):
             deviations = np.sqrt(np.abs(np.diagonal(found.covariances, axis1=2, axis2=3)))
-            right = np.abs(found.means - guessed) <= _SETTLED * (scale + deviations + _SETTLED * np.abs(guessed))
+            right = np.abs(found.means - guessed) <= self.settled * (scale + deviations + SETTLED * np.abs(guessed))
             right[:, [self._affine_outputs and not self.model.dynamics.system.events, self._affine_step]] = True
             right &= np.isfinite(found.means + deviations)
         wrong = np.flatnonzero(~right.ravel())

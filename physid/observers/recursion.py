@@ -10,11 +10,13 @@ import numpy as np
 from physid.arrays import Array, Indices, Mask
 from physid.engines.compiled.loops import kernel
 from physid.observers import duals, step_noise
-from physid.observers.duals import blend, dot, helper, keep_values, mix, product, symmetric
+from physid.observers.duals import blend, dot, helper, is_close, keep_values, mix, product, symmetric
 from physid.observers.step_noise import LEGENDRE, SERIES, count_halvings, load_noise, redraw, spread_noise
 
 # Each variance gains this share before an update, which is more than rounding can take: the covariance stays positive.
 ROUNDING = 4e-15
+# Steps that differ by less than this share add the same noise.
+_SAME = 1e-9
 
 
 class Expansion(NamedTuple):
@@ -64,6 +66,7 @@ class Room(NamedTuple):
     partial: Array  # (n + ny, n)
     scalars: Array  # (2, 1)
     generator: Array  # (n, n)
+    earlier: Array  # (n, n): the generator for which `spread` was worked out
     flow: Array  # (n, n)
     spread: Array  # (n, n)
     terms: Array  # (SERIES, n, m)
@@ -73,7 +76,7 @@ class Room(NamedTuple):
     def of(cls, n: int, ny: int, m: int, width: int) -> Room:
         both = n + ny
         shapes = [(both, 1), (both, both), (n, 1), (both, n), (both, n), (2, 1)]
-        of_noise = [(n, n), (n, n), (n, n), (SERIES, n, m), (len(LEGENDRE), n, m)]
+        of_noise = [(n, n), (n, n), (n, n), (n, n), (SERIES, n, m), (len(LEGENDRE), n, m)]
         return cls(*(np.zeros((*shape, width)) for shape in (*shapes, *of_noise)))
 
 
@@ -142,6 +145,25 @@ def _condition(mean: Array, joint: Array, j: int, gate: float, innovations: Arra
             dot(joint, i, k, 1.0, -1.0, scalars, 1, 0, joint, k, j, (1, 1))
 
 
+@helper
+def _step_noise(noises: Noises, span: float, spreads: bool, room: Room) -> None:
+    """Leave in `room.spread` the covariance that the noises add in a step. They follow the generator if it `spreads`."""
+    loading, held, (n, m, _), effects = noises.loading, noises.held, noises.loading.shape, room.effects
+    if spreads:
+        load_noise(room.terms[0], room.generator, loading, held, span)
+        halvings = count_halvings(room.generator, noises.scale)
+        spread_noise(room.generator, halvings, room.terms, effects, room.spread, room.flow, room.partial)
+    else:
+        mix(room.spread, 0.0, 0.0, room.spread)
+        mix(effects[0], 0.0, span, loading)
+    # The mean of a held disturbance is a state, and acts through the step's Jacobian.
+    for i in range(n):
+        for c in range(m):
+            for k in range(n if held[i] and loading[i, c, 0] else 0):
+                blend(effects[0], k, c, 0.0, 0.0, loading, k, c)
+    symmetric(room.spread, 1.0, 1.0, effects[0], effects[0], n)
+
+
 def _run_filter(
     rows: Rows,
     noises: Noises,
@@ -157,9 +179,9 @@ def _run_filter(
 
     A window that is `chained` (W,) begins with the belief with which the one before it ended.
     """
-    mean, joint, offset, jacobian, partial, scalars, generator, flow, spread, terms, effects = room
-    loading, held, (n, m, _), ny = noises.loading, noises.held, noises.loading.shape, rows.measured.shape[1]
-    window, stop = -1, 0
+    mean, joint, offset, jacobian, partial, scalars, generator, earlier, _, spread, _, effects = room
+    loading, held, n, ny = noises.loading, noises.held, len(noises.loading), rows.measured.shape[1]
+    window, stop, earlier_span = -1, 0, 0.0
     for row in range(len(rows.span)):
         if row == stop:
             window += 1
@@ -190,21 +212,14 @@ def _run_filter(
         if keeps:
             keep_values(trace.covariances[row, 1], P)
 
-        # What the noises add in the step.
-        if span and rows.rates.table.shape[1]:
+        # What the noises add in the step. In a linear system that is the same from row to row.
+        spreads = span > 0 and rows.rates.table.shape[1] > 0
+        if spreads:
             _expand(rows.rates.table, row, rows.rates.points[row], columns, x, offset, mean, generator)
-            load_noise(terms[0], generator, loading, held, span)
-            halvings = count_halvings(generator, held, noises.scale)
-            spread_noise(generator, halvings, terms, effects, spread, flow, partial)
-        else:
-            mix(spread, 0.0, 0.0, spread)
-            mix(effects[0], 0.0, span, loading)
-        # The mean of a held disturbance is a state, and acts through the step's Jacobian.
-        for i in range(n):
-            for c in range(m):
-                for k in range(n if held[i] and loading[i, c, 0] else 0):
-                    blend(effects[0], k, c, 0.0, 0.0, loading, k, c)
-        symmetric(spread, 1.0, 1.0, effects[0], effects[0], n)
+        if not (spreads and is_close(generator, earlier, _SAME) and abs(span - earlier_span) < _SAME * span):
+            earlier_span = span
+            mix(earlier, 0.0, 1.0, generator)
+            _step_noise(noises, span, spreads, room)
         if keeps:
             keep_values(trace.noise_effects[row], effects[0])
 

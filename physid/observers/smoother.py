@@ -34,7 +34,7 @@ class Pulls(NamedTuple):
 
 def smooth(kalman: Filter, theta: Array, track: Track) -> Smoothed:
     means, covariances = track.trace.means, track.trace.covariances
-    transitions = kalman.expansions(theta, means, with_theta=False)[0][:, :, 1 : 1 + kalman.model.n].copy()
+    transitions = kalman.steps(theta, kalman.rows, means)[:, :, 1 : 1 + kalman.model.n].copy()
     precisions = np.zeros_like(transitions)
     precisions[:-1] = generalised_inverse(covariances[1:, 0])
     transitions[kalman.closings] = precisions[kalman.closings] = 0
@@ -46,15 +46,15 @@ def smooth(kalman: Filter, theta: Array, track: Track) -> Smoothed:
 
 def pulls(kalman: Filter, theta: Array, noises: Noises, track: Track) -> Pulls:
     """By Bryson and Frazier's recursion. It inverts no covariance of the state, and so holds where that vanishes."""
-    step, outputs = kalman.expansions(theta, track.points, with_theta=False)
-    of_state, everywhere = slice(1, 1 + kalman.model.n), slice(len(kalman.rows))
-    observation, precision = innovation_precisions(kalman, noises, track, everywhere, outputs[:, :, of_state])
-    errors = np.nan_to_num(kalman.measured[kalman.rows] - kalman.observe(theta, track.points[:, 0])[0])
+    step = kalman.steps(theta, kalman.rows, track.points)[:, :, 1 : 1 + kalman.model.n]
+    outputs, observation = kalman.observe(theta, track.points[:, 0])
+    observation, precision = innovation_precisions(kalman, noises, track, observation)
+    errors = np.nan_to_num(kalman.measured[kalman.rows] - outputs)
     values, variances = (
         np.einsum("kji,kj->ki", precision @ observation, errors),
         observation.mT @ precision @ observation,
     )
-    transitions = step[:, :, of_state] - step[:, :, of_state] @ track.trace.covariances[:, 0] @ variances
+    transitions = step - step @ track.trace.covariances[:, 0] @ variances
     transitions[kalman.closings] = 0
     _run_backwards(np.ascontiguousarray(transitions.mT), values, variances, np.empty(variances.shape[1:]))
     found = Pulls(np.roll(values, -1, axis=0), np.roll(np.diagonal(variances, axis1=1, axis2=2), -1, axis=0))
@@ -62,17 +62,16 @@ def pulls(kalman: Filter, theta: Array, noises: Noises, track: Track) -> Pulls:
     return found
 
 
-def innovation_precisions(
-    kalman: Filter, noises: Noises, track: Track, part: slice, observation: Array
-) -> tuple[Array, Array]:
-    """In a `part` of a track: the outputs' Jacobian C (rows, ny, n), and (C P Cᵀ + R)⁻¹. Both are 0 for a sample that is
-    missing, or so far beyond the gate that a change of it would move nothing."""
-    innovations, variances = (table[part, :, 0] for table in track.trace[:2])
-    used = np.abs(innovations) < noises.gate * np.sqrt(variances)
-    observation = np.where(used[:, :, None], observation, 0)
-    profile = used * (1.0 if kalman.profile is None else kalman.profile[kalman.rows[part]])
-    sensors = noises.sensors[:, :, 0] * profile[:, :, None] * profile[:, None]
-    return observation, generalised_inverse(observation @ track.trace.covariances[part, 0] @ observation.mT + sensors)
+def innovation_precisions(kalman: Filter, noises: Noises, track: Track, observation: Array) -> tuple[Array, Array]:
+    """Along a track: the outputs' Jacobian C (N, ny, n), and (C P Cᵀ + R)⁻¹. Both are 0 for a missing sample. An outlier
+    beyond the gate has as much more noise as makes it count for what the gate allows."""
+    innovations, variances = (table[:, :, 0] for table in track.trace[:2])
+    seen = ~np.isnan(innovations)
+    excess = np.nan_to_num(np.maximum(np.abs(innovations) * np.sqrt(variances) / noises.gate - variances, 0))
+    profile = seen * (1.0 if kalman.profile is None else kalman.profile[kalman.rows])
+    sensors = noises.sensors[:, :, 0] * profile[:, :, None] * profile[:, None] + excess[:, None] * np.eye(len(seen.T))
+    observation = np.where(seen[:, :, None], observation, 0)
+    return observation, generalised_inverse(observation @ track.trace.covariances[:, 0] @ observation.mT + sensors)
 
 
 @kernel

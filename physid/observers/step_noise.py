@@ -19,14 +19,16 @@ MOST_HALVINGS = 60
 
 
 @helper
-def count_halvings(Z: Array, held: Mask, scale: Array) -> int:
-    """How often a step must be halved to be short beside the fastest mode of the generator Z."""
+def count_halvings(Z: Array, scale: Array) -> int:
+    """How often a step must be halved to be short beside the fastest mode of the generator Z. A state that stands
+    still, as a disturbance's does, drives the others but is no mode."""
     norm, halvings = 0.0, 0
-    for i in range(len(scale)):
-        total = 0.0
-        for j in range(len(scale)):
-            total += 0.0 if held[j] else abs(Z[i, j, 0]) * scale[j]
-        norm = max(norm, total / scale[i])
+    for j in range(len(scale)):
+        total, moves = 0.0, False
+        for i in range(len(scale)):
+            total += abs(Z[i, j, 0]) / scale[i]
+            moves = moves or Z[j, i, 0] != 0
+        norm = max(norm, total * scale[j] * moves)
     while norm > SHORT_INTERVAL and halvings < MOST_HALVINGS:
         norm, halvings = norm / 2, halvings + 1
     return halvings

@@ -45,7 +45,7 @@ def horizon_table(trials: Mapping[int | None, HorizonTrial], chosen: int | None)
         "diverges" if trial.error in (None, math.inf) else f"{100 * (trial.error or 0):.3g} %"
         for trial in trials.values()
     )
-    return Table([*rows, [f"held-out error over {first.judged_at}", *errors]])
+    return Table([*rows, [f"held-out error, {f'{first.judged_at} ahead' if first.judged_at else 'free run'}", *errors]])
 
 
 def noise_table(noise: Mapping[str, Estimate], system: System) -> Table:

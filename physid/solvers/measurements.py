@@ -20,8 +20,8 @@ from physid.engines.sweeps import LARGE
 
 # In a large model, no state counts as smaller than this share of the largest, as in step doubling.
 _FADED = 1e-6
-# An excerpt is taken only from this many times its rows, and has about so many pieces.
-_WORTH_AN_EXCERPT, _PIECES = 3, 6
+# An excerpt is taken only from this many times its rows, and has about so many pieces. Short ones would hide slow states.
+_WORTH_AN_EXCERPT, _PIECES, _SHORTEST_PIECE = 3, 6, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +73,12 @@ class Measurements:
         """The chosen rows of a trajectory (N, nx), with their inputs and times."""
         return self.grid.points(states[rows], rows)
 
-    def excerpt(self, rows: int) -> Windows:
-        """An `excerpt` of the records that also holds each output's extremes, since a net cannot guess those."""
+    def excerpt(self, rows: int, with_extremes: bool = False) -> Windows:
+        """An `excerpt` of the records. It may also hold each output's extremes, since a net cannot guess those."""
         if len(self.grid) < _WORTH_AN_EXCERPT * rows:
             return self.grid.records
         extremes = np.append(self.smoothed.argmin(axis=0), self.smoothed.argmax(axis=0))
-        return excerpt(self.grid.records, self.seen, rows, extremes).pieces
+        return excerpt(self.grid.records, self.seen, rows, extremes if with_extremes else None).pieces
 
 
 class Excerpt(NamedTuple):
@@ -95,8 +95,8 @@ def excerpt(windows: Windows, seen: Mask, rows: int, keep: Indices | None = None
     """
     if len(seen) < _WORTH_AN_EXCERPT * rows:
         return Excerpt(windows, np.arange(len(windows.first)), windows.offsets)
-    pieces, owner = split(windows, rows // _PIECES)
-    count = max(int(rows / pieces.count.mean()), 1)
+    pieces, owner = split(windows, max(rows // _PIECES, min(rows, _SHORTEST_PIECE)))
+    count = max(round(rows / pieces.count.mean()), 1)
     chosen = thin(np.flatnonzero(np.add.reduceat(seen.any(axis=1), pieces.offsets)), count)
     if keep is not None:
         chosen = np.union1d(chosen, thin(np.unique(np.searchsorted(pieces.offsets, keep, "right") - 1), count))

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -38,12 +38,28 @@ class Evaluation(NamedTuple):
     defects: Array  # (W, nx)
 
 
-class ObservedStarts(NamedTuple):
-    """The windows' starts as an observer predicts them from the past, to first order around `theta`."""
+class Observer(Protocol):
+    """It predicts each window's start from the rows before it."""
+
+    def starts(self, theta: Array) -> Array:
+        """(W, nx)."""
+
+    def slopes(self, theta: Array) -> Array:
+        """(W, nx, θ)."""
+
+
+class LinearObserver(NamedTuple):
+    """An `Observer` to first order around one θ."""
 
     theta: Array
-    values: Array  # (W, nx)
-    slopes: Array  # (W, nx, θ)
+    values: Array
+    jacobian: Array
+
+    def starts(self, theta: Array) -> Array:
+        return self.values + self.jacobian @ (theta - self.theta)
+
+    def slopes(self, theta: Array) -> Array:
+        return self.jacobian
 
 
 @dataclass(eq=False)
@@ -65,8 +81,7 @@ class Objective:
     end_targets: Array | None = None
     prior: Array | float = 0.0
     prior_weights: Array | float = 0.0
-    # With these, every window is an opening one, and its start moves with θ in this way.
-    observed: ObservedStarts | None = None
+    observer: Observer | None = None  # with one, every window is an opening one
     overlap: float = 1.0  # how many windows hold each sample
 
     def __post_init__(self) -> None:
@@ -90,8 +105,14 @@ class Objective:
         opening = np.flatnonzero(into_record == 0)
         return cls(engine, windows, data.outputs[windows.rows], free_theta, free, np.zeros(free.shape), opening)
 
+    def linearised_at(self, guess: Guess) -> Objective:
+        """A copy whose observer, if it has one, is linear around the `guess`."""
+        other = copy.copy(self)
+        other.observer = self.observer and LinearObserver(*guess, self.observer.slopes(guess.theta))
+        return other
+
     def with_engine(self, engine: Any) -> Objective:
-        """A copy. With None it holds plain arrays alone, and can be pickled."""
+        """A copy. With None, one that is linearised holds plain arrays alone, and can be pickled."""
         other = copy.copy(self)
         other.engine = engine
         vars(other).pop("_opening_points", None)
@@ -106,7 +127,7 @@ class Objective:
     @cached_property
     def has_moving_starts(self) -> bool:
         """Whether a declared start depends on the unknowns."""
-        return bool(self.observed or (len(self.opening) and not has_constant_starts(self.engine.dynamics.system)))
+        return bool(self.observer or (len(self.opening) and not has_constant_starts(self.engine.dynamics.system)))
 
     @cached_property
     def _opening_points(self) -> Points:
@@ -127,8 +148,8 @@ class Objective:
 
     def declare(self, guess: Guess) -> Guess:
         """The guess with the declared initial states put in."""
-        if observed := self.observed:
-            return Guess(guess.theta, observed.values + observed.slopes @ (guess.theta - observed.theta))
+        if self.observer:
+            return Guess(guess.theta, self.observer.starts(guess.theta))
         if not self.engine.dynamics.system.initial or not len(self.opening):
             return guess
         starts = guess.starts.copy()
@@ -141,9 +162,9 @@ class Objective:
 
     def declared_slopes(self, guess: Guess) -> Starts | None:
         """How the starts of the `opening` windows depend on θ and on their free entries. None if they do not."""
-        if self.observed:
+        if self.observer:
             windows, nx = guess.starts.shape
-            return Starts(guess.starts, self.observed.slopes, np.broadcast_to(0.0, (windows, nx, nx)))
+            return Starts(guess.starts, self.observer.slopes(guess.theta), np.broadcast_to(0.0, (windows, nx, nx)))
         return self._declared(guess, slopes=True) if self.has_moving_starts else None
 
     def evaluate(self, guess: Guess) -> Evaluation:

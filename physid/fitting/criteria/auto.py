@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain, takewhile
 from typing import Literal, NamedTuple
 
 from physid.engines.dynamics import Dynamics
@@ -23,6 +24,7 @@ from physid.fitting.minimise import NUMERICAL_FAILURES
 from physid.fitting.outcome import Outcome
 from physid.fitting.prediction.scoring import Maximum
 from physid.fitting.problem import Candidate, Problem
+from physid.fitting.selection.held_out import HeldOut
 from physid.fitting.selection.search import SEARCH_EVALUATIONS
 from physid.stats.feedback import feedback
 from physid.stats.levels import GOOD
@@ -47,6 +49,8 @@ class Facts(NamedTuple):
     stable: bool | None = None
     white_residuals: bool | None = None
     white_innovations: bool | None = None
+    # In an open loop, whether the likelihood's model simulates within chance of the output error's held-out runs.
+    simulates_as_well: bool = True
 
     @property
     def need(self) -> str:
@@ -70,7 +74,7 @@ def decide(facts: Facts) -> tuple[Action, str]:
             return "output error", "its residuals are white, like the noise of a sensor"
     if facts.white_innovations is None and (facts.need or (facts.physical and not facts.nets)):
         return "test the likelihood", ""
-    if facts.white_innovations:
+    if facts.white_innovations and (facts.need or facts.simulates_as_well):
         return "likelihood", f"{facts.need or 'the plant is disturbed'}, and the one-step errors are white"
     if facts.need:
         return "compare horizons", f"{facts.need}, and the model is not exact"
@@ -103,10 +107,16 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
         if problem.out_of_iterations:
             facts = facts._replace(obstacle="the iterations ran out")
     if decide(facts)[0] == "test the likelihood":
-        limited = problem.within(max(problem.budget.spent, SEARCH_EVALUATIONS / (1 if facts.need else 10)))
+        limited = problem.within(max(problem.budget.spent, SEARCH_EVALUATIONS * (2 if facts.need else 0.1)))
         with suppress(*_FILTER_FAILURES):
             likely = prediction.most_likely(limited, dynamics, plain and plain.everywhere, drift=bool(facts.need))
         facts = facts._replace(white_innovations=bool(likely and likely.white))
+        if plain and likely and likely.white and not facts.need:
+            own, least = (
+                prediction.errors_at(problem, *fitted, None)
+                for fitted in ((likely.candidate, 1), (plain.everywhere, None))
+            )
+            facts = facts._replace(simulates_as_well=not own.is_worse_than(least))
     action, reason = decide(facts)
     outcome = None
     with suppress(*() if declared else _FILTER_FAILURES):
@@ -143,29 +153,35 @@ def _by_output_error(problem: Problem, dynamics: Dynamics, plain: OutputError | 
 def _best_horizon(problem: Problem, dynamics: Dynamics, plain: OutputError | None, likely: Maximum | None) -> Outcome:
     """All are judged at the longest horizon at which the best still predicts well, and the shortest wins that is within
     chance of the best there."""
-    fits: dict[int | None, Candidate] = {1: likely.candidate} if likely else {}
+    fits: dict[int | None, Candidate] = (
+        {1: likely.candidate} if likely and likely.candidate.status == "converged" else {}
+    )
     others = [*fits.values(), *([plain.everywhere] if plain else [])]
-    horizons = [k for n in range(1, 12) if (k := 4**n) * _FEWEST_WINDOWS <= min(problem.data.longest, 12000)] or [2]
-    longest = horizons[0]
-    for horizon, found in prediction.along_horizons(problem, dynamics, horizons, others):
-        if found.windows.error > GOOD and horizon > horizons[0]:
-            break
-        fits[horizon], longest = found.filtered, horizon
-    if not fits:
-        raise FitError("The Kalman filter diverges with the starting values. Give closer ones.")
-    if plain:
-        noises = list(fits.values())[-1].dynamics.noise_model
-        fits[None] = replace(plain.everywhere, dynamics=replace(plain.everywhere.dynamics, noise_model=noises))
-    trials, errors = prediction.judged(problem, fits, longest)
-    best = min(errors.values(), key=lambda each: each.error, default=None)
-    chosen = next((k for k in errors if best and not errors[k].is_worse_than(best)), next(iter(fits)))
+    horizons = [k for n in range(1, 6) if (k := 4**n) * _FEWEST_WINDOWS <= problem.data.longest] or [2]
+    tried = chain(fits.copy().items(), prediction.along_horizons(problem, dynamics, horizons, others))
+    if plain and plain.assessment.error < GOOD:
+        # Nothing simulates better than the output error, so the first that is within chance of it ends the search.
+        longest, errors = None, dict[int | None, HeldOut]()
+        best = prediction.errors_at(problem, plain.everywhere, None, None)
+        for horizon, fits[horizon] in tried:
+            errors[horizon] = prediction.errors_at(problem, fits[horizon], horizon, None)
+            if not errors[horizon].is_far_worse_than(best):
+                break
+        fits[None], errors[None] = plain.everywhere, best
+    else:
+        fits = dict(takewhile(lambda pair: pair[0] in (1, horizons[0]) or pair[1].error < GOOD, tried))
+        if not fits:
+            raise FitError("The Kalman filter diverges with the starting values. Give closer ones.")
+        longest = max(horizon or 1 for horizon in fits)
+        errors = {horizon: prediction.errors_at(problem, each, horizon, longest) for horizon, each in fits.items()}
+        best = min(errors.values(), key=lambda each: each.error)
+    trials = {horizon: prediction.as_trial(each, errors[horizon], longest) for horizon, each in fits.items()}
+    chosen = next(horizon for horizon, each in errors.items() if not each.is_far_worse_than(best))
     if chosen is None:
         outcome = _by_output_error(problem, dynamics, plain)
     elif chosen == 1 and likely:
         outcome = prediction.by_likelihood(problem, likely)
     else:
         outcome = prediction.by_horizon(problem, fits[chosen], chosen, trials)
-    why = (
-        f" No shorter horizon predicts held-out data as well {longest} samples ahead, and no longer one clearly better."
-    )
+    why = f" That is the shortest horizon that does about as well as any {f'{longest} samples ahead' if longest else 'in a free run'}."
     return replace(outcome, by_horizon=trials, why=why)

@@ -177,7 +177,7 @@ def _horizon(problem: Problem, dynamics: Dynamics) -> int:
 def _in_batches(problem: Problem, start: Candidate, horizon: int, measured: Array | None) -> Candidate:
     options, data, dynamics, monitor = problem.options, problem.data, start.dynamics, problem.monitor
     iterations, tiles = problem.iterations_left(start.iterations), problem.tile(horizon)
-    engine = engine_for(problem, start, tiles, start.states[tiles.first])
+    engine = engine_for(problem, dynamics, start.noise, tiles, start.states[tiles.first])
     criterion = Multistep(engine, data, horizon, options.alpha if measured is None else 1.0, start.noise.shape)
     outputs = np.where(data.seen, data.outputs, data.smoothed)
     states = start.states.copy()

@@ -46,7 +46,7 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     if ahead.any():
         measured[0::2, ahead] = measured[1::2, ~ahead] = np.nan
     start = first_candidate(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
-    engine, nothing = engine_for(problem, start, windows, starts), np.zeros(starts.shape)
+    engine, nothing = engine_for(problem, start.dynamics, start.noise, windows, starts), np.zeros(starts.shape)
     objective = Objective(engine, windows, measured, start.free_theta, free_starts=nothing > 0, defect_weights=nothing)
     found = converge(problem, require_finite(problem, on_objective(start, objective, starts)))
     return Outcome("one_step", simulated(problem, found), minimised=found, horizon=1)

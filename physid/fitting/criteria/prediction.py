@@ -6,24 +6,30 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError, OptionError
+from physid.fitting.budget import Budget
 from physid.fitting.criteria.output_error import fit_shooting
 from physid.fitting.initialisation.excerpts import excerpt, with_all_states
 from physid.fitting.initialisation.first import first_candidate
+from physid.fitting.initialisation.windows import free_run
+from physid.fitting.minimise import converge
 from physid.fitting.outcome import HorizonTrial, Outcome, simulated
-from physid.fitting.prediction.first_noises import with_drifts
-from physid.fitting.prediction.horizon import NOISE_ROWS, Predictor, fit_horizon, predictor
+from physid.fitting.prediction.first_noises import filter_rows, with_drifts
+from physid.fitting.prediction.horizon import deviance_of, fit_horizon, for_filter, predicting
 from physid.fitting.prediction.scoring import Maximum, maximise
 from physid.fitting.problem import Candidate, Problem
 from physid.fitting.selection.decay_choice import DecayChoice
 from physid.fitting.selection.held_out import HeldOut, held_out, validated
-from physid.fitting.selection.search import search
-from physid.stats.levels import POOR, SURE, chi_square_limit
+from physid.fitting.selection.search import SEARCH_EVALUATIONS, search
+from physid.stats.levels import GOOD, POOR, SURE, chi_square_limit
 
 # Each horizon that is tried is this many times the last.
 _FACTOR = 4
+# A right model is near its maximum within so many steps from a start.
+_TRIAL_STEPS = 30
 
 
 def check(problem: Problem, dynamics: Dynamics) -> None:
@@ -38,7 +44,7 @@ def check(problem: Problem, dynamics: Dynamics) -> None:
 def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     horizon = problem.options.horizon or 1
     if horizon == 1:
-        return by_likelihood(problem, most_likely(problem, dynamics))
+        return by_likelihood(problem, most_likely(problem.within(2 * SEARCH_EVALUATIONS), dynamics))
     if horizon >= problem.data.longest:
         return fit_shooting(problem, dynamics)
     shorter = [_FACTOR**n for n in range(1, math.ceil(math.log(horizon / 2, _FACTOR) + 1e-9))]
@@ -47,20 +53,22 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
         raise FitError(
             f"The predictions diverge within {horizon} samples. Give a shorter `horizon`, or closer guesses."
         )
-    return by_horizon(
-        problem,
-        fits[horizon].filtered,
-        horizon,
-        judged(problem, {k: each.filtered for k, each in fits.items()}, horizon)[0],
-    )
+    trials: dict[int | None, HorizonTrial] = {
+        k: as_trial(each, errors_at(problem, each, k, horizon), horizon) for k, each in fits.items()
+    }
+    return by_horizon(problem, fits[horizon], horizon, trials)
 
 
-def _starts(problem: Problem, dynamics: Dynamics, output_error: Candidate | None) -> Iterator[Callable[[], Candidate]]:
-    """From the data by gradient matching, from the guess as it is, and from the least `output_error`."""
-    yield lambda: first_candidate(problem, dynamics, dynamics.trainable, match=not dynamics.fitted)
-    yield lambda: first_candidate(problem, dynamics, dynamics.trainable, match=False)
+def _from_data(problem: Problem, dynamics: Dynamics) -> list[Callable[[], Candidate]]:
+    """Starts by gradient matching, and from the guess as it is."""
+    return [
+        partial(first_candidate, problem, dynamics, dynamics.trainable, match) for match in (not dynamics.fitted, False)
+    ]
+
+
+def _from_output_error(problem: Problem, dynamics: Dynamics) -> Candidate:
     part = excerpt(problem.with_options(horizon=None), dynamics)
-    yield lambda: output_error or with_all_states(part, search(part, dynamics, dynamics.trainable, limit=0).candidate)
+    return with_all_states(part, search(part, dynamics, dynamics.trainable, limit=0).candidate)
 
 
 def most_likely(
@@ -69,12 +77,13 @@ def most_likely(
     """A maximum of the likelihood on an excerpt, from one start after another until the innovations are white. If they
     are not, and no disturbance is declared, a `drift` may be what they lack."""
     problem.monitor.begin("likelihood", supersedes=drift)
-    part, found, failure = problem.reseeded().excerpt(NOISE_ROWS), list[Maximum](), None
+    part, found, failure = problem.reseeded().excerpt(filter_rows(dynamics)), list[Maximum](), None
     # A drift misleads gradient matching, and then hides the false minimum by leaving white innovations there too.
     least = 1 + ("drift" in dynamics.system.disturbances.values() and not dynamics.fitted)
-    for start in _starts(part, dynamics, output_error):
+    starts = [*_from_data(part, dynamics)[:least], lambda: output_error or _from_output_error(part, dynamics)]
+    for start in starts[-1:] if output_error and output_error.error < GOOD else starts:
         try:
-            found.append(maximise(part, start(), "comparison"))
+            found.append(maximise(part, start(), "comparison", _TRIAL_STEPS))
         except FitError as error:
             failure = failure or error
             continue
@@ -84,7 +93,13 @@ def most_likely(
             break
     if not found:
         raise failure or FitError("The fit could not start.")
-    return _with_drift(part, best) if drift and not dynamics.system.disturbances else best
+    best = _with_drift(part, best) if drift and not dynamics.system.disturbances else best
+    # Too few rows would let any model pass the test.
+    if best.white and not part.is_whole:
+        return maximise(
+            excerpt(replace(problem, budget=Budget()), dynamics), best.candidate, "start", _TRIAL_STEPS // 5
+        )
+    return best
 
 
 def _may_go_on(problem: Problem) -> bool:
@@ -94,11 +109,11 @@ def _may_go_on(problem: Problem) -> bool:
 def _with_drift(problem: Problem, plain: Maximum) -> Maximum:
     """Under integral control a slow load looks like a property of the plant. But a drift can also swallow slow physics,
     so it is kept only if it is what the innovations lacked to be white."""
-    found = [plain]
-    for noises in with_drifts(plain.likelihood, plain.at) if not plain.white and _may_go_on(problem) else ():
+    found, slow = [plain], any(not each.white and each.autocorrelation[1:].sum() > 0 for each in plain.whiteness)
+    for noises in with_drifts(plain.likelihood, plain.at) if slow and _may_go_on(problem) else ():
         start = replace(plain.candidate, dynamics=replace(plain.candidate.dynamics, noise_model=noises))
         with suppress(FitError):
-            trial = maximise(problem, start, "comparison")
+            trial = maximise(problem, start, "comparison", _TRIAL_STEPS)
             found += [trial] * (trial.white and trial.cost < plain.cost - chi_square_limit(1, 10 * SURE))
     return min(found, key=lambda each: each.cost)
 
@@ -106,7 +121,9 @@ def _with_drift(problem: Problem, plain: Maximum) -> Maximum:
 def by_likelihood(problem: Problem, rough: Maximum) -> Outcome:
     """From a maximum on an excerpt to the one on all rows."""
     problem.monitor.begin("likelihood", supersedes=True)
-    found = maximise(problem, rough.candidate)
+    # Where a switch is sharp, the steps can creep on for ever, each with a filter that needs many passes.
+    work = _TRIAL_STEPS * rough.likelihood.evaluations * len(problem.data.grid) / len(rough.likelihood.states)
+    found = maximise(problem.within(max(work, 5 * SEARCH_EVALUATIONS)), rough.candidate)
     candidate = found.candidate
     return Outcome(
         "prediction",
@@ -120,82 +137,64 @@ def by_likelihood(problem: Problem, rough: Maximum) -> Outcome:
 
 def along_horizons(
     problem: Problem, dynamics: Dynamics, horizons: Sequence[int], others: Sequence[Candidate] = ()
-) -> Iterator[tuple[int, Predictor]]:
+) -> Iterator[tuple[int, Candidate]]:
     """A fit at each horizon, from the last. It is fitted again from another start if that does better as it stands, and
     it ends where the predictions diverge."""
     problem = excerpt(problem.reseeded(), dynamics)
-    *cheap, dear = _starts(problem, dynamics, None)
-    starts: list[Candidate] = []
+    starts = [start() for start in _from_data(problem, dynamics)]
     for horizon in horizons:
         problem.monitor.begin(f"horizon {horizon}", supersedes=horizon == horizons[0])
-        starts = starts or [start() for start in cheap]
-        found = _best_fit(problem, starts, horizon, None)
-        found = _best_fit(problem, others, horizon, found)
-        if horizon == horizons[0] and not others and (found is None or found.windows.error > POOR):
-            found = _best_fit(problem, [dear()], horizon, found)
+        found = _best_fit(problem, others, horizon, _best_fit(problem, starts, horizon, None))
+        if horizon == horizons[0] and not others and (found is None or found.error > POOR):
+            found = _best_fit(problem, [_from_output_error(problem, dynamics)], horizon, found)
         if found is None:
             return
         yield horizon, found
-        starts[0] = found.filtered
+        starts = [found, starts[-1]]
 
 
-def _best_fit(problem: Problem, starts: Sequence[Candidate], horizon: int, rival: Predictor | None) -> Predictor | None:
+def _best_fit(problem: Problem, starts: Sequence[Candidate], horizon: int, rival: Candidate | None) -> Candidate | None:
     """From the start that predicts best, if that is better than the `rival`."""
-    found = []
-    for start in starts:
+    ranked = []
+    for start in [rival, *starts] if rival and starts else starts:
         with suppress(FitError):
-            found.append(predictor(problem.excerpt(max(NOISE_ROWS, 40 * horizon)), start, horizon))
-    if rival:
-        bar = (
-            predictor(problem.excerpt(max(NOISE_ROWS, 40 * horizon)), rival.filtered, horizon).deviance if found else 0
-        )
-        found = [each for each in found if each.deviance < bar]
+            ranked.append(
+                (deviance_of(predicting(problem.excerpt(filter_rows(start.dynamics, horizon)), start, horizon)), start)
+            )
     with suppress(FitError):
-        if found:
-            return fit_horizon(problem, min(found, key=lambda each: each.deviance).filtered, horizon, "comparison")
+        if ranked and (best := min(ranked, key=lambda pair: pair[0])[1]) is not rival:
+            return fit_horizon(problem, best, horizon, "start")
     return rival
 
 
-def judged(
-    problem: Problem, fits: dict[int | None, Candidate], horizon: int
-) -> tuple[dict[int | None, HorizonTrial], dict[int | None, HeldOut]]:
-    """Each fit's held-out error at one `horizon`, by the horizon at which it was fitted."""
-    errors = {}
-    for own, candidate in fits.items():
-        part = excerpt(problem, candidate.dynamics)
-        with suppress(FitError):
-            if problem.validation:
-                errors[own] = validated(problem, candidate.dynamics, horizon)
-                continue
-            ahead = predictor(part, candidate, horizon).windows
-            fitted = candidate if own is None else ahead if own == horizon else predictor(part, candidate, own).windows
-            errors[own] = held_out(part, fitted, ahead.run)
-    trials = {
-        own: HorizonTrial(
-            {name: param.value for name, param in candidate.dynamics.params.items()},
-            errors[own].error if own in errors else math.inf,
-            horizon,
-        )
-        for own, candidate in fits.items()
-    }
-    return trials, errors
+def errors_at(problem: Problem, candidate: Candidate, own: int | None, horizon: int | None) -> HeldOut:
+    """The held-out errors over a `horizon` of a candidate that was fitted at its `own`. None stands for a free run."""
+    if problem.validation:
+        return validated(problem, candidate.dynamics, horizon)
+    part = excerpt(problem, candidate.dynamics).aside()
+    with suppress(FitError):
+        if own == horizon:
+            return held_out(part, candidate)
+        if horizon is None:
+            # Parameters that were fitted to short windows gain next to nothing from having seen a block of a free run.
+            fixed = replace(candidate, noise=problem.noise, iterations=0).with_theta_fixed()
+            return held_out(part, converge(part, free_run(part, fixed), goal="start"))
+        fitted = predicting(part, candidate, 1) if own == 1 else candidate
+        return held_out(part, fitted, predicting(part, candidate, horizon).run)
+    return HeldOut.infinite()
+
+
+def as_trial(candidate: Candidate, errors: HeldOut, horizon: int | None) -> HorizonTrial:
+    return HorizonTrial({name: param.value for name, param in candidate.dynamics.params.items()}, errors.error, horizon)
 
 
 def by_horizon(problem: Problem, rough: Candidate, horizon: int, trials: dict[int | None, HorizonTrial]) -> Outcome:
     """From a rough fit at a horizon to the answer on all rows."""
     problem.monitor.begin(f"horizon {horizon}", supersedes=True)
     found = fit_horizon(problem, rough, horizon, "answer")
-    filtered, tiles = found.filtered, predictor(problem, found.filtered, horizon, tiling=True).windows
+    tiles, filtered = predicting(problem, found, horizon, tiling=True), for_filter(problem, found)
     return Outcome(
-        "prediction",
-        replace(tiles, status=filtered.status),
-        "",
-        _decay(problem, filtered),
-        found.windows,
-        filtered,
-        horizon,
-        found.deviance,
-        trials,
+        "prediction", tiles, "", _decay(problem, found), found, filtered, horizon, deviance_of(found), trials
     )
 
 

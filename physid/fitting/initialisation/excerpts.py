@@ -17,7 +17,7 @@ _SETTLING_STEPS = 2
 
 
 def excerpt(problem: Problem, dynamics: Dynamics) -> Problem:
-    return problem.excerpt(max(_ROWS, _ROWS_PER_UNKNOWN * int(dynamics.trainable.sum())))
+    return problem.excerpt(max(_ROWS, _ROWS_PER_UNKNOWN * int(dynamics.trainable.sum())), with_extremes=True)
 
 
 def with_all_states(problem: Problem, candidate: Candidate) -> Candidate:
@@ -33,7 +33,7 @@ def on_all_rows(problem: Problem, candidate: Candidate) -> Candidate:
     """From a candidate that converged on the problem's spans to one that has on the whole records."""
     candidate = with_all_states(problem, candidate)
     while not problem.is_whole:
-        problem = problem.excerpt(_GROWTH * int(problem.spans.count.sum()))
+        problem = problem.excerpt(_GROWTH * int(problem.spans.count.sum()), with_extremes=True)
         candidate = _with_fitted_states(problem, candidate)
         opened = longer_windows(problem, candidate) or on_windows(problem, candidate, candidate.run.horizon)
         candidate = converge(problem, grow_windows(problem, opened))

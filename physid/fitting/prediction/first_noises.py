@@ -9,13 +9,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from physid.arrays import Array
+from physid.engines.dynamics import Dynamics
 from physid.engines.noise_model import NoiseModel, Source
 from physid.errors import DataError, FitError
 from physid.fitting.prediction.likelihood import Likelihood, Point
 from physid.fitting.prediction.noise_parameters import NoiseLayout, Sensors
 from physid.fitting.problem import Candidate, Problem
 from physid.observers.augmented import Augmented, default_sources, is_affine
-from physid.observers.kalman import Filter
+from physid.observers.kalman import SETTLED, Filter
 from physid.solvers.measurements import spread_of
 from physid.stats.losses import TaperedHuber
 
@@ -23,16 +24,38 @@ from physid.stats.losses import TaperedHuber
 _FIRST_SIZES = 10.0 ** np.arange(0, -15, -2)
 # A drift starts so slow that it matches the other noises after this many samples.
 _DRIFT_SAMPLES = 30
+# The error of a step, as a share of the sensors' noise, and its limits as a share of the states' sizes.
+_SHARE_OF_NOISE, _TOLERANCES = 1e-3, (1e-8, 1e-6)
+# A filter whose gains alone are wanted may be linearised this far from its estimates: see `kalman.SETTLED`.
+_ROUGHLY_SETTLED = 0.1
+# The limits of an excerpt's rows, its rows times the cube of the states, and the windows that it must hold.
+_FEWEST_ROWS, _MOST_ROWS, _WORK, _WINDOWS = 600, 2000, 1_000_000, 20
 
 
-def likelihood_of(problem: Problem, start: Candidate) -> tuple[Likelihood, Point]:
+def filter_rows(dynamics: Dynamics, horizon: int = 1) -> int:
+    """The rows of an excerpt that tells the noises well enough. A filter's work grows with the cube of its states."""
+    states = len(dynamics.system.states) + len(dynamics.system.disturbances)
+    return max(min(_MOST_ROWS, _WORK // states**3), _FEWEST_ROWS, _WINDOWS * horizon)
+
+
+def likelihood_of(problem: Problem, start: Candidate, rough: bool = False) -> tuple[Likelihood, Point]:
     """On the problem's spans, at the candidate's noise model, or else at the most likely of disturbances of any size."""
     data, dynamics, noise, given = problem.data, start.dynamics, start.noise, start.dynamics.noise_model
     theta, states = dynamics.theta, start.states[problem.spans.rows]
     states = np.where(np.isfinite(states), states, dynamics.state_center)
     model = Augmented(dynamics, given.sources if given else default_sources(dynamics.system))
     measured = np.where(np.isfinite(noise.sigma), data.outputs, np.nan)
-    kalman = Filter(model, data.grid, measured, noise.shape, problem.options.engine, problem.spans)
+    tolerance = float(np.clip(_SHARE_OF_NOISE * (data.roughness / noise.spread).min(), *_TOLERANCES))
+    kalman = Filter(
+        model,
+        data.grid,
+        measured,
+        noise.shape,
+        problem.options.engine,
+        problem.spans,
+        tolerance,
+        _ROUGHLY_SETTLED if rough else SETTLED,
+    )
     points = np.pad(states, ((0, 0), (0, model.n - model.nx)))
     reach, guess = _reach(kalman, points, spread_of(states), noise.spread), np.stack([points, points], axis=1)
     layout = NoiseLayout(model.sources, reach, Sensors.of(noise), given.drift_age if given else kalman.duration)
@@ -40,8 +63,8 @@ def likelihood_of(problem: Problem, start: Candidate) -> tuple[Likelihood, Point
     levels = np.nansum(measured**2, axis=0) / np.maximum(data.seen.sum(axis=0), 1)
     widest = reach * np.median(kalman.hold) * _DRIFT_SAMPLES**2 * (levels / noise.spread**2).max()
     # A filter finds its way from so wide a start only if the equations are linear.
-    system, drifts = model.dynamics.system, any(source.kind == "drift" for source in model.sources)
-    shifted = drifts and not given and is_affine(system.rates) and is_affine(system.observations)
+    system = model.dynamics.system
+    shifted = layout.drifting.any() and not given and is_affine(system.rates) and is_affine(system.observations)
     loss = TaperedHuber("huber") if noise.loss.name == "huber" else noise.loss
 
     def likelihood_for(phi: Array) -> Likelihood:
@@ -52,7 +75,9 @@ def likelihood_of(problem: Problem, start: Candidate) -> tuple[Likelihood, Point
         choices = [layout.pack(given.covariance, given.sensors)]
     else:
         roughness = np.maximum(data.roughness, 1e-7 * noise.spread)
-        choices = [layout.pack(np.diag(size * reach), roughness) for size in _FIRST_SIZES]
+        # Over a horizon, a drift would stand in for the parameters, so it starts as all but a constant.
+        slow = np.where(rough & layout.drifting, 1 / data.longest, 1)
+        choices = [layout.pack(np.diag(size * reach * slow**2), roughness) for size in _FIRST_SIZES]
     likelihood = likelihood_for(choices[len(choices) // 4])
     if not likelihood.counted.any():
         raise DataError(

@@ -3,7 +3,7 @@
     cost = Σ_t Σ_{j=1..k} ρ((ŷ[t + j | t] − y[t + j]) / σ)
 
 Each window of k rows starts from the state that the Kalman filter predicts from the rows before it. With the filter's
-gains held, these starts are functions of θ alone, and the cost is an ordinary sum of squares. Steps in θ alternate
+gains fixed, these starts are functions of θ alone, and the cost is an ordinary sum of squares. Steps in θ alternate
 with fits of the filter's noises to the same horizon.
 """
 
@@ -11,72 +11,59 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from physid.engines.grid import Windows
-from physid.errors import FitError
-from physid.fitting.minimise import minimise, on_objective, require_finite
-from physid.fitting.prediction.first_noises import likelihood_of
+from physid.fitting.minimise import converge, on_objective, require_finite
+from physid.fitting.prediction.first_noises import filter_rows, likelihood_of
 from physid.fitting.prediction.scoring import maximise
 from physid.fitting.problem import Candidate, Problem
 from physid.fitting.stepping import engine_for
 from physid.fitting.stopping import Goal
-from physid.observers.fixed_gain import prediction_slopes
-from physid.observers.starts import span_starts
-from physid.solvers.objective import Objective, ObservedStarts
-from physid.stats.levels import SLIGHT
+from physid.observers.fixed_gain import FixedGainObserver
+from physid.solvers.objective import Objective
 
 # So many windows hold each sample, unless their starts' slopes would then have more than so many entries.
-_OVERLAP, _MOST_SLOPES = 4, 10_000_000
-# The noises are fitted on so many rows, or on so many windows if that is more, in so many steps at a time.
-NOISE_ROWS, _NOISE_WINDOWS, NOISE_STEPS = 2000, 40, 8
-# How often the noises and θ are fitted in turn, at most, and the filter's runs and the steps between them in a turn.
-_TURNS, _RUNS, _STEPS = {"start": 1, "comparison": 2, "answer": 6}, 10, 4
+_OVERLAP, _MOST_SLOPES = 4, 2_000_000
+# The steps for the noises in a turn, and how often at most the noises and θ are fitted in turn.
+NOISE_STEPS, _TURNS = 8, {"start": 1, "answer": 2}
+# What the noises may cost in a turn that is not for the answer.
+_NOISE_EVALUATIONS = 3e7
 
 
-class Predictor(NamedTuple):
-    filtered: Candidate  # with the noise model and the filtered states
-    windows: Candidate  # the same θ on the predictions' windows, with the disturbances as further states
-
-    @property
-    def deviance(self) -> float:
-        return self.windows.noise.estimated(self.windows.run).deviance(self.windows.run)
-
-
-def predictor(problem: Problem, start: Candidate, horizon: int, tiling: bool = False) -> Predictor:
-    """The candidate's predictions over windows that overlap, or else are `tiling` the spans from their first rows."""
-    likelihood, at = likelihood_of(problem, start)
-    kalman, theta, spans = likelihood.kalman, at.theta, problem.spans
-    model, nx = kalman.model, kalman.model.nx
-    dynamics, states = start.iterate(theta, spans, at.track.points[:, 1])
-    filtered = replace(start, dynamics=replace(dynamics, noise_model=likelihood.layout.model(at.phi)), states=states)
-    stride = max(math.ceil(horizon / _OVERLAP), len(kalman.rows) * model.n * (model.n + len(theta)) // _MOST_SLOPES)
-    windows = problem.tile(horizon) if tiling else _windows(spans, likelihood.settling_rows, horizon, stride)
-    packed = np.searchsorted(kalman.rows, windows.first)
-    first = span_starts(kalman, theta, likelihood.states[kalman.openings]).of_theta
-    slopes = prediction_slopes(kalman, theta, likelihood.noises(at.phi), at.track, first, packed)
-    observed = ObservedStarts(theta, at.track.points[packed, 0], np.nan_to_num(slopes, posinf=0, neginf=0))
-    # The errors of a prediction are larger than its sensor's noise, whether that is known or not.
-    noise = replace(start.noise, known=np.zeros_like(start.noise.known))
-    augmented = replace(model.dynamics, state_spread=likelihood.scale)
-    ahead = replace(filtered, dynamics=augmented, states=np.pad(states, ((0, 0), (0, model.n - nx))), noise=noise)
-    fixed, rows = np.zeros(observed.values.shape, bool), windows.rows
+def predicting(problem: Problem, start: Candidate, horizon: int, tiling: bool = False) -> Candidate:
+    """The candidate with a noise model, and run on windows that start from its filter's predictions. They overlap, or
+    else are `tiling` the spans from their first rows. Its stage has the disturbances as further states."""
+    likelihood, at = likelihood_of(problem, for_filter(problem, start), rough=True)
+    kalman, theta, n = likelihood.kalman, at.theta, likelihood.kalman.model.n
+    stride = max(math.ceil(horizon / _OVERLAP), len(kalman.rows) * n * (n + len(theta)) // _MOST_SLOPES)
+    windows = problem.tile(horizon) if tiling else _windows(problem.spans, likelihood.settling_rows, horizon, stride)
+    observer = FixedGainObserver(
+        kalman, theta, likelihood.noises(at.phi), at.track, np.searchsorted(kalman.rows, windows.first)
+    )
+    starts, rows = observer.starts(theta), windows.rows
+    engine = engine_for(
+        problem, replace(kalman.model.dynamics, state_spread=likelihood.scale), start.noise, windows, starts
+    )
     objective = Objective(
-        engine_for(problem, ahead, windows, observed.values),
+        engine,
         windows,
         problem.data.outputs[rows],
         start.free_theta,
-        free_starts=fixed,
-        defect_weights=fixed * 0.0,
-        opening=np.arange(len(packed)),
-        observed=observed,
+        free_starts=np.zeros(starts.shape, bool),
+        defect_weights=np.zeros(starts.shape),
+        opening=np.arange(len(starts)),
+        observer=observer,
         overlap=len(rows) / len(np.unique(rows)),
     )
-    ahead = require_finite(problem, on_objective(replace(ahead, iterations=0), objective, observed.values))
-    return Predictor(filtered, replace(ahead, noise=noise.estimated(ahead.run)))
+    # The errors of a prediction are larger than its sensor's noise, whether that is known or not.
+    noise = replace(start.noise, known=np.zeros_like(start.noise.known))
+    dynamics = replace(start.dynamics, noise_model=likelihood.layout.model(at.phi))
+    found = require_finite(
+        problem, on_objective(replace(start, dynamics=dynamics, noise=noise, iterations=0), objective, starts)
+    )
+    return replace(found, noise=noise.estimated(found.run))
 
 
 def _windows(spans: Windows, settling: np.ndarray, horizon: int, stride: int) -> Windows:
@@ -92,67 +79,46 @@ def _windows(spans: Windows, settling: np.ndarray, horizon: int, stride: int) ->
     return Windows(np.concatenate(first)[count > 0], count[count > 0])
 
 
-def fit_horizon(problem: Problem, start: Candidate, horizon: int, goal: Goal) -> Predictor:
-    """From the candidate's θ, states and noise model."""
-    few_rows = problem.aside().excerpt(max(NOISE_ROWS, _NOISE_WINDOWS * horizon))
+def for_filter(problem: Problem, candidate: Candidate) -> Candidate:
+    """With the sensors' noise as far as it is known, in place of that of its predictions."""
+    known, noise = problem.noise.known, candidate.noise
+    return replace(
+        candidate,
+        noise=replace(noise, known=known, sigma=np.where(known, problem.noise.sigma, noise.sigma)),
+        stage=None,
+    )
+
+
+def with_noises_for(problem: Problem, candidate: Candidate, horizon: int) -> Candidate:
+    """With the noises under which its errors up to this horizon are likeliest."""
+    part = problem.aside().excerpt(filter_rows(candidate.dynamics, horizon))
+    found = maximise(part, for_filter(problem, candidate).with_theta_fixed(), "start", NOISE_STEPS, horizon).candidate
+    return replace(
+        candidate, dynamics=replace(candidate.dynamics, noise_model=found.dynamics.noise_model), states=found.states
+    )
+
+
+def fit_horizon(problem: Problem, candidate: Candidate, horizon: int, goal: Goal) -> Candidate:
+    """From the candidate's θ, states and noise model. It ends when new noises move θ by less than chance does."""
+    # The validation error of a free run is no reason to stop.
+    problem = problem.with_options(patience=2**31)
     for _ in range(_TURNS[goal]):
-        noises = maximise(few_rows, start.with_theta_fixed(), "start", NOISE_STEPS, horizon).candidate
-        found, gain = _descended(
-            problem, predictor(problem, replace(noises, free_theta=start.free_theta), horizon), goal
-        )
-        start = found.filtered
-        if gain < 1 or problem.out_of_iterations:
-            break
-    return found
-
-
-def _descended(problem: Problem, current: Predictor, goal: Goal) -> tuple[Predictor, float]:
-    """With the noises fixed. Also what was gained, in independent samples' χ²."""
-    horizon, total, converged = current.windows.run.horizon, 0.0, False
-    for _ in range(_RUNS):
-        moved = minimise(problem.aside(), current.windows, goal, min(_STEPS, problem.iterations_left()))
-        gain = (current.deviance - Predictor(current.filtered, moved).deviance) / moved.noise.autocorrelation_time
-        if (following := _refiltered(problem, current, moved)) is None:
-            converged = True
-            break
-        current, total = following, total + gain
-        iterate = partial(
-            current.filtered.iterate,
-            current.filtered.dynamics.theta,
-            Windows.single(np.arange(0)),
-            np.empty((0, len(current.filtered.states.T))),
-        )
-        problem.monitor.record(iterate, horizon, current.windows.error, moved.iterations)
-        if (
-            converged := moved.status == "converged"
-            and gain < (SLIGHT if goal == "answer" and not moved.learns_nets else 1)
-        ) or problem.out_of_iterations:
-            break
-    return current._replace(
-        filtered=replace(current.filtered, status="converged" if converged else "max_iterations")
-    ), total
-
-
-def _refiltered(problem: Problem, current: Predictor, moved: Candidate) -> Predictor | None:
-    """At the θ that was `moved` to, or part of the way there if its starts are far from their first-order guess. The
-    gains change with θ too, so a slight rise of the cost is no sign of that."""
-    before, after = current.filtered.dynamics.theta, moved.dynamics.theta
-    allowed = current.deviance + SLIGHT * current.windows.run.objective.count.sum()
-    for share in (1, 1 / 3, 1 / 10):
-        trial = replace(
-            current.filtered,
-            dynamics=current.filtered.dynamics.with_theta(before + share * (after - before)),
-            decay=moved.decay,
-        )
-        try:
-            found = predictor(problem, trial, current.windows.run.horizon)
-        except FitError:
-            continue
-        if found.deviance < allowed:
-            time = moved.noise.autocorrelation_time
-            return found._replace(
-                windows=replace(
-                    found.windows, noise=replace(found.windows.noise, autocorrelation_time=time), damping=moved.damping
-                )
+        # Noises are fitted only to a θ that has been, and on the way to the answer only if they cost little.
+        if candidate.stage is None:
+            candidate = with_noises_for(problem.within(0), candidate, horizon)
+        else:
+            candidate = with_noises_for(
+                problem.within(math.inf if goal == "answer" else _NOISE_EVALUATIONS), candidate, horizon
             )
-    return None
+        start = predicting(problem, candidate, horizon)
+        candidate = converge(problem, start, goal=goal)
+        if (
+            deviance_of(start) - deviance_of(candidate) < candidate.noise.autocorrelation_time
+            or problem.out_of_iterations
+        ):
+            break
+    return candidate
+
+
+def deviance_of(candidate: Candidate) -> float:
+    return candidate.noise.estimated(candidate.run).deviance(candidate.run)

@@ -3,8 +3,10 @@
 A record's free initial states have a wide prior, which is centred anew on their estimate as the fit goes. The sum
 leaves out as many first samples as there are such states, since these tell only where the record starts.
 
-At a longer horizon, e and S are those of predictions over windows of that many rows (a composite likelihood). That form
-serves to fit the noises alone, so θ is fixed and the system stays linearised along one track.
+At a longer horizon, e are the errors of predictions over windows of that many rows. Each output has one S, which lies
+between its errors' actual variance and the one that the filter foretells. The cost is then least for the noises that
+make the errors small, and among those for the ones that foretell their size. That form serves to fit the noises alone,
+so θ is fixed and the system stays linearised along one track.
 """
 
 from __future__ import annotations
@@ -29,6 +31,8 @@ from physid.stats.whiteness import Whiteness, whiteness
 
 # Under a robust loss, an innovation of more standard deviations moves the state no further than one of this many.
 _GATE = 3.0
+# The share of the foretold variance in log S over a horizon. Its square is the weight of a band against an error.
+_FORETOLD = 0.3
 
 
 class Point(NamedTuple):
@@ -69,7 +73,13 @@ class Likelihood:
         """What `score_and_information` costs a `Budget`: second derivatives of each step, and products of matrices."""
         kalman, n, unknowns = self.kalman, self.kalman.model.n, len(self.entries) + len(self.phi)
         stepping = evaluations_of(kalman.stepper, len(kalman.rows), (1 + n) * kalman.stepper.width(with_theta=True))
-        return stepping + len(kalman.rows) * n**2 * unknowns
+        return stepping + len(kalman.rows) * n**3 * unknowns * math.log2(2 + 2 * kalman.stepper.substeps.mean()) / 4
+
+    def evaluations_of_run(self, track: Track) -> float:
+        stepper = self.kalman.stepper
+        return (
+            evaluations_of(stepper, track.work, stepper.width(with_theta=False)) + track.work * self.kalman.model.n**3
+        )
 
     def _placed(self, of_phi: Array, dual: bool) -> Array:
         """Values with their derivatives in φ (..., 1 + φ), as dual numbers over the free θ and φ, or as plain ones."""
@@ -98,9 +108,10 @@ class Likelihood:
         model, centres = self.kalman.model, self.states[self.kalman.openings]
         prior = (START_WIDTH * self.scale[: model.nx]) ** 2 + self.shifted * centres**2
         # A drift's start is a prior like the others, and says nothing about its size.
-        drifting = np.array([source.kind == "drift" for source in model.sources])[:, None]
         fixed = self.layout.source_variances(self.phi)[:, :1] * np.eye(1, 1 + len(phi))
-        variances = self._placed(np.where(drifting, fixed, self.layout.source_variances(phi)), dual)
+        variances = self._placed(
+            np.where(self.layout.drifting[:, None], fixed, self.layout.source_variances(phi)), dual
+        )
         entries = self.entries if dual else self.entries[:0]
         starts = first_belief(self.kalman, theta, centres, prior, variances, self.layout.drift_age, entries)
         if self.slack is not None:
@@ -130,8 +141,7 @@ class Likelihood:
         """`along` is a nearby point's track, or at a horizon of 1 a guess of the `points` of one."""
         setup = theta, self.noises(phi), self._starts(theta, phi, dual=False)
         if self.horizon > 1 and isinstance(along, Track):
-            track, parts = along, [trace[:2] for _, trace in self.kalman.ahead(*setup, along.points, self.horizon)]
-            innovations, variances = np.concatenate(parts, axis=1)[..., 0]
+            track, (innovations, variances) = along, (table[:, :, 0] for table in self._ahead(*setup, along.points))
         else:
             track = self.kalman.run(*setup, along.points if isinstance(along, Track) else along, most_work)
             innovations, variances = (table[:, :, 0] for table in track.trace[:2])
@@ -139,6 +149,17 @@ class Likelihood:
         if track.done == len(self.counted):
             cost = float(np.sum(self._consistency * np.log(2 * np.pi * S) + self.loss.value(e / np.sqrt(S))))
         return Point(theta, phi, track, (innovations, variances), cost if math.isfinite(cost) else math.inf)
+
+    def _ahead(self, theta: Array, noises: Noises, starts: Belief, points: Array) -> tuple[Array, Array]:
+        """The dual e and S over the horizon."""
+        parts = [trace[:2] for trace in self.kalman.ahead(theta, noises, starts, points, self.horizon)]
+        innovations, variances = np.concatenate(parts, axis=1)
+        counted = self.counted[:, :, None]
+        means = np.where(counted, variances, 0).sum(axis=0) / np.maximum(counted.sum(axis=0), 1)
+        actual = [self.loss.scale(e[rows]) ** 2 for e, rows in zip(innovations[:, :, 0].T, self.counted.T, strict=True)]
+        means *= np.where(self.counted.any(axis=0), actual / means[:, 0], 1)[:, None] ** (1 - _FORETOLD)
+        means[:, 1:] *= _FORETOLD
+        return innovations, np.broadcast_to(means, variances.shape)
 
     def influences(self, at: Point) -> Array:
         """(N, ny): e / √S, with outliers cut down to the pull that the loss lets them have. NaN where it does not count."""
@@ -152,11 +173,8 @@ class Likelihood:
         """For one stretch of rows after another: z (counted,), and ∂e / √S and ∂S / S (counted, unknowns)."""
         setup = at.theta, self.noises(at.phi, dual=True), self._starts(at.theta, at.phi, dual=True), at.track.points
         unknowns = slice(1, 1 + len(self.entries) + len(at.phi))
-        for rows, trace in (
-            self.kalman.ahead(*setup, self.horizon)
-            if self.horizon > 1
-            else self.kalman.derivatives(*setup, self.entries)
-        ):
+        ahead = [(slice(None), self._ahead(*setup))] if self.horizon > 1 else None
+        for rows, trace in ahead or self.kalman.derivatives(*setup, self.entries):
             innovations, variances = (part[self.counted[rows]] for part in trace[:2])
             innovations /= np.sqrt(variances[:, :1])
             yield rows, innovations[:, 0], innovations[:, unknowns], variances[:, unknowns] / variances[:, :1]

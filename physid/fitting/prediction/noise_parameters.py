@@ -63,6 +63,11 @@ class NoiseLayout:
         rows, columns = np.tril_indices(len(group) if len(group) <= _MOST_CORRELATED else 0, -1)
         return group[rows], group[columns]
 
+    @cached_property
+    def drifting(self) -> Mask:
+        """(m,)."""
+        return np.array([source.kind == "drift" for source in self.sources])
+
     def _split(self, phi: Array) -> list[Array]:
         return np.split(phi, np.cumsum([len(self.sources), len(self._pairs[0])]))
 
@@ -141,10 +146,9 @@ class NoiseLayout:
     def aged(self, phi: Array, starts: Array, least: float) -> NoiseLayout:
         """With drifts of the `least` age, or so old that they begin with the variances `starts` (m,). A load that is
         large but steady would otherwise need a fast drift to get there."""
-        drifting = np.array([source.kind == "drift" for source in self.sources])
-        if not drifting.any():
+        if not self.drifting.any():
             return self
-        ages = np.maximum((starts / self.source_variances(phi)[:, 0])[drifting], least)
+        ages = np.maximum((starts / self.source_variances(phi)[:, 0])[self.drifting], least)
         return replace(self, drift_age=float(min(ages.max(), _MOST_AGE_RATIO * ages.min())))
 
     def model(self, phi: Array) -> NoiseModel:

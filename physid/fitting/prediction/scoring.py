@@ -19,12 +19,14 @@ from physid.fitting.stopping import NEGLIGIBLE, Goal, Progress
 from physid.observers.smoother import smooth
 from physid.solvers.marquardt import LEAST_DAMPING, Limits, boxed_step, damped_steps, moved_within
 from physid.solvers.measurements import spread_of
-from physid.stats.levels import same_deviance
+from physid.stats.levels import MUCH, same_deviance
 from physid.stats.whiteness import Whiteness
 
 # The steps after which the substeps and the prior of the starts are brought up to date.
 _ROUND = 20
 _FIRST_DAMPING = 1e-4
+# The gain that an undamped step must promise, for each goal.
+_WORTH_A_STEP = {"start": 1.0, "comparison": 0.1, "answer": 2e-4}
 # A trial is given up once its filter has taken this many times the work of the last: it has lost the record.
 _MOST_WORK = 10
 # A step's length is corrected by a factor within these limits, unless that factor is within the last of 1.
@@ -48,7 +50,7 @@ def maximise(
 ) -> Maximum:
     """From the candidate's θ, states and noise model, in at most `most` steps. Between rounds of steps the likelihood
     is set up anew around the smoothed states. See `Likelihood` for a `horizon`."""
-    likelihood, at = likelihood_of(problem, start)
+    likelihood, at = likelihood_of(problem, start, rough=horizon > 1)
     scoring, noise, kalman = _Scoring(problem, start, goal, most), start.noise, likelihood.kalman
     for turn in itertools.count():
         likelihood = replace(likelihood, horizon=horizon)
@@ -97,6 +99,7 @@ class _Scoring:
         self.limits = Limits(start.dynamics, start.free_theta, start.dynamics.theta)
         self.centre, self._of_parameters = parameter_priors(start.dynamics)
         self.decay: Decay = start.decay
+        self.spend = problem.budget.spend
         self.count = int(problem.data.seen[problem.spans.rows].sum())
 
     @property
@@ -137,7 +140,16 @@ class _Scoring:
         local = _Fisher(self, likelihood, at)
         # Damping may be all that keeps the gain of a step small, but not that of this one.
         expected = local.solve(LEAST_DAMPING) if np.isfinite(local.hessian).all() else 0.0
-        return None if expected is not None and 0 <= expected < 10 * NEGLIGIBLE else local
+        if likelihood.horizon > 1 and expected is not None:
+            # A fast drift takes the place of slow physics, so one changes only if that removes much of the errors.
+            with_drifts, box = expected, local.box.copy()
+            local.box[:, np.flatnonzero(likelihood.layout.drifting)] = at.phi[
+                np.flatnonzero(likelihood.layout.drifting)
+            ]
+            if with_drifts - (expected := local.solve(LEAST_DAMPING) or 0.0) > MUCH * self.count:
+                expected, local.box = with_drifts, box
+        least = _WORTH_A_STEP[self._goal] * likelihood.horizon
+        return None if expected is not None and 0 <= expected < least else local
 
 
 class _Fisher:
@@ -156,10 +168,10 @@ class _Fisher:
             self.hessian[p:, p:] += layout.extra_curvature(at.phi, self._gradient[p:])
         curvature, self._here = np.diag(self.hessian), np.append(theta, at.phi)
         self._metric = np.append(scoring.limits.metric(theta, curvature[:p]), layout.metric(at.phi, curvature[p:]))
-        self._box = np.hstack([scoring.limits.box(theta, curvature[:p]), layout.box(at.phi)])
+        self.box = np.hstack([scoring.limits.box(theta, curvature[:p]), layout.box(at.phi)])
 
     def solve(self, damping: float) -> float | None:
-        if not (found := boxed_step(self.hessian, damping * self._metric, self._gradient, *(self._box - self._here))):
+        if not (found := boxed_step(self.hessian, damping * self._metric, self._gradient, *(self.box - self._here))):
             return None
         self._change = found[0]
         return -float(self._change @ (2 * self._gradient + self.hessian @ self._change))
@@ -174,15 +186,16 @@ class _Fisher:
 
     def accept(self, point: Point) -> tuple[Array, bool]:
         entries = self._likelihood.entries
-        return self._of_theta, self._scoring.limits.note(point.theta[entries], *self._box[:, : len(entries)])
+        return self._of_theta, self._scoring.limits.note(point.theta[entries], *self.box[:, : len(entries)])
 
     def _trial(self, length: float) -> tuple[Point, float]:
         at, entries, moved = (
             self._at,
             self._likelihood.entries,
-            moved_within(self._here, length * self._change, *self._box),
+            moved_within(self._here, length * self._change, *self.box),
         )
         theta = at.theta.copy()
         theta[entries] = moved[: len(entries)]
         point = self._likelihood.evaluate(theta, moved[len(entries) :], at.track, _MOST_WORK * at.track.work)
+        self._scoring.spend(self._likelihood.evaluations_of_run(point.track))
         return point, self._scoring.cost(point)

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtri
 
 from physid.arrays import Array, Indices, Mask
 from physid.engines.dynamics import Dynamics
@@ -22,7 +23,8 @@ from physid.observers.forecast import scored_run
 from physid.observers.warmup import WARMUP
 from physid.solvers.marquardt import gauss_newton_step
 from physid.solvers.objective import Guess, Stage
-from physid.stats.levels import MUCH, SLIGHT
+from physid.stats.autoregression import autocorrelation_time
+from physid.stats.levels import FALSE_ALARM, MUCH, SLIGHT
 
 # Long blocks make a model go beyond what it has seen, and several show how much of a difference is chance.
 _FOLDS = 5
@@ -36,16 +38,22 @@ class HeldOut(NamedTuple):
     """For each block and output, the mean square of the errors over the output's variance; NaN without a sample."""
 
     squares: Array
+    independent: float = 1.0  # the samples of an output that the errors are worth
 
     @classmethod
-    def of(cls, problem: Problem, residuals: Array, block: Indices) -> HeldOut:
-        """From residuals (n, ny), NaN where there is none, and the block of each row."""
+    def of(cls, problem: Problem, residuals: Array, block: Indices, run: Indices, overlap: float = 1) -> HeldOut:
+        """From residuals (n, ny), NaN where there is none, and the block and the run of each row."""
         noise, squares = problem.noise, np.full((_FOLDS, residuals.shape[1]), np.nan)
         for fold, j in np.ndindex(squares.shape):
             errors = residuals[(block == fold) & ~np.isnan(residuals[:, j]), j]
             if len(errors) and np.isfinite(noise.sigma[j]):
                 squares[fold, j] = np.nan_to_num((noise.loss.scale(errors) / noise.spread[j]) ** 2, nan=np.inf)
-        return cls(squares)
+        time = autocorrelation_time(errors := np.where(block[:, None] >= 0, residuals, np.nan), run) * overlap
+        return cls(squares, max(np.isfinite(errors).sum(axis=0).max() / time, 1))
+
+    @classmethod
+    def infinite(cls) -> HeldOut:
+        return cls(np.full((1, 1), np.inf))
 
     @property
     def error(self) -> float:
@@ -60,6 +68,10 @@ class HeldOut(NamedTuple):
         chance = logs.std(ddof=1) / math.sqrt(len(logs)) if len(logs) > 1 else 0
         return bool(len(logs) and logs.mean() > max(chance, 2 * SLIGHT) and self.error > other.error)
 
+    def is_far_worse_than(self, other: HeldOut) -> bool:
+        """By an F test: beyond what another record would change, with other disturbances of the same kind."""
+        return bool(self.error**2 > fdtri(self.independent, other.independent, 1 - FALSE_ALARM) * other.error**2)
+
 
 def held_out(problem: Problem, fitted: Candidate, judged: Stage | None = None) -> HeldOut:
     """Of a candidate that was `fitted` on its stage. The errors are those of the stage `judged`, which has the same θ
@@ -71,6 +83,7 @@ def held_out(problem: Problem, fitted: Candidate, judged: Stage | None = None) -
         np.where(_warms_up(problem, stage), -1, blocks[stage.objective.windows.rows]) for stage in (fitted.run, judged)
     )
     residuals, whole = np.full(judged.at.residuals.shape, np.inf), gauss_newton_step(objective, at)
+    linear_objective = judged.objective.linearised_at(judged.at.guess)
     for fold in range(_FOLDS):
         without = copy.copy(objective)
         without.weights = objective.weights * (own != fold)[:, None]
@@ -79,10 +92,12 @@ def held_out(problem: Problem, fitted: Candidate, judged: Stage | None = None) -
             theta, starts = (
                 here + _DIFFERENCE * (one - other) for here, one, other in zip(at.guess, step, whole, strict=True)
             )
-            moved = judged.objective.evaluate(Guess(theta, starts if judged is fitted.run else judged.at.guess.starts))
+            moved = linear_objective.evaluate(Guess(theta, starts if judged is fitted.run else judged.at.guess.starts))
             linear = judged.at.residuals + (moved.residuals - judged.at.residuals) / _DIFFERENCE
             residuals[its == fold] = np.nan_to_num(linear[its == fold], nan=np.inf)
-    return HeldOut.of(problem, np.where(judged.objective.seen, residuals, np.nan), its)
+    return HeldOut.of(
+        problem, np.where(judged.objective.seen, residuals, np.nan), its, judged.runs, judged.objective.overlap
+    )
 
 
 def validated(problem: Problem, dynamics: Dynamics, horizon: int | None) -> HeldOut:
@@ -94,9 +109,9 @@ def validated(problem: Problem, dynamics: Dynamics, horizon: int | None) -> Held
             measured = record.output_matrix(system.outputs, beside=system.inputs)
             parts.append(scored_run(dynamics, record, None, None, horizon)[0] - measured)
     except SimulationError:
-        return HeldOut(np.full((_FOLDS, len(system.outputs)), np.inf))
-    residuals = np.concatenate(parts)
-    return HeldOut.of(problem, residuals, _blocks(~np.isnan(residuals), np.arange(len(residuals))))
+        return HeldOut.infinite()
+    residuals, run = np.concatenate(parts), np.repeat(np.arange(len(parts)), [*map(len, parts)])
+    return HeldOut.of(problem, residuals, _blocks(~np.isnan(residuals), np.arange(len(residuals))), run)
 
 
 def _blocks(seen: Mask, rows: Indices) -> Indices:
