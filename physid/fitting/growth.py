@@ -6,33 +6,44 @@ import math
 
 import numpy as np
 
+from physid.arrays import Array
+from physid.solvers.measurements import split
 from physid.solvers.objective import Stage
 
 # A run is stable if it magnifies an error by at most e to this power. That leaves room for an estimated integrator.
-_STABLE_GROWTH = 0.5
+STABLE_GROWTH = 0.5
 
 
 def is_stable(stage: Stage) -> bool:
-    return growth_per_row(stage) * stage.horizon <= _STABLE_GROWTH
+    return growth_per_row(stage) * stage.horizon <= STABLE_GROWTH
 
 
 def growth_per_row(stage: Stage) -> float:
-    """The largest Lyapunov exponent along the fitted states, per row, of the record where it is largest."""
-    objective, engine = stage.objective, stage.objective.engine
-    state = engine.seed(stage.at.guess.starts, with_theta=False)
-    engine.sensitivities(stage.at.guess.theta, objective.windows, state, with_theta=False)
+    """The largest Lyapunov exponent along the fitted states, per row, of the record where it is largest.
+
+    It is the lesser of those of the record's halves. Growth that ends by itself, as an epidemic's does, is then none.
+    """
+    (objective, at), engine = stage, stage.objective.engine
+    record = np.append(0, np.cumsum(~objective.continues[:-1]))
+    pieces, owner = split(objective.windows, max(int(np.bincount(record, objective.windows.count).max() + 1) // 2, 1))
+    state = engine.seed(at.run.states[pieces.offsets], with_theta=False)
+    engine.sensitivities(at.guess.theta, pieces, state, with_theta=False)
     spread = engine.dynamics.state_spread
     transitions = np.nan_to_num(state[:, :, 1 : 1 + len(spread)] * spread / spread[:, None])
-    rates = []
-    for windows in np.split(np.arange(len(state)), np.flatnonzero(~objective.continues)[:-1] + 1):
-        product, logarithm = transitions[windows], 0.0
-        while True:
-            norms = np.maximum(np.abs(product).max(axis=(1, 2)), 1e-300)
-            product, logarithm = product / norms[:, None, None], logarithm + np.log(norms).sum()
-            if len(product) == 1:
-                break
-            paired = len(product) // 2 * 2
-            product = np.concatenate([product[1:paired:2] @ product[:paired:2], product[paired:]])
-        radius = max(np.abs(np.linalg.eigvals(np.nan_to_num(product[0]))).max(), 1e-300)
-        rates.append((logarithm + math.log(radius)) / objective.windows.count[windows].sum())
-    return max(rates)
+    records = np.split(np.arange(len(owner)), np.flatnonzero(np.diff(record[owner])) + 1)
+    return max(
+        min(_log_radius(transitions[half]) / pieces.count[half].sum() for half in np.array_split(own, 2) if len(half))
+        for own in records
+    )
+
+
+def _log_radius(factors: Array) -> float:
+    """The logarithm of the spectral radius of a product of matrices, the first of which acts first."""
+    logarithm = 0.0
+    while True:
+        norms = np.maximum(np.abs(factors).max(axis=(1, 2)), 1e-300)
+        factors, logarithm = factors / norms[:, None, None], logarithm + np.log(norms).sum()
+        if len(factors) == 1:
+            return logarithm + math.log(max(np.abs(np.linalg.eigvals(np.nan_to_num(factors[0]))).max(), 1e-300))
+        paired = len(factors) // 2 * 2
+        factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])

@@ -20,7 +20,9 @@ from physid.engines.dynamics import Dynamics
 from physid.fitting.outcome import HorizonTrial
 from physid.observers.augmented import source_name
 from physid.result.wording import counted, listed
-from physid.stats.levels import FALSE_ALARM, SLIGHT
+from physid.stats.levels import FALSE_ALARM
+from physid.symbolic.system import System
+from physid.symbolic.timing import timers
 
 _POOR_R2 = 0.5
 UNDISTURBED_SCORES = (
@@ -42,37 +44,28 @@ def about_the_course(status: str, reason: str) -> Iterator[Caution]:
         yield Caution("unfinished", "The fit was interrupted before it converged. This is the best model so far.")
 
 
-def about_scores(
-    scores: Mapping[str, Score], horizon: int | None, criterion: str, disturbed: bool
-) -> Iterator[Caution]:
-    """A right model of a `disturbed` plant may simulate poorly, and only the worst scores are then worth a warning."""
-    other = 'criterion="shooting"' if criterion == "prediction" else 'criterion="prediction"'
+def about_scores(scores: Mapping[str, Score], horizon: int | None, criterion: str) -> Iterator[Caution]:
     if any(math.isinf(score.rmse) for score in scores.values()):
         yield Caution(
             "poor",
             "The model diverges in a simulation of its own training data. Try other start values, several `starts`, "
             "or bounds that keep it stable.",
         )
-    elif worse := [f"{name} (R² = {score.r2:.3g})" for name, score in scores.items() if score.r2 < -SLIGHT]:
+    elif poor := [f"{name} (R² = {score.r2:.2f})" for name, score in scores.items() if score.r2 < _POOR_R2]:
+        other = "shooting" if criterion == "prediction" else "prediction"
         yield Caution(
             "poor",
-            f"On its own training data the model is worse than the mean of {listed(worse)}. "
-            + (
-                "Use it to predict, and not to simulate."
-                if disturbed
-                else f"Try other start values, {other}, or another structure."
-            ),
-        )
-    elif not disturbed and (
-        poor := [f"{name} (R² = {score.r2:.2f})" for name, score in scores.items() if score.r2 < _POOR_R2]
-    ):
-        yield Caution(
-            "poor",
-            f"The fit is poor for {listed(poor)}. Unless the data are mostly noise, try other start values, several "
-            "`starts`, or another structure.",
+            f"The fit is poor for {listed(poor)}. {worse_than_the_mean(scores)}Unless the data are mostly noise, try "
+            f'other start values, several `starts`, criterion="{other}", or another structure.',
         )
     if horizon and criterion != "prediction":
         yield Caution("horizon", f'{horizon_sentence(horizon)} If the plant is unstable, use criterion="prediction".')
+
+
+def worse_than_the_mean(scores: Mapping[str, Score]) -> str:
+    """A sentence and a space, or nothing."""
+    worse = [name for name, score in scores.items() if score.r2 < 0]
+    return f"On its own training data the model is worse than the mean of {listed(worse)}. " * bool(worse)
 
 
 def about_horizons(params: Mapping[str, Estimate], trials: Mapping[int | None, HorizonTrial]) -> Iterator[Caution]:
@@ -110,7 +103,7 @@ def about_parameters(solution: Solution) -> Iterator[Caution]:
     errors, params = solution.errors, solution.dynamics.params
     absorbed = [group for group in errors.groups if group.nets and len(group.params) == 1]
     for group in (group for group in errors.groups if group not in absorbed):
-        yield Caution("unidentifiable", _explain(group))
+        yield Caution("unidentifiable", _explain(group, solution.dynamics.system))
     if absorbed:
         names, nets = (
             [group.params[0] for group in absorbed],
@@ -160,7 +153,7 @@ def about_parameters(solution: Solution) -> Iterator[Caution]:
         )
 
 
-def _explain(group: Group) -> str:
+def _explain(group: Group, system: System) -> str:
     """Why a group of parameters is unidentifiable, and what to do about it."""
     params, nets, count = listed(group.params), counted("the net", group.nets), len(group.to_fix)
     if len(group.params) > 1:
@@ -169,6 +162,11 @@ def _explain(group: Group) -> str:
         return (
             f"{params} are unidentifiable: they can change together{f', with {nets},' * bool(group.nets)} and leave "
             f"the outputs as they are. {fix}, or measure another signal."
+        )
+    if system.discrete and any(system.params.index(params) in timer.program.uses("param") for timer in timers(system)):
+        return (
+            f"{params} is a threshold in discrete time, so the outputs have no slope in it. It was found by a scan, to "
+            'within the spacing of the samples, and has no standard error. Read `interval(method="profile")`.'
         )
     return (
         f"{params} is unidentifiable: a small change in it has no effect on the outputs, or one that an unknown "

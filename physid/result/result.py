@@ -42,6 +42,7 @@ from physid.result.cautions import (
     feedback_sentence,
     horizon_sentence,
     widening_notes,
+    worse_than_the_mean,
 )
 from physid.result.misfit import about_misfit
 from physid.result.summary import (
@@ -146,9 +147,7 @@ class Result:
         solution = self._solution
         return [
             *about_the_course(self.status, self.reason.partition(". ")[0]),
-            *about_scores(
-                self.scores, self.model.dynamics.horizon, self.criterion, self._predicts_only and self.horizon == 1
-            ),
+            *([] if self._predicts_only else about_scores(self.scores, self.model.dynamics.horizon, self.criterion)),
             *about_idle_nets(self.decay.idle if self.decay else []),
             *about_horizons(self.params, self.by_horizon),
             *about_parameters(solution),
@@ -166,8 +165,10 @@ class Result:
         """What is worth knowing, and no sign of a fault."""
         solution, horizon = self._solution, self.model.dynamics.horizon
         notes = [str(self.decay)] if self.decay and str(self.decay) else []
-        if self._predicts_only:
-            notes.append(horizon_sentence(horizon) if horizon else UNDISTURBED_SCORES)
+        if self.criterion == "prediction" and horizon:
+            notes.append(horizon_sentence(horizon))
+        elif self._predicts_only:
+            notes.append(worse_than_the_mean(self.scores) + UNDISTURBED_SCORES)
         notes += drift_notes(solution.dynamics)
         if self._inexact:
             if solution.fed_back and all(caution.kind != "feedback" for caution in self.cautions):
@@ -177,11 +178,13 @@ class Result:
 
     @property
     def _predicts_only(self) -> bool:
-        """Whether a right model could simulate poorly, for a reason that the prediction criterion has dealt with."""
-        dynamics = self.model.dynamics
-        return self.criterion == "prediction" and bool(
-            dynamics.horizon or dynamics.system.disturbances or self._solution.fed_back
+        """Whether the model may well score low, since the disturbances that its criterion allowed for move the plant.
+        That is no excuse for a model that has failed its own test, and is worse than the mean."""
+        dynamics, solution = self.model.dynamics, self._solution
+        disturbed = self.criterion == "prediction" and (
+            dynamics.horizon or dynamics.system.disturbances or solution.fed_back
         )
+        return bool(disturbed) and not (worse_than_the_mean(self.scores) and (solution.is_coloured or dynamics.horizon))
 
     @property
     def _negligible(self) -> list[str]:

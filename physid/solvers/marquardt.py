@@ -278,7 +278,8 @@ class Limits:
             distance = np.where(before_zero, size, _OUTWARDS * (bounds - theta))
             negligible = distance**2 * np.maximum(curvature[own], 1e-300) < 10
             staged = theta + _OUTWARDS * distance * (1 - 1 / _MOST_CHANGE)
-            wall = np.where(self._pressed[own] & negligible, bounds, staged)
+            # Zero is no bound, so a parameter that still presses towards it may cross.
+            wall = np.where(self._pressed[own] & (negligible | before_zero), bounds, staged)
             walls[:, own] = np.minimum(np.maximum(wall, -reach), reach)
         return walls[0], walls[1]
 

@@ -59,6 +59,8 @@ def feedback(data: Measurements, system: System, robust: bool = False) -> dict[s
     lags = int(np.clip(min(len(grid) // (2 * _ROWS_EACH * max(u.shape[1], 1)), data.longest // 3), 1, _INPUT_LAGS))
     depth = np.arange(len(grid)) - np.repeat(*grid.records)
     usable, first_lag = np.flatnonzero(depth >= lags), 0 if immediate else 1
+    # An output that reads the slope of an input has already felt its next sample.
+    first_lag += any(order for _, order in system.observations.uses("delayed"))
     best = _best_measured(data, usable, _ROWS_EACH * lags * u.shape[1])
 
     def test(signal: Array, rows: Indices, nearest: int, calm: bool = False) -> tuple[float, float]:

@@ -8,13 +8,13 @@ import pytest
 from observers.pushed import spring, spring_record
 
 import physid
-from physid.fitting.criteria import innovations, open_loop
+from physid.fitting.criteria import prediction
 
 SPRING, LAG = {"m": 1, "c": 0.4, "k": 2}, {"tau": 10, "K": 2}
 ROOT = Path(__file__).parents[2]
 
 
-def assert_right(result, truth, criterion="prediction", why="answers to past outputs"):
+def assert_right(result, truth, criterion="prediction", why="depends on past outputs"):
     assert (result.criterion, result.status) == (criterion, "converged")
     assert why in result.why
     for name, value in truth.items():
@@ -45,7 +45,7 @@ def test_white_noise_gets_the_output_error_without_any_filter(closed, monkeypatc
         drive = record.with_signals({"u": np.repeat(np.random.default_rng(1).normal(size=30), 20)})
         noise = 0.03 * np.random.default_rng(2).normal(size=len(drive))
         record = drive.with_signals({"y": lag(**LAG).simulate(drive, x0=0)["y"] + noise})
-    monkeypatch.delattr(innovations, "maximise_likelihood")
+    monkeypatch.delattr(prediction, "maximise")
     result, plain = physid.fit(lag(), record), physid.fit(lag(), record, criterion="shooting")
     assert_right(result, LAG, "shooting", "noise of a sensor")
     assert result.model.params == plain.model.params

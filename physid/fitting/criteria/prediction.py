@@ -14,7 +14,7 @@ from physid.fitting.budget import Budget
 from physid.fitting.criteria.output_error import fit_shooting
 from physid.fitting.initialisation.excerpts import excerpt, with_all_states
 from physid.fitting.initialisation.first import first_candidate
-from physid.fitting.initialisation.windows import free_run
+from physid.fitting.initialisation.windows import free_run, spans_all
 from physid.fitting.minimise import converge
 from physid.fitting.outcome import HorizonTrial, Outcome, simulated
 from physid.fitting.prediction.first_noises import filter_rows, with_drifts
@@ -124,15 +124,14 @@ def by_likelihood(problem: Problem, rough: Maximum) -> Outcome:
     # Where a switch is sharp, the steps can creep on for ever, each with a filter that needs many passes.
     work = _TRIAL_STEPS * rough.likelihood.evaluations * len(problem.data.grid) / len(rough.likelihood.states)
     found = maximise(problem.within(max(work, 5 * SEARCH_EVALUATIONS)), rough.candidate)
-    candidate = found.candidate
-    return Outcome(
-        "prediction",
-        simulated(problem, candidate),
-        decay=_decay(problem, candidate),
-        filtered=candidate,
-        horizon=1,
-        cost=found.cost,
-    )
+    candidate, run = found.candidate, simulated(problem, found.candidate)
+    # An unstable model is scored over windows, as long as its predictions are then of some use.
+    horizon = run.run.horizon if not spans_all(problem.with_options(horizon=None), run) else 0
+    while horizon:
+        with suppress(FitError):
+            run = predicting(problem, candidate, horizon, tiling=True)
+        horizon = horizon // 2 if run.error > POOR or not run.run.objective.observer else 0
+    return Outcome("prediction", run, decay=_decay(problem, candidate), filtered=candidate, horizon=1, cost=found.cost)
 
 
 def along_horizons(

@@ -30,11 +30,11 @@ def first_candidate(
     """With `match`, hidden states are solved for from the equations of measured ones instead of simulated, and the
     equation error is lowered. `memory` stretches the past from which a black box's states are taken."""
     data, options = problem.data, problem.options
-    problem.budget.spend(_NET_STEPS * evaluations(len(data.grid), 1))
+    problem.budget.spend(_NET_STEPS * evaluations(dynamics, len(data.grid), 1, 1))
     # Down a long chain, each hidden state would be the derivative of the last one's noise.
     match = match and not (is_large(dynamics) and free_parameters(dynamics).any())
     # The equation error would take an event's jumps for matching.
-    match = match and not resets_moving_states(dynamics.system)
+    match = (match and not resets_moving_states(dynamics.system)) or _needs_nets(dynamics)
     dynamics = well_defined(problem, reseed(dynamics, problem.rng))
     estimate = StateEstimate(dynamics, data, options.engine).complete(match, None if dynamics.fitted else memory)
     matching = GradientMatching.of(dynamics, data, estimate.states)
@@ -45,6 +45,11 @@ def first_candidate(
         # Smoothing flattens a signal whose samples are far apart, and a window's start can shed their noise itself.
         estimate.states[data.seen[:, j], i] = data.outputs[data.seen[:, j], j]
     return Candidate.of(problem, dynamics, estimate.states, free_theta)
+
+
+def _needs_nets(dynamics: Dynamics) -> bool:
+    """Whether a steady start may have no equilibrium while the nets are still zero."""
+    return bool(dynamics.system.steady and untrained(dynamics))
 
 
 def well_defined(problem: Problem, dynamics: Dynamics) -> Dynamics:
@@ -99,7 +104,7 @@ def _match_slopes(problem: Problem, dynamics: Dynamics, matching: GradientMatchi
         dynamics, matching, [name for name in curved if dynamics.networks[name].net.module is None]
     )
     # A second-order step leaves large weights that cancel, which a first-order method could not handle.
-    if problem.optimizer != "lm":
+    if problem.optimizer != "lm" and not _needs_nets(dynamics):
         return dynamics
     return lower_equation_error(problem, dynamics, matching, free_theta, _NET_STEPS)
 

@@ -14,13 +14,13 @@ from physid.fitting.problem import Candidate, Problem
 
 # A method is cut short after the work of so many iterations at two RK4 substeps a row, or of so many evaluations if
 # that is more. It has then usually strayed to where the equations are stiff.
-_ITERATIONS, _EVALUATIONS = 150, 1.2e7
+_ITERATIONS, _EVALUATIONS = 150, 4e7
 
 
 def allowance(problem: Problem, dynamics: Dynamics) -> float:
     """The evaluations that one method may take."""
     columns = 1 + len(dynamics.system.states) + len(dynamics.theta)
-    return max(_EVALUATIONS, _ITERATIONS * evaluations(8 * int(problem.spans.count.sum()), columns))
+    return max(_EVALUATIONS, _ITERATIONS * evaluations(dynamics, int(problem.spans.count.sum()), 8, columns))
 
 
 class Method(NamedTuple):

@@ -21,13 +21,23 @@ def each_start(dynamics: Dynamics, options: Options) -> Iterator[tuple[Dynamics,
         yield dynamics if seed == options.seed else moved, replace(options, seed=seed)
 
 
-def scattered(dynamics: Dynamics, factor: float, rng: np.random.Generator) -> Dynamics:
-    """Each free parameter times a random factor from 1 / `factor` to `factor`, as far as its bounds let it."""
+def scattered(dynamics: Dynamics, factor: float, rng: np.random.Generator, flips: bool = False) -> Dynamics:
+    """Each free parameter times a random factor from 1 / `factor` to `factor`, as far as its bounds let it.
+
+    With `flips`, and where the bounds allow, some also change sign, since no descent takes a divisor through zero.
+    """
     theta, bounds = dynamics.theta, np.array(dynamics.bounds)
     with np.errstate(all="ignore"):
         least, most = np.sort(np.where(theta != 0, bounds / theta, 1), axis=0)
     least, most = np.maximum(least, 1 / factor), np.minimum(most, factor)
     moved = np.clip(theta * least * (most / least) ** rng.uniform(size=len(theta)), *bounds)
+    if flips:
+        flipped = (
+            (rng.uniform(size=len(theta)) < 1 / max(free_parameters(dynamics).sum(), 2))
+            & (bounds[0] < -moved)
+            & (-moved < bounds[1])
+        )
+        moved = np.where(flipped, -moved, moved)
     return dynamics.with_theta(np.where(free_parameters(dynamics), moved, theta))
 
 
@@ -41,3 +51,14 @@ def within(dynamics: Dynamics, guess: Dynamics, factor: float) -> Dynamics:
     size = np.where(given > 0, np.clip(np.abs(found), given / factor, given * factor), np.abs(found))
     theta[:count] = np.copysign(size, np.where(found != 0, found, theta[:count]))
     return guess.with_theta(np.clip(theta, *guess.bounds))
+
+
+def through_infinity(dynamics: Dynamics, guess: Dynamics, factor: float) -> Dynamics | None:
+    """If parameters have run off beyond `factor` times their guess: with those of the guess's size and the other sign,
+    where the bounds allow that. It is how a divisor such as a time constant changes sign."""
+    theta, given, (low, high) = dynamics.theta, np.abs(guess.theta), guess.bounds
+    mirrored = -np.sign(theta) * given
+    flipped = (
+        free_parameters(guess) & (given > 0) & (np.abs(theta) > factor * given) & (low < mirrored) & (mirrored < high)
+    )
+    return guess.with_theta(np.where(flipped, mirrored, guess.theta)) if flipped.any() else None

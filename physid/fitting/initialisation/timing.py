@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -214,7 +214,7 @@ def _scan(problem: Problem, start: Candidate, timings: Sequence[_Timing]) -> Dyn
         before = least
         for timing in distinct:
             centre = guess.with_theta(np.where(_timing_entries(guess, timings), best.theta, _near(best, guess)))
-            for setting in _SHARES if timing.timer.input is None else _dead_times(problem.data, timing, guess):
+            for setting in _settings(problem.data, timing, guess, lambda: best):  # noqa: B023
                 if problem.budget.left <= 0 or problem.out_of_iterations:
                     return best
                 error, found = _trial(problem, start, _turned(centre, [timing], [setting]))
@@ -223,6 +223,13 @@ def _scan(problem: Problem, start: Candidate, timings: Sequence[_Timing]) -> Dyn
         if len(distinct) == 1 or not least < (1 - _WORTH_A_SWEEP) * before:
             break
     return best
+
+
+def _settings(data: Measurements, timing: _Timing, guess: Dynamics, best: Callable[[], Dynamics]) -> Iterator[float]:
+    """Those to try. In discrete time no gradient can refine a threshold, so the scan closes in on the `best` so far."""
+    yield from _SHARES if timing.timer.input is None else _dead_times(data, timing, guess)
+    for step in _SHARES[1] / 2 ** np.arange(1, 6) if guess.system.discrete else ():
+        yield from np.clip(timing.setting(best()) + np.array([-step, step]), 0, 1).tolist()
 
 
 def _near(best: Dynamics, guess: Dynamics) -> Array:

@@ -29,7 +29,7 @@ _OVERLAP, _MOST_SLOPES = 4, 2_000_000
 # The steps for the noises in a turn, and how often at most the noises and θ are fitted in turn.
 NOISE_STEPS, _TURNS = 8, {"start": 1, "answer": 2}
 # What the noises may cost in a turn that is not for the answer.
-_NOISE_EVALUATIONS = 3e7
+_NOISE_EVALUATIONS = 6e7
 
 
 def predicting(problem: Problem, start: Candidate, horizon: int, tiling: bool = False) -> Candidate:

@@ -72,8 +72,8 @@ class Likelihood:
     def evaluations(self) -> float:
         """What `score_and_information` costs a `Budget`: second derivatives of each step, and products of matrices."""
         kalman, n, unknowns = self.kalman, self.kalman.model.n, len(self.entries) + len(self.phi)
-        stepping = evaluations_of(kalman.stepper, len(kalman.rows), (1 + n) * kalman.stepper.width(with_theta=True))
-        return stepping + len(kalman.rows) * n**3 * unknowns * math.log2(2 + 2 * kalman.stepper.substeps.mean()) / 4
+        stepping = evaluations_of(kalman.stepper, (1 + n) * len(kalman.rows), kalman.stepper.width(with_theta=True))
+        return stepping + len(kalman.rows) * n**3 * unknowns * math.log2(2 + 2 * kalman.stepper.substeps.mean()) / 2
 
     def evaluations_of_run(self, track: Track) -> float:
         stepper = self.kalman.stepper

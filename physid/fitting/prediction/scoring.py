@@ -63,10 +63,9 @@ def maximise(
         if not np.isfinite(smoothed).all():
             smoothed = np.where(np.isfinite(smoothed), smoothed, at.track.points[:, 1])
             break
-        # A round that gains less than 1 has moved the estimate by less than a standard error.
-        settled = before - scoring.cost(at) < max(
-            1, same_deviance(scoring.count) * (goal != "answer" or start.learns_nets)
-        )
+        # A round that gains less than 1 has moved the estimate by less than a standard error, if the errors are white.
+        is_rough = goal != "answer" or start.learns_nets or not all(each.white for each in likelihood.whiteness(at))
+        settled = before - scoring.cost(at) < max(1, same_deviance(scoring.count) * is_rough)
         if (converged := (settled and turn > 0) or (converged and goal == "start")) or scoring.is_spent:
             break
         measured = kalman.measured[kalman.rows]

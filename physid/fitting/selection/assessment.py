@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from physid.arrays import Array
-from physid.fitting.growth import growth_per_row, is_stable
+from physid.engines.simulation import simulation_accuracy
+from physid.engines.sweeps import is_large
+from physid.fitting.growth import STABLE_GROWTH, growth_per_row
 from physid.fitting.initialisation.windows import informative_rows, is_unstable, spans_all
 from physid.fitting.minimise import own_loss
 from physid.fitting.priors import parameter_priors
@@ -52,17 +54,20 @@ def assess(problem: Problem, candidate: Candidate) -> Assessment:
     deviance = noise.deviance(stage) + float(precision @ (at.guess.theta - mean) ** 2)
     if loss := own_loss(problem):
         deviance = loss(at.run.outputs, objective.measured)[0]
-    error, admissible = noise.unexplained(stage), True
+    error = noise.unexplained(stage)
     white = error < EXACT or all(each.white for each in noise.whiteness(stage))
     if len(at.defects) > len(problem.spans.first):
         deviance += count * math.log1p(stage.defect_share)
-    if unstable := not spans_all(problem, candidate):
-        informative = stage.horizon > informative_rows(problem, at.defects.shape[1]) / 2
-        admissible = informative and is_unstable(problem, growth_per_row(stage))
-        # As in Schwarz's criterion, the further starts must earn their place against a free run.
-        deviance += objective.free_starts[1:][objective.continues[:-1]].sum() * math.log(count)
-    elif candidate.is_black_box and not white:
-        unstable = not is_stable(stage)
+    growth = 0.0 if is_large(candidate.dynamics) and spans_all(problem, candidate) else growth_per_row(stage)
+    unstable = is_unstable(problem, growth)
+    if spans_all(problem, candidate):
+        # No other integrator could repeat a run that magnifies the error of a step beyond the outputs' size.
+        admissible = growth * stage.horizon < -math.log(simulation_accuracy(candidate.dynamics).tolerance)
+        unstable |= candidate.is_black_box and not white and growth * stage.horizon > STABLE_GROWTH
+    else:
+        admissible, unstable = unstable and stage.horizon > informative_rows(problem, at.defects.shape[1]) / 2, True
+        # As in Akaike's criterion, the further starts must earn their place against a free run.
+        deviance += 2 * objective.free_starts[1:][objective.continues[:-1]].sum()
     if unstable and not white:
         deviance += 2 * count * math.log(_UNSTABLE_HANDICAP)
     return Assessment(candidate, admissible, deviance, error, white, unstable)

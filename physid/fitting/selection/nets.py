@@ -30,7 +30,7 @@ _USUAL, _FACTOR, _NEIGHBOURS = float(os.environ.get("USUAL", 10.0)), 3, 5
 # The steps at each point of the path.
 _STEPS = 40
 # The evaluations for each point, and for the last steps of the one that is chosen.
-_EVALUATIONS = 4e8
+_EVALUATIONS = SEARCH_EVALUATIONS
 
 
 class _Point(NamedTuple):

@@ -18,7 +18,7 @@ from physid.errors import FitError, TooLargeError
 from physid.fitting.initialisation import methods
 from physid.fitting.initialisation.first import free_parameters
 from physid.fitting.initialisation.methods import Method, allowance
-from physid.fitting.initialisation.scatter import scattered, within
+from physid.fitting.initialisation.scatter import scattered, through_infinity, within
 from physid.fitting.initialisation.timing import with_timed_starts
 from physid.fitting.initialisation.windows import spans_all
 from physid.fitting.minimise import NUMERICAL_FAILURES, converge, numerical_failure
@@ -30,7 +30,7 @@ from physid.stats.levels import GOOD, MUCH, POOR, STRONG_EVIDENCE
 OFF = os.environ.get("OFF", "").split(",")
 # No further attempt starts after this many evaluations, or after so many have failed or found nothing better. Both
 # limits grow by the last factor while the best fit is not good.
-SEARCH_EVALUATIONS, _PATIENCE, _LONGER = 1.5e8, 12, 3
+SEARCH_EVALUATIONS, _PATIENCE, _LONGER = 5e8, 12, 3
 # With this many samples of an output in each record, its slopes can be estimated, and white residuals mean something.
 _DENSE = 100
 # The attempts that must reach the best minimum, and one more for every so many that ended elsewhere.
@@ -170,6 +170,12 @@ def _plan(problem: Problem, guess: Dynamics, free_theta: Mask, log: Log) -> Iter
     for method, start in with_timed_starts(problem, guess, free_theta, first):
         followed += [method] * (start is guess)
         yield Attempt(method, start, start is guess and method is first)
+    if (
+        physical
+        and (best := log.best)
+        and (mirrored := through_infinity(best.candidate.dynamics, guess, max(_FROM_GUESS)))
+    ):
+        yield Attempt(first, mirrored, False)
     # On sparse data, a good candidate is put in doubt by other starts, and not by other methods from the same one.
     if not (physical and not _is_dense(problem) and (best := log.best) and best.passes):
         yield from (Attempt(method, guess, False) for method in table if method not in followed)
@@ -179,7 +185,7 @@ def _plan(problem: Problem, guess: Dynamics, free_theta: Mask, log: Log) -> Iter
         if "nowhere" not in OFF and own and not any(found.admissible for found in own) and best and best.is_fair:
             method = methods.PLAIN
         if not (best and turn % 2):
-            yield Attempt(method, scattered(guess, _FROM_GUESS[factor], problem.rng), True)
+            yield Attempt(method, scattered(guess, _FROM_GUESS[factor], problem.rng, flips=not _is_good(best)), True)
         # There is no better minimum to look for nearby, until there is a sign of any other.
         elif "unanimous" in OFF or not (best.is_fair and all(each.equals(best) for each in log.independent)):
             if turn % 4 != 1 and "ofbest" not in OFF:
