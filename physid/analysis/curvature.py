@@ -65,7 +65,7 @@ class Curvature(Information):
 
     @property
     def clear(self) -> Mask:
-        """A prior on the starts, or a weight on the defects, would pass for information about a hidden state's scale."""
+        """A prior on the starts, or a weight on the defects, would pass for information on a hidden state's scale."""
         objective = copy.copy(self.stage.objective)
         if not (np.any(objective.prior_weights) or objective.defect_weights.any()):
             return self._clear

@@ -39,8 +39,8 @@ def falls_short(formula: Array, net: Array, weights: int, measured: Array) -> bo
 def _deviances(residuals: Sequence[Array], measured: Array) -> tuple[Array, float]:
     """Σ_outputs n log(mean e²) for each fit, and Σ n.
 
-    n is the number of independent samples in the residuals of the closest fit, but at least 10. It is the same for all fits, since
-    otherwise their values could not be compared.
+    n is the number of independent samples in the residuals of the closest fit, but at least 10. It is the same for all
+    fits, since otherwise their values could not be compared.
     """
     relative = np.array(residuals) / spread_of(measured)
     scored = np.asarray(~np.isnan(relative).any(axis=0))

@@ -69,7 +69,7 @@ def failures(shocks: Sequence[Data]) -> list[Failure]:
 
 
 def uneven(errors: Array, run: Indices, colours: Sequence[Autoregression]) -> bool:
-    """Whether some output's errors (N, ny), or their innovations, are much larger in a stretch. NaN marks a missing one."""
+    """Whether some output's errors (N, ny), or their innovations, are much larger in a stretch. NaN marks a gap."""
     for column, seen, colour in zip(errors.T, ~np.isnan(errors.T), colours, strict=True):
         forms = (column[seen], colour.whitener(run[seen]) @ column[seen]) if seen.any() else ()
         if any(_is_large(_most_unusual(form, run[seen]), len(form)) for form in forms):

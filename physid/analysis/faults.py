@@ -13,7 +13,7 @@ from physid.stats.levels import MUCH
 
 # A spike's error is this many times the median size of so many around it. That is 5.4 σ of Gaussian noise.
 _SPIKE, _AROUND = 8, 41
-# A hole is this many times as long as nearly all steps, and as many rows after it have errors this many times too large.
+# A hole is this many times as long as nearly all steps, and as many rows after it err this many times too much.
 _HOLE, _AFTER_A_HOLE = 5, 2.5
 
 

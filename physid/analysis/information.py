@@ -62,8 +62,8 @@ class Information:
 
     @property
     def clear(self) -> Mask:
-        """(physical,): the parameters that the data determine beyond doubt. A filter's wide prior on the starts bounds a
-        hidden state's scale, but not to a twentieth."""
+        """(physical,): the parameters that the data determine beyond doubt. A filter's wide prior on the starts bounds
+        a hidden state's scale, but not to a twentieth."""
         return self._clear & (20 * np.linalg.norm(self.root, axis=1) < np.abs(self.theta))[: self.physical]
 
     @property

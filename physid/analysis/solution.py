@@ -120,7 +120,7 @@ class Solution:
 
     @cached_property
     def noise(self) -> dict[str, Estimate]:
-        """A filter's noises, or the root mean square of each output's errors, corrected for the unknowns it determines."""
+        """A filter's noises, or the size of each output's errors, corrected for the unknowns that it determines."""
         units, found = self.dynamics.units, {}
         if self.kalman:
             sizes = self.kalman.noise_sizes(with_errors=False)

@@ -37,10 +37,17 @@ def rank(results: Mapping[Key, Result], judge: Split | HeldBack, train: list[Dat
     def residuals_at(horizon: int | None) -> dict[Key, ByOutput | None]:
         return {key: _residuals(result, judge, train, horizon, shared) for key, result in results.items()}
 
-    errors, samples = _errors(residuals_at(None))
+    # Models that were all judged by their predictions as they were fitted are ranked by those too.
+    judged = [result.by_horizon[result.horizon].judged_at or 0 for result in results.values()]
+    horizon = max(judged) if all(judged) else None
+    errors, samples = _errors(residuals_at(horizon))
     horizons = {key: steps for key, result in results.items() if (steps := result.model.dynamics.horizon)}
+    if horizon:
+        notes.append(
+            f"All models were fitted to predict, so they are ranked on predictions of up to {horizon} samples."
+        )
     # A model that was fitted on windows may run free all the same. If not, nobody is asked to.
-    if any(errors[key] > 1 for key in horizons):
+    elif any(errors[key] > 1 for key in horizons):
         errors, samples = _errors(residuals_at(horizon := max(horizons.values())))
         notes.append(
             f"Not every model holds over a free run, so all are ranked on predictions of up to {horizon} samples."

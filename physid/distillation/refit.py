@@ -56,6 +56,11 @@ class Refitter:
         """Under feedback or disturbances a free run would bias the formulas, and misjudge them too."""
         return self.settings.get("criterion", self.base.criterion) == "prediction"
 
+    @property
+    def _horizon(self) -> int:
+        """Of the predictions by which the formulas are fitted and judged, as the net was."""
+        return self.settings.get("horizon") or (self.base.criterion == "prediction" and self.base.horizon) or 1
+
     def start(self, proposal: Proposal, region: Region) -> Model:
         """The model with the formula in it. A ModelError says why it is not worth fitting."""
         values = proposal.form.values(region, proposal.values)
@@ -81,6 +86,8 @@ class Refitter:
         settings: dict[str, Any] = {"criterion": "simulation"}
         if self._predicts:
             settings = {"criterion": "prediction", "iterations": _PREDICTION_STEPS}
+            if (horizon := self._horizon) > 1:
+                settings = {"criterion": "prediction", "horizon": horizon}
         elif horizon := self.base.model.dynamics.horizon:
             settings = {"horizon": horizon}
         # Only the recommended refit's `result.warnings` concern the user.
@@ -102,7 +109,7 @@ class Refitter:
         windows do not compare."""
         dynamics, horizon = result.model.dynamics, self.base.model.dynamics.horizon
         if self._predicts:
-            runs = [result.model.predict(one).data for one in self.validation or result.records]
+            runs = [result.model.predict(one, horizon=self._horizon).data for one in self.validation or result.records]
             outputs = [run.output_matrix(dynamics.system.outputs) for run in runs]
         elif self.validation or horizon:
             outputs = [scored_outputs(dynamics, one, None, None, horizon) for one in self.validation or result.records]

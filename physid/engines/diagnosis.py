@@ -21,8 +21,8 @@ def divergence(dynamics: Dynamics, grid: Grid, windows: Windows, run: Trajectory
     row, state = rows[last], run.states[last]
     if missing := [name for name in system.steady if np.isnan(state[system.states.index(name)])]:
         return (
-            f"No equilibrium was found for the steady start of {', '.join(sorted(missing))} at the first inputs. Change the "
-            "parameters, or leave that start free. A net is zero until it has been fitted."
+            f"No equilibrium was found for the steady start of {', '.join(sorted(missing))} at the first inputs. "
+            "Change the parameters, or leave that start free. A net is zero until it has been fitted."
         )
     point = grid.points(state[None], np.array([row]))
     rates = evaluate(dynamics, system.rates, point)[0]

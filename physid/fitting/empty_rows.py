@@ -57,7 +57,8 @@ def on_every_row(problem: Problem, outcome: Outcome, rows: Indices) -> Outcome:
     filtered = outcome.filtered and spread(outcome.filtered)
     if filtered and outcome.horizon and outcome.horizon > 1:
         # A horizon counts all rows.
-        found = by_horizon(problem, filtered, round(outcome.horizon * len(latest) / len(rows)), outcome.by_horizon)
-        return replace(found, why=outcome.why)
+        horizon = round(outcome.horizon * len(latest) / len(rows))
+        found = by_horizon(problem, filtered.dynamics, filtered, horizon, outcome.by_horizon)
+        return replace(found, why=outcome.why, decay=outcome.decay)
     runs_free = len(outcome.candidate.run.at.defects) == len(problem.data.grid.records.first)
     return replace(outcome, candidate=simulated(problem, spread(outcome.candidate), runs_free), filtered=filtered)

@@ -6,12 +6,14 @@ import math
 
 import numpy as np
 
-from physid.arrays import Array
+from physid.arrays import Array, Indices
 from physid.solvers.measurements import split
 from physid.solvers.objective import Stage
 
 # A run is stable if it magnifies an error by at most e to this power. That leaves room for an estimated integrator.
 STABLE_GROWTH = 0.5
+# The least share of a record's rate of growth that each half has, if the growth lasts. That of chaos comes in bursts.
+_LEAST_SHARE = 0.4
 
 
 def is_stable(stage: Stage) -> bool:
@@ -21,7 +23,7 @@ def is_stable(stage: Stage) -> bool:
 def growth_per_row(stage: Stage) -> float:
     """The largest Lyapunov exponent along the fitted states, per row, of the record where it is largest.
 
-    It is the lesser of those of the record's halves. Growth that ends by itself, as an epidemic's does, is then none.
+    Growth that ends by itself, as an epidemic's does, is none: each half of the record must have a share in it.
     """
     (objective, at), engine = stage, stage.objective.engine
     record = np.append(0, np.cumsum(~objective.continues[:-1]))
@@ -30,10 +32,13 @@ def growth_per_row(stage: Stage) -> float:
     engine.sensitivities(at.guess.theta, pieces, state, with_theta=False)
     spread = engine.dynamics.state_spread
     transitions = np.nan_to_num(state[:, :, 1 : 1 + len(spread)] * spread / spread[:, None])
-    records = np.split(np.arange(len(owner)), np.flatnonzero(np.diff(record[owner])) + 1)
+
+    def rate(own: Indices) -> float:
+        return _log_radius(transitions[own]) / pieces.count[own].sum()
+
     return max(
-        min(_log_radius(transitions[half]) / pieces.count[half].sum() for half in np.array_split(own, 2) if len(half))
-        for own in records
+        min(rate(own), *(max(rate(half), 0) / _LEAST_SHARE for half in np.array_split(own, 2) if len(half)))
+        for own in np.split(np.arange(len(owner)), np.flatnonzero(np.diff(record[owner])) + 1)
     )
 
 

@@ -24,7 +24,7 @@ from physid.fitting.size import starts_prior_width
 from physid.fitting.stepping import engine_for, is_accurate
 from physid.fitting.stopping import Goal, Progress
 from physid.solvers import descent
-from physid.solvers.marquardt import Step, marquardt
+from physid.solvers.marquardt import Limits, Step, marquardt
 from physid.solvers.objective import Evaluation, Guess, Objective, OutputLoss, Stage
 from physid.solvers.stepping import is_adaptive
 from physid.stats.autoregression import autocorrelation_time
@@ -51,7 +51,7 @@ def on_windows(problem: Problem, candidate: Candidate, horizon: int) -> Candidat
     objective.defect_weights = objective.continues[:, None] * weight / candidate.dynamics.state_spread
     if is_large(candidate.dynamics):
         objective.prior, objective.prior_weights = starts, 1 / starts_prior_width(candidate.states)
-    problem.budget.spend(_evaluations(objective) / 2)
+    problem.budget.spend(step_evaluations(objective) / 2)
     return on_objective(candidate, objective, starts)
 
 
@@ -128,7 +128,7 @@ def _engine_at(problem: Problem, noise: Noise, stage: Stage) -> Engine:
     )
 
 
-def _evaluations(objective: Objective) -> float:
+def step_evaluations(objective: Objective) -> float:
     """Of one iteration."""
     columns = objective.engine.width(bool(objective.free_theta.any()))
     return evaluations_of(objective.engine, len(objective.measured), columns)
@@ -173,7 +173,7 @@ class _Descent:
         )
 
     def _reweigh(self, ending: bool = False) -> None:
-        """Scale the objective to its residuals. Their autocorrelation time matters to the decay, and to the `ending`."""
+        """Scale the objective to its residuals. Their autocorrelation time matters to the decay and the `ending`."""
         objective, before = self._objective, self._noise
         noise = before.estimated(stage := Stage(objective, self._at), final=self._goal != "start")
         if (ending or self._start.learns_nets) and not math.isclose(self._error, self._timed_at, rel_tol=2 * SLIGHT):
@@ -190,7 +190,7 @@ class _Descent:
         problem, objective, monitor = self._problem, self._objective, self._problem.monitor
         self._at, self._iterations = at, self._iterations + iterations
         self._error = self._noise.error(at.residuals, objective.seen)
-        problem.budget.spend(iterations * _evaluations(objective))
+        problem.budget.spend(iterations * step_evaluations(objective))
         iterate = partial(self._start.iterate, at.guess.theta, objective.windows, at.run.states)
         monitor.record(iterate, Stage(objective, at).horizon, self._error, iterations)
         self._stopped |= self._goal != "start" and monitor.lost_patience(self._first_check, problem.options.patience)
@@ -200,7 +200,8 @@ class _Descent:
         """Whether it converged."""
         objective, count = self._objective, int(self._objective.count.sum())
         progress = Progress(count, self._decay.weights(objective.free_theta), self._goal)
-        steps, stepped_for = self._steps(), self._at.guess.theta
+        limits = Limits(self._start.dynamics, objective.free_theta, stepped_for := self._at.guess.theta)
+        steps = self._steps(limits)
         while self._iterations < most and self._problem.budget.left > 0:
             if (step := next(steps, None)) is None or self._record(step.at, 1):
                 return True
@@ -214,10 +215,10 @@ class _Descent:
             ):
                 return False
             if self._steps_are_stale(stepped_for):
-                steps, stepped_for = self._steps() if self._restep() else steps, theta
+                steps, stepped_for = self._steps(limits) if self._restep() else steps, theta
         return False
 
-    def _steps(self) -> Iterator[Step[Evaluation]]:
+    def _steps(self, limits: Limits) -> Iterator[Step[Evaluation]]:
         """A black box that is stable stays so, while its residuals have a pattern. It could follow that pattern with
         a growing mode that the fitted start just cancels, and would diverge from any other start."""
         objective = self._objective
@@ -228,7 +229,7 @@ class _Descent:
             return is_stable(stage) or all(each.white for each in self._noise.whiteness(stage))
 
         guarded = guarded and is_stable(Stage(objective, self._at))
-        return marquardt(objective, self._at, min(self._damping, 1.0), True, admits if guarded else None)
+        return marquardt(objective, self._at, min(self._damping, 1.0), True, admits if guarded else None, limits)
 
     def _steps_are_stale(self, theta: Array) -> bool:
         dynamics = self._start.dynamics
@@ -241,7 +242,7 @@ class _Descent:
         """Choose the substeps anew. False if they stay, because they are the same or the new ones diverge."""
         objective, before = self._objective, self._objective.engine
         engine = _engine_at(self._problem, self._noise, Stage(objective, self._at))
-        self._problem.budget.spend(_evaluations(objective))
+        self._problem.budget.spend(step_evaluations(objective))
         if engine.solver == before.solver and np.array_equal(engine.substeps, before.substeps):
             return False
         objective.engine = engine

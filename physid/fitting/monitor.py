@@ -59,7 +59,7 @@ class Monitor:
             self._bar.set_description_str("compiling" if compiling else self._stage)
 
     def record(self, iterate: Callable[[], Iterate], horizon: int, error: float, iterations: int = 1) -> None:
-        """Note so many more iterations. Errors compare only at one horizon, so the best iterate is one at the longest."""
+        """Note so many more iterations. Errors compare only at one horizon, so the best is one at the longest."""
         self.iterations += iterations
         validation = self.validate(iterate().dynamics) if self.validate else None
         if validation is not None and validation < self.least_validation_error:

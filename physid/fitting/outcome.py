@@ -14,7 +14,8 @@ from physid.fitting.selection.decay_choice import DecayChoice
 @dataclass(frozen=True)
 class HorizonTrial:
     """A fit at one horizon. `error` is that of its predictions up to `judged_at` samples ahead on held-out data, as a
-    fraction of the outputs' standard deviation. `judged_at` is None for a free run, and `error` if there was nothing to compare it with."""
+    fraction of the outputs' standard deviation. `judged_at` is None for a free run. `error` is None if no other horizon
+    was tried."""
 
     params: dict[str, float]
     error: float | None = None

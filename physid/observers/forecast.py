@@ -18,7 +18,7 @@ from physid.engines.simulation import choose_stepping, simulate, simulation_accu
 from physid.errors import OptionError, SimulationError
 from physid.observers import filtering
 from physid.observers.filter_settings import Choices, Settings
-from physid.observers.kalman import Belief, Filter
+from physid.observers.kalman import ROUGHLY_SETTLED, Belief, Filter
 from physid.observers.warmup import estimate_starts, initial_state, warmup_for
 from physid.solvers.measurements import Measurements
 from physid.stats.levels import student_quantile
@@ -106,6 +106,7 @@ def over_windows(dynamics: Dynamics, record: Data, horizon: int, warmup: int | N
     if len(first):
         if dynamics.noise_model:
             kalman, settings = filtering.prepare(dynamics, record, Choices())
+            kalman.settled = ROUGHLY_SETTLED
             dynamics, starts = settings.model.dynamics, filtering.follow(kalman, settings).points[first, 0]
         else:
             past = Windows(first - max(warmup, 1), np.full(len(first), max(warmup, 1)))

@@ -26,6 +26,8 @@ from physid.solvers.stepping import is_adaptive, stepping_for_derivatives
 
 # A guess is right if it is off by this share of the state's size and uncertainty: the Jacobian is then as accurate.
 SETTLED = 1e-6
+# A filter that only starts predictions may be linearised this far off. That moves its estimates to second order.
+ROUGHLY_SETTLED = 0.1
 # The step of the differences that give second derivatives, as a share of each state's size.
 _NUDGE = 1e-6
 # A function whose change over that step is off its slope by this share of the step has a jump or a kink there.

@@ -147,7 +147,7 @@ def _condition(mean: Array, joint: Array, j: int, gate: float, innovations: Arra
 
 @helper
 def _step_noise(noises: Noises, span: float, spreads: bool, room: Room) -> None:
-    """Leave in `room.spread` the covariance that the noises add in a step. They follow the generator if it `spreads`."""
+    """Put in `room.spread` the covariance that the noises add in a step. They follow the generator if it `spreads`."""
     loading, held, (n, m, _), effects = noises.loading, noises.held, noises.loading.shape, room.effects
     if spreads:
         load_noise(room.terms[0], room.generator, loading, held, span)

@@ -63,8 +63,8 @@ def pulls(kalman: Filter, theta: Array, noises: Noises, track: Track) -> Pulls:
 
 
 def innovation_precisions(kalman: Filter, noises: Noises, track: Track, observation: Array) -> tuple[Array, Array]:
-    """Along a track: the outputs' Jacobian C (N, ny, n), and (C P Cᵀ + R)⁻¹. Both are 0 for a missing sample. An outlier
-    beyond the gate has as much more noise as makes it count for what the gate allows."""
+    """Along a track: the outputs' Jacobian C (N, ny, n), and (C P Cᵀ + R)⁻¹. Both are 0 for a missing sample. An
+    outlier beyond the gate has as much more noise as makes it count for what the gate allows."""
     innovations, variances = (table[:, :, 0] for table in track.trace[:2])
     seen = ~np.isnan(innovations)
     excess = np.nan_to_num(np.maximum(np.abs(innovations) * np.sqrt(variances) / noises.gate - variances, 0))

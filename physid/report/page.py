@@ -24,6 +24,7 @@ from physid.plots.fit import MOST_INPUTS, shown_records
 from physid.plots.responses import MOST_CHANNELS
 from physid.report import figures, images, nets
 from physid.result import Result
+from physid.result.summary import horizon_table
 
 # Beyond this many, a model gets its numbers and equations but no pictures, which keeps a sweep's page small.
 _MOST_PICTURED = 8
@@ -56,7 +57,7 @@ def write_report(source: Comparison | Result, path: str | os.PathLike[str], titl
     environment.filters |= {"number": number, "r2": r2_text, "error": error_text, "setting": _setting}
     environment.filters["code_apart"] = _CODE.split
     environment.globals |= {"with_error": with_error, "describe_record": _describe_record, "zip": zip}
-    environment.globals["has_disturbances"] = _has_disturbances
+    environment.globals |= {"has_disturbances": _has_disturbances, "horizon_table": horizon_table}
     with images.page_style(), warnings.catch_warnings():
         # What cannot be worked out, such as a band, is left off the page.
         warnings.simplefilter("ignore", PhysidWarning)

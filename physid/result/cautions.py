@@ -79,7 +79,8 @@ def about_horizons(params: Mapping[str, Estimate], trials: Mapping[int | None, H
         yield Caution(
             "approximation",
             f"The parameters move with the horizon by more than their errors: {listed(ranges)}. The model's faults "
-            "outweigh the noise, so these ranges say more than the standard errors do. Fit at the horizon that you will use.",
+            "outweigh the noise, so these ranges say more than the standard errors do. Fit at the horizon that you "
+            "will use.",
         )
 
 
@@ -112,7 +113,8 @@ def about_parameters(solution: Solution) -> Iterator[Caution]:
         is_are, its, it = ("are", "their", "them") if len(names) > 1 else ("is", "its", names[0])
         yield Caution(
             "unidentifiable",
-            f"{listed(names)} {is_are} unidentifiable: {counted('the net', nets)} can absorb {its} effect. Fix {it} at a known value, or give the net fewer arguments.",
+            f"{listed(names)} {is_are} unidentifiable: {counted('the net', nets)} can absorb {its} effect. "
+            f"Fix {it} at a known value, or give the net fewer arguments.",
         )
     for name in errors.on_bound:
         param = params[name]
@@ -130,20 +132,23 @@ def about_parameters(solution: Solution) -> Iterator[Caution]:
         values = listed(f"{name} = {value:.4g}" for name, value in errors.optimum.items())
         yield Caution(
             "off optimum",
-            f"These parameters do not minimise the {solution.estimator.name}, which falls towards {values}. The standard "
-            "errors include that distance, and are only a rough guide. Fit again from here with the default settings.",
+            f"These parameters do not minimise the {solution.estimator.name}, which falls towards {values}. The "
+            "standard errors include that distance, and are only a rough guide. Fit again from here with the default "
+            "settings.",
         )
     if twin := twin_optimum(solution):
         yield Caution(
             "twin",
-            f"A second optimum fits as well, with {listed(f'{name} = {value:.4g}' for name, value in twin.items())}. The "
-            "standard errors hold only near one of the two. Bound the parameters by what you know, or measure another signal.",
+            f"A second optimum fits as well, with {listed(f'{name} = {value:.4g}' for name, value in twin.items())}. "
+            "The standard errors hold only near one of the two. Bound the parameters by what you know, or measure "
+            "another signal.",
         )
     if large := [name for name in errors.vague if excludes_zero(solution, name)]:
         yield Caution(
             "vague",
-            f"The data set a limit on only one side of {listed(large)}: zero is ruled out, but the standard error is larger "
-            'than the value. Read `interval(method="profile")`. A rate that is too fast for the samples can be fixed at any large value.',
+            f"The data set a limit on only one side of {listed(large)}: zero is ruled out, but the standard error is "
+            'larger than the value. Read `interval(method="profile")`. A rate that is too fast for the samples can be '
+            "fixed at any large value.",
         )
     if vague := [name for name in errors.vague if name not in large]:
         yield Caution(

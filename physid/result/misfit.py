@@ -68,15 +68,16 @@ def _about_the_record(solution: Solution) -> Caution | None:
     if hole:
         return Caution(
             "gap",
-            f"The log has a gap {_place(solution, *hole)}, and the model misses the samples after it. Nothing says what "
-            "the inputs did meanwhile. Split the record there, and fit the parts as a list of records.",
+            f"The log has a gap {_place(solution, *hole)}, and the model misses the samples after it. Nothing says "
+            "what the inputs did meanwhile. Split the record there, and fit the parts as a list of records.",
         )
     if spikes and solution.tested.noise.loss.name == "squared":
+        output, subject = solution.dynamics.system.outputs[spikes.output], "One spike in {} makes"
+        subject = subject if spikes.number == 1 else f"{spikes.number} spikes in {{}} make"
         return Caution(
             "outliers",
-            f"{spikes.number} spike{'s' * (spikes.number > 1)} in {solution.dynamics.system.outputs[spikes.output]} "
-            f"make{'s' * (spikes.number == 1)} up {_percent(spikes.share)} of its squared errors. Such outliers pull the fit and inflate its "
-            'standard errors. Use loss="cauchy", or leave those samples out.',
+            f"{subject.format(output)} up {_percent(spikes.share)} of its squared errors. Such outliers pull the fit "
+            'and inflate its standard errors. Use loss="cauchy", or leave those samples out.',
         )
     return None
 
@@ -117,33 +118,27 @@ def _about_correlations(
         term, strength = found.with_states or ("", 0.0)
         size = max(abs(strength), *peaks.values(), 0)
         if term not in states and abs(strength) >= max(notable, *peaks.values(), 0):
-            yield (
-                size,
-                Caution(
-                    "missing term",
-                    f"The residuals of {name} follow {term}, with a correlation of {abs(strength):.2f}. The equations miss "
-                    "a term, and the parameters may be biased. Add one like that, or a net of its arguments.",
-                ),
+            kind = "missing term"
+            text = (
+                f"follow {term}, with a correlation of {abs(strength):.2f}. The equations miss a term, and the "
+                "parameters may be biased. Add one like that, or a net of its arguments."
             )
         elif inputs:
-            yield (
-                size,
-                Caution(
-                    "missing response",
-                    f"The residuals of {name} are correlated with {counted('the input', inputs)}, and no delay, hold or "
-                    "feedthrough explains it all. The model misses part of that response, and its parameters may be "
-                    "biased. Add a state, such as the lag of a sensor or an actuator.",
-                ),
+            kind = "missing response"
+            text = (
+                f"are correlated with {counted('the input', inputs)}, and no delay, hold or feedthrough explains it "
+                "all. The model misses part of that response, and its parameters may be biased. Add a state, such as "
+                "the lag of a sensor or an actuator."
             )
         elif abs(strength) >= notable:
-            yield (
-                size,
-                Caution(
-                    "missing response",
-                    f"The residuals of {name} follow the course of {term}, with a correlation of {abs(strength):.2f}. The "
-                    "model misses some dynamics, and its parameters may be biased. Add a state, or a term in that one.",
-                ),
+            kind = "missing response"
+            text = (
+                f"follow the course of {term}, with a correlation of {abs(strength):.2f}. The model misses some "
+                "dynamics, and its parameters may be biased. Add a state, or a term in that one."
             )
+        else:
+            continue
+        yield size, Caution(kind, f"The residuals of {name} {text}")
 
 
 def _about_alternatives(solution: Solution) -> Caution:

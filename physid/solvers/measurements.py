@@ -20,7 +20,7 @@ from physid.engines.sweeps import LARGE
 
 # In a large model, no state counts as smaller than this share of the largest, as in step doubling.
 _FADED = 1e-6
-# An excerpt is taken only from this many times its rows, and has about so many pieces. Short ones would hide slow states.
+# An excerpt is taken only from this many times its rows, and has about so many pieces. Short ones hide slow states.
 _WORTH_AN_EXCERPT, _PIECES, _SHORTEST_PIECE = 3, 6, 1000
 
 

@@ -71,6 +71,34 @@ def test_a_parameter_in_the_initial_state_reaches_the_band():
     assert (bands.lower["y"][0], bands.upper["y"][0]) == pytest.approx(result.params["y0"].interval())
 
 
+@pytest.mark.parametrize(
+    ("initial", "more"),
+    [
+        ({"a": 1, "y": 0}, {}),
+        ({"a": "a0", "y": 0}, {"a0": 1}),
+        ({"a": "2*u/p", "y": "q*a"}, {}),
+        ("steady", {}),
+        ({"a": "steady", "y": "y0"}, {"y0": 1}),
+    ],
+    ids=str,
+)
+def test_a_band_is_the_delta_method_for_every_declared_start(initial, more):
+    rng, params = np.random.default_rng(0), {"p": 2, "q": 0.5} | more
+    model = Model("a' = u - p*a; y' = a - q*y*(1 + y/5)", inputs=["u"], outputs=["y"], params=params, initial=initial)
+    train, drive = (Data({"u": np.repeat(rng.uniform(1, 3, 12), 15)}, dt=0.2) for _ in range(2))
+    result = fit(model, train.with_signals({"y": model.simulate(train)["y"] + 0.02 * rng.normal(size=180)}))
+
+    def slopes(data):
+        point = values(result)
+        runs = [model.with_params(dict(zip(params, point + step, strict=True))).simulate(data)["y"] for step in steps]
+        return (np.array(runs[: len(point)]) - runs[len(point) :]).T / 2e-4
+
+    steps = 1e-4 * np.vstack([np.eye(len(params)), -np.eye(len(params))])
+    covariance = np.linalg.inv(slopes(train).T @ slopes(train)) * result.noise["y"].value ** 2
+    expected = stats.t.ppf(0.975, 180 - len(params)) * np.sqrt(np.diag(slopes(drive) @ covariance @ slopes(drive).T))
+    assert half_width(result.bands(drive), "y") == pytest.approx(expected, rel=0.01, abs=1e-7)
+
+
 def test_what_training_left_open_shows_only_where_it_matters():
     """A free swing gives k/m and c/m. The response to a force needs m itself."""
     swing = response(np.zeros(400), *TRUTH.values(), 1, 0)[:, 0] + 0.01 * noise(np.random.default_rng(0), 400)

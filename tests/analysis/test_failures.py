@@ -33,7 +33,7 @@ def test_a_push_is_placed_in_its_record_time_and_equation(where, equation):
 
 
 def test_a_long_record_takes_its_noises_from_the_worst_stretch(monkeypatch):
-    monkeypatch.setattr(shocks, "_ROWS", 200)
+    monkeypatch.setattr(shocks, "filter_rows", lambda dynamics: 200)
     records = [measured(tanks(), 0), measured(tanks(upper="+ where(t > 3 and t < 6, 1, 0)"), 1)]
     (found,) = fit(tanks(), records, criterion="shooting").failures
     assert (found.equation, found.record, found.start) == ("a'", 1, pytest.approx(3, abs=1))

@@ -3,23 +3,22 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from observers.pushed import maximise, spring, spring_record
+from observers.pushed import likeliest, spring, spring_record
 
 import physid
 
 
 @pytest.fixture(scope="module", params=[None, "white"])
 def fit(request):
-    return maximise(spring(request.param), spring_record(0, n=2000, gain=1))
+    return likeliest(spring(request.param), spring_record(0, n=2000, gain=1))
 
 
 def test_the_filter_needs_no_tuning_after_saving(fit, tmp_path):
-    physid.Model.of(fit.dynamics).save(tmp_path / "spring.physid")
+    fit.model.save(tmp_path / "spring.physid")
     model, record = physid.load(tmp_path / "spring.physid"), spring_record(0, n=2000, gain=1)
     filtered, smoothed = model.filter(record), model.filter(record, smooth=True)
-    assert_allclose(filtered["x'"][30:], fit.filtered[30:, 1], atol=1e-5)
-    for name, values in fit.disturbances.items():
-        assert_allclose(smoothed[name][30:], values[30:], atol=1e-4)
+    for name in ("x'", *fit.noise.keys() - {"x"}):
+        assert_allclose(smoothed[name][30:], fit.states[name][30:], atol=1e-4)
     kalman = model.kalman_filter(dt=record.dt)
     for k in range(20):
         assert_allclose(kalman.update([record["x"][k]]), [filtered["x"][k], filtered["x'"][k]], atol=1e-8)
@@ -27,9 +26,9 @@ def test_the_filter_needs_no_tuning_after_saving(fit, tmp_path):
 
 
 def test_the_users_noises_take_the_place_of_the_fitted_ones(fit):
-    model, record = physid.Model.of(fit.dynamics), spring_record(1, n=200)
-    (name,), sensor = fit.disturbances, fit.noise["x"].value
-    unfitted = physid.Model.of(spring().dynamics.with_theta(fit.theta))
+    model, record = fit.model, spring_record(1, n=200)
+    (name,), sensor = fit.noise.keys() - {"x"}, fit.noise["x"].value
+    unfitted = physid.Model.of(spring().dynamics.with_theta(fit.model.dynamics.theta))
     given = {"x0": [0, 0], "process_noise": [0, 0.01], "measurement_noise": 0.1, "initial_uncertainty": 1}
     assert_allclose(model.filter(record, **given).covariance, unfitted.filter(record, **given).covariance, atol=1e-9)
     doubled = model.filter(record, process_noise={name: 2 * fit.noise[name].value}, measurement_noise=2 * sensor)
@@ -39,7 +38,7 @@ def test_the_users_noises_take_the_place_of_the_fitted_ones(fit):
 @pytest.mark.parametrize("horizon", [1, 8])
 def test_bands_hold_new_measurements_at_their_level(fit, horizon):
     record = spring_record(1, n=3000)
-    prediction = physid.Model.of(fit.dynamics).predict(record, horizon, level=0.9)
+    prediction = fit.model.predict(record, horizon, level=0.9)
     inside = (prediction.lower["x"] < record["x"]) & (record["x"] < prediction.upper["x"])
     assert inside.mean() == pytest.approx(0.9, abs=0.04)
 

@@ -7,9 +7,12 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 from physid import Data, fit
-from physid.analysis.problem import Linearised
+from physid.analysis.criterion import Linearised
+from physid.analysis.regression import Regression
 from physid.analysis.residuals import Signals, diagnose
+from physid.engines.grid import Grid, Windows
 from physid.stats.autoregression import Autoregression
+from physid.stats.whiteness import whiteness
 
 
 def diagnosed(residual, u=None, record=None, slopes=None, start_slopes=None, fed_back=()):
@@ -19,8 +22,16 @@ def diagnosed(residual, u=None, record=None, slopes=None, start_slopes=None, fed
     linearised = Linearised(
         np.arange(count), record, residual[:, None], *tables, np.empty((count, 0)), np.ones((count, 1))
     )
-    signals = Signals(["y"], [], {} if u is None else {"u": u}, record, fed_back)
-    return diagnose(linearised, signals).residuals.get("y")
+    lengths = np.bincount(record)
+    records = Windows(np.cumsum(lengths) - lengths, lengths)
+    grid = Grid(np.arange(float(count)), np.ones(count), np.zeros((count, 1, 0)), records, ())
+    # As a fit leaves them, with what its unknowns can absorb taken out.
+    regression, left = Regression(linearised), residual.copy()
+    left[~np.isnan(left)] = regression.errors
+    tests = whiteness(left[:, None], record, regression.absorbed.sum())
+    return diagnose(linearised, Signals(["y"], [], {} if u is None else {"u": u}, grid, fed_back), tests).residuals.get(
+        "y"
+    )
 
 
 def test_an_autoregression_is_found_from_short_runs():
@@ -66,8 +77,8 @@ def test_an_independent_input_is_seldom_blamed_and_the_band_gives_the_verdict(po
     found = [diagnosed(noise(rng, 500, pole), noise(rng, 500, pole)) for _ in range(120)]
     assert np.mean([one.with_inputs["u"].significant for one in found]) < 0.035
     for one in found:
-        for correlation, first in ((one.autocorrelation, 1), (one.with_inputs["u"], 0)):
-            assert correlation.significant == (np.abs(correlation.values[first:]) > correlation.band).any()
+        correlation = one.with_inputs["u"]
+        assert correlation.significant == (np.abs(correlation.values) > correlation.band).any()
 
 
 def test_a_correlation_is_partial_on_the_unknowns():

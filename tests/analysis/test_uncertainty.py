@@ -11,8 +11,7 @@ from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
 from physid import Data, Model, fit, read
-from physid.analysis import curvature, least_squares, squares_solution, uncertainty
-from physid.analysis import noise as noise_module
+from physid.analysis import curvature, least_squares, residual_noise, uncertainty
 from physid.fitting.fit import run_fit
 from physid.fitting.options import Options
 from physid.solvers import normal
@@ -246,12 +245,12 @@ def test_as_many_unknowns_as_samples_give_no_errors():
 
 
 @pytest.mark.parametrize("error", [np.linalg.LinAlgError("singular"), OverflowError(), MemoryError()], ids=repr)
-@pytest.mark.parametrize("step", ["symmetries", "Curvature", "sandwich"])
+@pytest.mark.parametrize("step", ["symmetries", "Curvature", "covariances"])
 def test_a_failed_analysis_does_not_lose_the_fit(monkeypatch, step, error):
     def fail(*arguments):
         raise error
 
-    monkeypatch.setattr(uncertainty if step == "symmetries" else squares_solution, step, fail)
+    monkeypatch.setattr(least_squares if step == "Curvature" else uncertainty, step, fail)
     result = fit(spring(), experiment())
     assert values(result) == pytest.approx(list(TRUTH.values()), rel=0.02)
     assert list(stderrs(result)) == [None] * 3
@@ -287,11 +286,12 @@ def test_the_kept_stage_has_the_cost_and_gradient_of_the_fit(options):
     records = [Data({"u": np.sin(time), "x": np.sin(time - 0.5) + 0.3 * np.sin(0.4 * time + 1)}, time=time)]
     model = Model("x' = -a*x + b*u", inputs=["u"], outputs=["x"], params={"a": 1, "b": 1})
     found = run_fit(model.dynamics, records, Options(criterion="shooting", **options), [], False)
+    fitted = found.outcome.candidate.run
     # As a large model's fit holds its starts.
-    found.stage.objective.prior, found.stage.objective.prior_weights = found.stage.at.guess.starts - 0.2, 3.0
-    restored = least_squares.KeptStage.of(found.stage).restore(found.dynamics, records)
-    moved = Guess(1.1 * found.dynamics.theta, found.stage.at.guess.starts + 0.1)
-    (_, cost, gradient), (_, own, slopes) = (stage.objective.gradient(moved) for stage in (found.stage, restored))
+    fitted.objective.prior, fitted.objective.prior_weights = fitted.at.guess.starts - 0.2, 3.0
+    restored = least_squares.LeastSquares.of("simulation error", records, found.outcome.candidate).stage
+    moved = Guess(1.1 * found.dynamics.theta, fitted.at.guess.starts + 0.1)
+    (_, cost, gradient), (_, own, slopes) = (stage.objective.gradient(moved) for stage in (fitted, restored))
     assert (own, *slopes.theta, *slopes.starts.flat) == pytest.approx((cost, *gradient.theta, *gradient.starts.flat))
 
 
@@ -299,6 +299,6 @@ def test_the_filter_in_pieces_is_lfilter():
     polynomial, signal = np.array([1, -1.2, 0.5, -0.1]), np.random.default_rng(0).normal(size=(50, 2))
     memory, pieces = np.zeros((3, 2)), []
     for piece in np.split(signal.copy(), [1, 3, 20]):
-        filtered, memory = noise_module._filter(polynomial, piece, memory)
+        filtered, memory = residual_noise._filter(polynomial, piece, memory)
         pieces.append(filtered)
     assert np.concatenate(pieces) == pytest.approx(lfilter([1], polynomial, signal, axis=0))

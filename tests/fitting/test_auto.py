@@ -6,9 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from observers.pushed import spring, spring_record
+from scipy.signal import lfilter
 
 import physid
 from physid.fitting.criteria import prediction
+from physid.fitting.criteria.auto import Facts, decide
+from physid.fitting.prediction import first_noises
 
 SPRING, LAG = {"m": 1, "c": 0.4, "k": 2}, {"tau": 10, "K": 2}
 ROOT = Path(__file__).parents[2]
@@ -38,6 +41,68 @@ def pi_loop(drift=0.0, push=0.0, delay=0, n=600):
     return physid.Data({"u": inputs, "y": outputs}, dt=1)
 
 
+OPEN = Facts(declared=False, obstacle="", feedback="", physical=True, nets=False)
+WHITE, COLOURED = ({"stable": True, "white_residuals": white} for white in (True, False))
+
+
+@pytest.mark.parametrize(
+    ("facts", "action"),
+    [
+        ({}, "test the free run"),
+        ({"obstacle": "the weights were given", "feedback": "u"}, "output error"),
+        # A model that passes its own test is right.
+        (WHITE, "output error"),
+        (WHITE | {"feedback": "u"}, "output error"),
+        (WHITE | {"stable": False}, "output error"),
+        (WHITE | {"stable": False, "feedback": "u"}, "test the likelihood"),
+        (COLOURED, "test the likelihood"),
+        (COLOURED | {"white_innovations": True}, "likelihood"),
+        (COLOURED | {"white_innovations": True, "simulates_as_well": False}, "output error"),
+        (COLOURED | {"white_innovations": True, "feedback": "u"}, "likelihood"),
+        ({"declared": True}, "test the likelihood"),
+        ({"declared": True, "white_innovations": True}, "likelihood"),
+        # Any other is an approximation.
+        (COLOURED | {"white_innovations": False}, "output error"),
+        (COLOURED | {"nets": True}, "output error"),
+        (COLOURED | {"physical": False, "feedback": "u"}, "output error"),
+        (COLOURED | {"nets": True, "feedback": "u"}, "test the likelihood"),
+        (COLOURED | {"white_innovations": False, "feedback": "u"}, "compare horizons"),
+        (COLOURED | {"white_innovations": False, "stable": False}, "compare horizons"),
+        (COLOURED | {"white_innovations": False, "stable": False, "physical": False}, "compare horizons"),
+        ({"declared": True, "white_innovations": False}, "compare horizons"),
+    ],
+    ids=str,
+)
+def test_the_decision(facts, action):
+    found, reason = decide(OPEN._replace(**facts))
+    assert found == action and bool(reason) != action.startswith("test")
+
+
+def test_residuals_without_a_correlation_at_lag_one_are_not_white():
+    rng, (y, u) = np.random.default_rng(0), np.zeros((2, 1500))
+    for k in range(2, len(y)):
+        y[k] = -0.6 * y[k - 2] + u[k - 2] + 0.4 * rng.normal()
+        u[k] = rng.normal() + 0.9 * y[k]
+    model = physid.Model("y[k] = a*y[k-2] + b*u[k-2]", inputs=["u"], outputs=["y"], params={"a": -0.3, "b": 0.5})
+    assert_right(physid.fit(model, physid.Data({"u": u, "y": y}, dt=1)), {"a": -0.6, "b": 1})
+
+
+def test_rows_of_input_long_before_the_first_measurement_do_not_rule_the_filter_out():
+    rng, decay = np.random.default_rng(0), np.exp(-0.1)
+    u = np.repeat(rng.normal(size=900), 5)
+    y = lfilter([0, 1], [1, -decay], 2 * (1 - decay) * u + 0.03 * rng.normal(size=4500)) + 0.02 * rng.normal(size=4500)
+    y[:2500] = np.nan
+    assert_right(physid.fit(lag(), physid.Data({"u": u, "y": y}, dt=1)), LAG, why="disturbed")
+
+
+def test_a_net_in_a_loop_with_a_wandering_load():
+    model = physid.Model(
+        "tau*y' = K*u - y + f(y)", inputs=["u"], outputs=["y"], params=lag().params, nets={"f": {"hidden": [3]}}
+    )
+    found = physid.fit(model, pi_loop(drift=0.03)).model.params
+    assert found["K"].value / found["tau"].value == pytest.approx(0.2, rel=0.15)
+
+
 @pytest.mark.parametrize("closed", [False, True])
 def test_white_noise_gets_the_output_error_without_any_filter(closed, monkeypatch):
     record = pi_loop()
@@ -64,7 +129,7 @@ def test_a_short_record_in_which_only_the_newest_output_shows_the_controller():
 
 
 def test_an_open_loop_gets_prediction_if_the_model_is_right():
-    assert_right(physid.fit(spring(), spring_record(0)), SPRING, why="simulates as well")
+    assert_right(physid.fit(spring(), spring_record(0)), SPRING, why="the plant is disturbed")
 
 
 def test_an_open_loop_keeps_the_output_error_if_the_model_is_not():
@@ -72,7 +137,7 @@ def test_an_open_loop_keeps_the_output_error_if_the_model_is_not():
     plant = physid.Model("10*x' = 2*u - x; 3*y' = x - y", inputs=["u"], outputs=["y"])
     noise = 0.01 * np.random.default_rng(1).normal(size=len(drive))
     result = physid.fit(lag(), drive.with_signals({"y": plant.simulate(drive, x0=0)["y"] + noise}))
-    assert_right(result, {}, "shooting", "the loop is open")
+    assert_right(result, {}, "shooting", "stable but not exact")
 
 
 def test_a_drifting_position_does_not_bend_the_mass():
@@ -104,10 +169,10 @@ def test_a_declared_start_is_no_surer_than_a_step():
     assert result.params["a"].stderr == pytest.approx(0.1, rel=0.2)
 
 
-def test_a_long_record_is_tried_on_its_first_rows(monkeypatch):
-    monkeypatch.setattr(open_loop, "_SCREEN_ROWS", 300)
-    records = [spring_record(seed, n=250) for seed in range(3)]
-    assert_right(physid.fit(spring(), records), SPRING, why="simulates as well")
+def test_a_long_record_is_tried_on_an_excerpt(monkeypatch):
+    monkeypatch.setattr(first_noises, "_MOST_ROWS", 600)
+    records = [spring_record(seed, n=800) for seed in range(3)]
+    assert_right(physid.fit(spring(), records), SPRING, why="the plant is disturbed")
 
 
 def test_a_drift_under_integral_control():

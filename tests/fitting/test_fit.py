@@ -131,6 +131,35 @@ def test_an_interrupt_keeps_the_best_model(monkeypatch):
     assert result.scores["y"].r2 > 0.95
 
 
+def test_an_interrupt_late_in_a_search_returns_the_best_and_not_the_latest(monkeypatch):
+    record, model = Monitor.record, Model("y' = b*u - a*y^3", inputs=["u"], outputs=["y"], params={"a": 1, "b": 1})
+
+    def interrupt_a_worse_attempt(self, iterate, horizon, error, *more):
+        record(self, iterate, horizon, error, *more)
+        if error > 2 * min([entry.error for entry in self.history if entry.horizon == 300], default=np.inf):
+            monkeypatch.undo()
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Monitor, "record", interrupt_a_worse_attempt)
+    result = physid.fit(model, data := lag_data(), criterion="shooting")
+    assert result.status == "interrupted"
+    best = min(entry.error for entry in result.history if entry.horizon == 300)
+    assert result.scores["y"].rmse / data["y"].std() == pytest.approx(best, rel=0.02)
+
+
+def test_the_bar_shows_the_stage_the_best_error_and_the_compiling(capsys):
+    model = Model("tau*y' = K*u - y", inputs=["u"], outputs=["y"], params=lag().params)
+    physid.fit(model, lag_data(), progress=True)
+    shown = capsys.readouterr().err
+    assert "compiling" in shown and "output error" in shown
+    monitor = Monitor(progress=True)
+    for error in (0.5, 0.25, 0.4):
+        monitor.record(None, 10, error)
+    monitor.begin("likelihood")
+    monitor.close()
+    assert "best error 25.00% at horizon 10" in capsys.readouterr().err.split("likelihood")[-1]
+
+
 def test_lorenz_is_fitted_on_short_windows():
     def lorenz(s, r, b):
         equations = "x' = s*(y - x)\ny' = x*(r - z) - y\nz' = x*y - b*z"

@@ -1,5 +1,7 @@
 """What every fit promises, held on seeded random problems."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
@@ -156,6 +158,9 @@ def test_a_net_that_has_nothing_to_learn_shrinks_to_nothing(seed):
     assert values(learned) == pytest.approx(values(plain), rel=1e-3)
     assert learned.decay.idle == ("f",) and learned.decay.error > 0 and "earns nothing" in str(learned)
     assert not learned.model.nets["f"](rng.normal(size=(9, 3))).any()
+    assert [caution.kind for caution in learned.cautions] == ["idle net"]
+    with warnings.catch_warnings(action="error"):
+        learned.model.simulate(Data({"u": np.full(50, 100.0)}, dt=0.25), AT_REST)
 
 
 @pytest.mark.parametrize(("seed", "memory"), [(2, 0.95), (3, 0.95), (2, 1), (3, 1)])
@@ -187,3 +192,64 @@ def test_validation_scores_every_iterate_and_keeps_the_best():
     errors = [entry.validation_error for entry in result.history]
     assert None not in errors
     assert rmse(result.model, check) / train["x"].std() <= min(errors) * 1.011
+
+
+def crossed(seed, disturbed, sigma, initial, per_record, gain=1):
+    """A lag in two records, under a controller if it is `disturbed`. Its sensor reads `gain` times the state."""
+    rng, decay, records = np.random.default_rng(seed), np.exp(-0.1), []
+    for _ in range(2):
+        state, rows = 4.0, []
+        for wanted in np.repeat(rng.uniform(2, 3, 15), 15):
+            y = state + 0.02 * rng.normal()
+            rows.append((u := wanted - disturbed * 0.8 * (y - 5), gain * y, gain * 0.02))
+            state = decay * state + 2 * (1 - decay) * u + disturbed * 0.05 * rng.normal()
+        records.append(Data(dict(zip(("u", "y", "bar"), np.transpose(rows), strict=True)), dt=1))
+    params = {"tau": {"value": 4, "min": 0}, "K": {"value": 1, "per_record": per_record}}
+    params |= {"x0": 3} if initial == "x0" else {}
+    keys = {"params": params, "initial": {} if initial is None else {"x": initial}}
+    model = Model(f"tau*x' = K*u - x; y = {gain}*x", inputs=["u"], outputs=["y"], **keys)
+    return model, records, {"y": gain * 0.02 if sigma == "known" else sigma} if sigma else None
+
+
+@few(14)
+@given(
+    st.integers(0, 999),
+    st.booleans(),
+    st.sampled_from([None, "known", "bar", "relative"]),
+    st.sampled_from(["squared", "huber", "cauchy"]),
+    st.sampled_from([None, 4, "x0"]),
+    st.booleans(),
+)
+def test_every_option_survives_every_path(seed, disturbed, sigma, loss, initial, per_record):
+    def fitted(gain, **options):
+        model, records, noise = crossed(seed, disturbed, sigma, initial, per_record, gain)
+        return physid.fit(model, records, sigma=noise, loss=loss, **options)
+
+    def assert_alike(other):
+        assert other.criterion == result.criterion
+        for name, estimate in result.params.items():
+            assert other.params[name].value == pytest.approx(estimate.value, abs=0.1 * estimate.stderr)
+            assert other.params[name].stderr == pytest.approx(estimate.stderr, rel=0.05)
+
+    result = fitted(1)
+    assert result.status == "converged" and (result.criterion == "prediction" or not disturbed)
+    for name, estimate in result.params.items():
+        assert abs(estimate.value - {"t": 10, "K": 2, "x": 4}[name[0]]) < 4 * estimate.stderr
+    assert_alike(fitted(1, criterion=result.criterion, horizon=result.horizon))
+    assert_alike(fitted(1000))
+
+
+def test_a_net_of_the_time_of_day_does_not_hurt_a_building():
+    """The occupants' heat differs from day to day, and the net could only learn that of the days that it saw."""
+    for seed in range(3):
+        rng, time = np.random.default_rng(seed), np.arange(24 * 16.0)
+        outside, heat = 5 - 4 * np.cos(2 * np.pi * time / 24), np.repeat(rng.uniform(0, 4, 64), 6)
+        people = lfilter([0.03], [1, -0.97], rng.normal(size=len(time)))
+        decay = np.exp(-1 / 20)
+        room = 15 + lfilter([0, 1 - decay], [1, -decay], outside + 5 * (heat + people) - 15)
+        signals = {"Ta": outside, "P": heat, "hour": time % 24, "T": room + 0.03 * rng.normal(size=len(time))}
+        data, keys = Data(signals, time=time), {"outputs": ["T"], "params": {"tau": 10, "R": 3}}
+        plain = Model("tau*T' = Ta - T + R*P", inputs=["Ta", "P"], **keys)
+        learning = Model("tau*T' = Ta - T + R*P + f(hour)", inputs=["Ta", "P", "hour"], nets={"f": {}}, **keys)
+        errors = [rmse(physid.fit(model, data[:192]).model, data[192:]) for model in (learning, plain)]
+        assert errors[0] < 1.3 * errors[1]

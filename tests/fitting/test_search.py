@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
 import physid
@@ -48,15 +49,6 @@ def test_one_descent_on_sparse_samples_starts_from_the_guess():
     assert result.history[0].error < 1e-3
 
 
-def test_a_route_that_repeats_another_is_not_judged_again(logs):
-    """No window is shorter than so few samples, and no straight line fits them."""
-    data = Data({"y": [0.0, 3.0, -1.0]}, dt=1)
-    physid.fit(Model("y' = k", outputs=["y"], params={"k": 1}, initial={"y": 0}), data)
-    (log,) = logs
-    from_guess = [attempt.method for attempt in log.attempts if attempt.start.theta[0] == 1]
-    assert 0 < len(from_guess) < len(search.methods.WITH_PARAMETERS)
-
-
 def test_guesses_of_zero_cannot_be_moved_and_do_not_keep_the_search_going(logs):
     data = Data({"y": [0.0, 2.0, 1.0, 4.0]}, dt=1)
     result = physid.fit(Model("y' = k", outputs=["y"], params={"k": 0}, initial={"y": 0}), data)
@@ -76,15 +68,38 @@ def test_a_model_that_is_all_net_is_not_choked_by_the_usual_decay(monkeypatch):
     assert np.std(result.model.simulate(data, x0=0)["v"] - true) < 0.05 * true.std()
 
 
-def test_a_precisely_measured_position_starts_where_it_was_measured():
-    """A friction that fades makes the position drift, which a free start would take up."""
-    time = np.arange(3000) * 0.005
-    data = Data({"F": np.sin(time) + np.sin(2.3 * time)}, time=time, hold="cubic")
-    signals = {"inputs": ["F"], "outputs": ["q"]}
-    plant = Model("q'' = F - 2*q' - 0.05*exp(-t/8)", **signals)
-    noise = 1e-7 * np.random.default_rng(0).normal(size=len(time))
-    data = data.with_signals({"q": plant.simulate(data, {"q": 1, "q'": 0.2})["q"] + noise})
-    model = Model("q'' = F - c*q' - offset", **signals, params={"c": 1, "offset": 0})
-    result = physid.fit(model, data, criterion="shooting")
-    assert [result.simulations[0][name][0] for name in ("q", "q'")] == pytest.approx([1, 0.2], abs=1e-3)
-    assert result.params["c"].value == pytest.approx(2, rel=0.05) and result.params["c"].stderr > 0
+@pytest.mark.parametrize("samples", [20, 300])
+@pytest.mark.parametrize(
+    ("equation", "guess", "truth"),
+    [
+        ("y' = b*u - a*y", {"a": 1, "b": 1}, {"a": 1, "b": -2}),
+        ("y' = u - y + c", {"c": 1e4}, {"c": -0.2}),
+        ("tau*y' = K*u - y", {"tau": 1, "K": 1}, {"tau": -3, "K": 2}),
+        ("tau*y' = u/m - y", {"tau": 1, "m": 1}, {"tau": 1, "m": -0.5}),
+    ],
+)
+def test_an_unbounded_parameter_changes_its_sign(samples, equation, guess, truth):
+    rng, model = np.random.default_rng(0), Model(equation, inputs=["u"], outputs=["y"], params=guess)
+    data = Data({"u": np.repeat(rng.normal(size=10), samples // 10)}, dt=6 / samples)
+    y = model.with_params(truth).simulate(data, x0=0)["y"]
+    data = data.with_signals({"y": y + 0.01 * y.std() * rng.normal(size=samples)})
+    # A divisor has to pass through infinity, which takes a search.
+    for criterion in ["auto"] if "tau" in truth else ["auto", "simulation", "prediction"]:
+        found = physid.fit(model, data, criterion=criterion).model.params
+        assert {name: found[name].value for name in truth} == pytest.approx(truth, rel=0.1)
+
+
+@pytest.mark.parametrize(("days", "declared"), [(200, False), (200, True), (110, True)])
+def test_an_epidemic_is_not_taken_for_chaos(days, declared):
+    time = np.linspace(0, days, 200)
+    infected = odeint(lambda x, t: [-0.3 * x[0] * x[1], (0.3 * x[0] - 0.1) * x[1]], [1, 1e-7], time, atol=1e-16)[:, 1]
+    params = {name: {"value": value, "min": 0} for name, value in {"b": 0.5, "g": 0.2, "I0": 1e-4}.items()}
+    model = Model(
+        "S' = -b*S*I; I' = b*S*I - g*I",
+        outputs=["I"],
+        params=params if declared else {name: params[name] for name in "bg"},
+        initial={"S": 1, "I": "I0"} if declared else {"S": 1},
+    )
+    result = physid.fit(model, Data({"I": infected + 0.003 * np.random.default_rng(0).normal(size=200)}, time=time))
+    assert result.horizon is None and result.warnings == []
+    assert [result.params[name].value for name in "bg"] == pytest.approx([0.3, 0.1], rel=0.02)

@@ -8,7 +8,7 @@ from physid.stats.feedback import feedback
 
 
 def found(*records):
-    return feedback(Measurements.of(spring().dynamics, list(records)), spring().dynamics.system)[0].found
+    return feedback(Measurements.of(spring().dynamics, list(records)), spring().dynamics.system)["u"].found
 
 
 @pytest.mark.parametrize("gain", [0, 1])

@@ -100,7 +100,7 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     )
     plain, likely = None, None
     if decide(facts)[0] == "test the free run":
-        # A disturbed loop has no good minimum of the output error, and a whole search would go on for as long as it may.
+        # A disturbed loop has no good minimum of the output error, and a whole search would never settle.
         plain = least_output_error(problem, dynamics, brief=bool(inputs) and facts.physical)
         found = plain.assessment
         facts = facts._replace(stable=not found.unstable and found.error < 1, white_residuals=found.passes)
@@ -127,14 +127,18 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     if outcome is None:
         reason = reason if action == "output error" else "no Kalman filter can follow these data"
         outcome = _by_output_error(problem, dynamics, plain)
-    name = (
-        "The output error"
-        if outcome.horizon is None
-        else "The likelihood"
-        if outcome.horizon == 1
-        else f"Prediction over {outcome.horizon} samples"
-    )
-    return replace(outcome, why=f"{name} was chosen, because {reason}.{outcome.why}")
+    return replace(outcome, why=_why(outcome, reason))
+
+
+def _why(outcome: Outcome, reason: str) -> str:
+    horizon = outcome.horizon
+    name = {None: "The output error", 1: "The likelihood"}.get(horizon, f"Prediction over {horizon} samples")
+    if horizon not in outcome.by_horizon:
+        return f"{name} was chosen, because {reason}."
+    longest = outcome.by_horizon[horizon].judged_at
+    test = f"predicts up to {longest} samples ahead" if longest else "simulates"
+    verdict = f"as the shortest that {test} about as well as any" if horizon else f"since no horizon {test} as well"
+    return f"Several horizons were compared, because {reason}. {name} was chosen, {verdict}."
 
 
 def _obstacle(problem: Problem, dynamics: Dynamics) -> str:
@@ -182,6 +186,5 @@ def _best_horizon(problem: Problem, dynamics: Dynamics, plain: OutputError | Non
     elif chosen == 1 and likely:
         outcome = prediction.by_likelihood(problem, likely)
     else:
-        outcome = prediction.by_horizon(problem, fits[chosen], chosen, trials)
-    why = f" That is the shortest horizon that does about as well as any {f'{longest} samples ahead' if longest else 'in a free run'}."
-    return replace(outcome, by_horizon=trials, why=why)
+        outcome = prediction.by_horizon(problem, dynamics, fits[chosen], chosen, trials)
+    return replace(outcome, by_horizon=trials)

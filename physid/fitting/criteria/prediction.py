@@ -8,21 +8,24 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+from physid.arrays import Mask
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError, OptionError
 from physid.fitting.budget import Budget
 from physid.fitting.criteria.output_error import fit_shooting
+from physid.fitting.initialisation.base import can_be_zero, curved_nets, without_nets
 from physid.fitting.initialisation.excerpts import excerpt, with_all_states
-from physid.fitting.initialisation.first import first_candidate
+from physid.fitting.initialisation.first import first_candidate, free_parameters
 from physid.fitting.initialisation.windows import free_run, spans_all
 from physid.fitting.minimise import converge
 from physid.fitting.outcome import HorizonTrial, Outcome, simulated
 from physid.fitting.prediction.first_noises import filter_rows, with_drifts
-from physid.fitting.prediction.horizon import deviance_of, fit_horizon, for_filter, predicting
+from physid.fitting.prediction.horizon import NEVER, deviance_of, fit_horizon, for_filter, predicting
 from physid.fitting.prediction.scoring import Maximum, maximise
 from physid.fitting.problem import Candidate, Problem
 from physid.fitting.selection.decay_choice import DecayChoice
 from physid.fitting.selection.held_out import HeldOut, held_out, validated
+from physid.fitting.selection.nets import has_path, with_nets_grown
 from physid.fitting.selection.search import SEARCH_EVALUATIONS, search
 from physid.stats.levels import GOOD, POOR, SURE, chi_square_limit
 
@@ -56,14 +59,12 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     trials: dict[int | None, HorizonTrial] = {
         k: as_trial(each, errors_at(problem, each, k, horizon), horizon) for k, each in fits.items()
     }
-    return by_horizon(problem, fits[horizon], horizon, trials)
+    return by_horizon(problem, dynamics, fits[horizon], horizon, trials)
 
 
-def _from_data(problem: Problem, dynamics: Dynamics) -> list[Callable[[], Candidate]]:
+def _from_data(problem: Problem, dynamics: Dynamics, free_theta: Mask) -> list[Callable[[], Candidate]]:
     """Starts by gradient matching, and from the guess as it is."""
-    return [
-        partial(first_candidate, problem, dynamics, dynamics.trainable, match) for match in (not dynamics.fitted, False)
-    ]
+    return [partial(first_candidate, problem, dynamics, free_theta, match) for match in (not dynamics.fitted, False)]
 
 
 def _from_output_error(problem: Problem, dynamics: Dynamics) -> Candidate:
@@ -80,7 +81,10 @@ def most_likely(
     part, found, failure = problem.reseeded().excerpt(filter_rows(dynamics)), list[Maximum](), None
     # A drift misleads gradient matching, and then hides the false minimum by leaving white innovations there too.
     least = 1 + ("drift" in dynamics.system.disturbances.values() and not dynamics.fitted)
-    starts = [*_from_data(part, dynamics)[:least], lambda: output_error or _from_output_error(part, dynamics)]
+    starts = [
+        *_from_data(part, dynamics, dynamics.trainable)[:least],
+        lambda: output_error or _from_output_error(part, dynamics),
+    ]
     for start in starts[-1:] if output_error and output_error.error < GOOD else starts:
         try:
             found.append(maximise(part, start(), "comparison", _TRIAL_STEPS))
@@ -138,9 +142,11 @@ def along_horizons(
     problem: Problem, dynamics: Dynamics, horizons: Sequence[int], others: Sequence[Candidate] = ()
 ) -> Iterator[tuple[int, Candidate]]:
     """A fit at each horizon, from the last. It is fitted again from another start if that does better as it stands, and
-    it ends where the predictions diverge."""
+    it ends where the predictions diverge. Nets that the model can do without are left for `by_horizon` to grow."""
     problem = excerpt(problem.reseeded(), dynamics)
-    starts = [start() for start in _from_data(problem, dynamics)]
+    is_bare = has_path(problem, dynamics) and can_be_zero(dynamics) and free_parameters(dynamics).any()
+    model = without_nets(problem, dynamics) if is_bare else (dynamics, dynamics.trainable)
+    starts = [start() for start in _from_data(problem, *model)]
     for horizon in horizons:
         problem.monitor.begin(f"horizon {horizon}", supersedes=horizon == horizons[0])
         found = _best_fit(problem, others, horizon, _best_fit(problem, starts, horizon, None))
@@ -187,18 +193,19 @@ def as_trial(candidate: Candidate, errors: HeldOut, horizon: int | None) -> Hori
     return HorizonTrial({name: param.value for name, param in candidate.dynamics.params.items()}, errors.error, horizon)
 
 
-def by_horizon(problem: Problem, rough: Candidate, horizon: int, trials: dict[int | None, HorizonTrial]) -> Outcome:
-    """From a rough fit at a horizon to the answer on all rows."""
+def by_horizon(
+    problem: Problem, dynamics: Dynamics, rough: Candidate, horizon: int, trials: dict[int | None, HorizonTrial]
+) -> Outcome:
+    """From a rough fit at a horizon, which may still lack the nets of `dynamics`, to the answer on all rows."""
     problem.monitor.begin(f"horizon {horizon}", supersedes=True)
-    found = fit_horizon(problem, rough, horizon, "answer")
+    found, decay = fit_horizon(problem, rough, horizon, "answer"), _decay(problem, rough)
+    if curved_nets(dynamics) and not curved_nets(found.dynamics):
+        found, decay = with_nets_grown(problem.with_options(patience=NEVER), found, dynamics)
     tiles, filtered = predicting(problem, found, horizon, tiling=True), for_filter(problem, found)
-    return Outcome(
-        "prediction", tiles, "", _decay(problem, found), found, filtered, horizon, deviance_of(found), trials
-    )
+    return Outcome("prediction", tiles, "", decay, found, filtered, horizon, deviance_of(found), trials)
 
 
 def _decay(problem: Problem, candidate: Candidate) -> DecayChoice | None:
-    method = (
-        "evidence" if candidate.decay.fixed is None else "kept" if problem.options.weight_decay is None else "given"
-    )
-    return DecayChoice(method, candidate.decay.fixed) if candidate.learns_nets else None
+    method = "kept" if problem.options.weight_decay is None else "given"
+    choice = DecayChoice("evidence" if candidate.decay.fixed is None else method, candidate.decay.fixed)
+    return choice if candidate.learns_nets else None

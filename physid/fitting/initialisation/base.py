@@ -6,19 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from physid.arrays import Mask
+from physid.arrays import Array, Mask
 from physid.engines.dynamics import Dynamics
 from physid.engines.network import Network
 from physid.fitting.initialisation.first import well_defined
 from physid.fitting.initialisation.gradient_matching import GradientMatching
 from physid.fitting.initialisation.scaling import centre_nets, reseed, scale_outputs, with_network
-from physid.fitting.initialisation.windows import first_windows
 from physid.fitting.problem import Candidate, Problem
 
 
 def curved_nets(dynamics: Dynamics) -> list[str]:
     """The nets whose weights decay."""
     return [name for name, network in dynamics.networks.items() if not network.affine_weights.all()]
+
+
+def can_be_zero(dynamics: Dynamics) -> bool:
+    """Whether `without_nets` can be had. A user's module cannot be made zero."""
+    return all(dynamics.networks[name].net.module is None for name in curved_nets(dynamics))
 
 
 def without_nets(problem: Problem, dynamics: Dynamics) -> tuple[Dynamics, Mask]:
@@ -51,7 +55,12 @@ def flattened(dynamics: Dynamics, name: str) -> Dynamics:
     usual, flat = network(network.center), replace(network, weights=network.weights.copy())
     matrix, bias = flat.layers[-1]
     matrix[:] = bias[:] = 0
-    return with_network(dynamics, name, replace(flat, **{"scale" if network.net.positive else "offset": usual}))
+    return with_network(dynamics, name, _at_level(flat, usual))
+
+
+def _at_level(network: Network, level: Array) -> Network:
+    """A net whose last layer is zero, with this as its value."""
+    return replace(network, scale=level) if network.net.positive else replace(network, offset=level)
 
 
 def _needs_level(network: Network) -> bool:
@@ -63,10 +72,7 @@ def with_fresh_nets(problem: Problem, base: Candidate, declared: Dynamics) -> Ca
     names, dynamics, fresh = curved_nets(declared), base.dynamics, reseed(declared, problem.rng)
     for name in names:
         constant, network = dynamics.networks[name], fresh.networks[name]
-        level = constant(constant.center)
-        network = replace(network, scale=level) if network.net.positive else replace(network, offset=level)
-        dynamics = with_network(dynamics, name, network)
+        dynamics = with_network(dynamics, name, _at_level(network, constant(constant.center)))
     matching = GradientMatching.of(dynamics, problem.data, base.states)
     dynamics = scale_outputs(centre_nets(dynamics, matching, names), matching, names)
-    grown = replace(Candidate.of(problem, dynamics, base.states, dynamics.trainable), noise=base.noise)
-    return first_windows(problem, grown, base.run.horizon, base.run.horizon)
+    return replace(Candidate.of(problem, dynamics, base.states, dynamics.trainable), noise=base.noise)

@@ -16,7 +16,7 @@ from physid.fitting.prediction.likelihood import Likelihood, Point
 from physid.fitting.prediction.noise_parameters import NoiseLayout, Sensors
 from physid.fitting.problem import Candidate, Problem
 from physid.observers.augmented import Augmented, default_sources, is_affine
-from physid.observers.kalman import SETTLED, Filter
+from physid.observers.kalman import ROUGHLY_SETTLED, SETTLED, Filter
 from physid.solvers.measurements import spread_of
 from physid.stats.losses import TaperedHuber
 
@@ -26,8 +26,6 @@ _FIRST_SIZES = 10.0 ** np.arange(0, -15, -2)
 _DRIFT_SAMPLES = 30
 # The error of a step, as a share of the sensors' noise, and its limits as a share of the states' sizes.
 _SHARE_OF_NOISE, _TOLERANCES = 1e-3, (1e-8, 1e-6)
-# A filter whose gains alone are wanted may be linearised this far from its estimates: see `kalman.SETTLED`.
-_ROUGHLY_SETTLED = 0.1
 # The limits of an excerpt's rows, its rows times the cube of the states, and the windows that it must hold.
 _FEWEST_ROWS, _MOST_ROWS, _WORK, _WINDOWS = 600, 2000, 1_000_000, 20
 
@@ -39,7 +37,7 @@ def filter_rows(dynamics: Dynamics, horizon: int = 1) -> int:
 
 
 def likelihood_of(problem: Problem, start: Candidate, rough: bool = False) -> tuple[Likelihood, Point]:
-    """On the problem's spans, at the candidate's noise model, or else at the most likely of disturbances of any size."""
+    """On the problem's spans, at the candidate's noise model, or else with disturbances of the likeliest size."""
     data, dynamics, noise, given = problem.data, start.dynamics, start.noise, start.dynamics.noise_model
     theta, states = dynamics.theta, start.states[problem.spans.rows]
     states = np.where(np.isfinite(states), states, dynamics.state_center)
@@ -54,7 +52,7 @@ def likelihood_of(problem: Problem, start: Candidate, rough: bool = False) -> tu
         problem.options.engine,
         problem.spans,
         tolerance,
-        _ROUGHLY_SETTLED if rough else SETTLED,
+        ROUGHLY_SETTLED if rough else SETTLED,
     )
     points = np.pad(states, ((0, 0), (0, model.n - model.nx)))
     reach, guess = _reach(kalman, points, spread_of(states), noise.spread), np.stack([points, points], axis=1)

@@ -30,6 +30,8 @@ _OVERLAP, _MOST_SLOPES = 4, 2_000_000
 NOISE_STEPS, _TURNS = 8, {"start": 1, "answer": 2}
 # What the noises may cost in a turn that is not for the answer.
 _NOISE_EVALUATIONS = 6e7
+# The patience of a fit over a horizon, for which the validation error of a free run is no reason to stop.
+NEVER = 2**31
 
 
 def predicting(problem: Problem, start: Candidate, horizon: int, tiling: bool = False) -> Candidate:
@@ -100,8 +102,7 @@ def with_noises_for(problem: Problem, candidate: Candidate, horizon: int) -> Can
 
 def fit_horizon(problem: Problem, candidate: Candidate, horizon: int, goal: Goal) -> Candidate:
     """From the candidate's θ, states and noise model. It ends when new noises move θ by less than chance does."""
-    # The validation error of a free run is no reason to stop.
-    problem = problem.with_options(patience=2**31)
+    problem = problem.with_options(patience=NEVER)
     for _ in range(_TURNS[goal]):
         # Noises are fitted only to a θ that has been, and on the way to the answer only if they cost little.
         if candidate.stage is None:

@@ -162,7 +162,7 @@ class Likelihood:
         return innovations, np.broadcast_to(means, variances.shape)
 
     def influences(self, at: Point) -> Array:
-        """(N, ny): e / √S, with outliers cut down to the pull that the loss lets them have. NaN where it does not count."""
+        """(N, ny): e / √S, with outliers cut down to the pull that the loss allows. NaN where it does not count."""
         z = np.where(self.counted, at.errors[0] / np.sqrt(at.errors[1]), np.nan)
         return z * self.loss.weight(z)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from physid.arrays import Array, Indices
+from physid.arrays import Array, Indices, Mask
 from physid.engines.noise_model import NoiseModel, Source
 from physid.fitting.noise import Noise
 from physid.observers.augmented import covariance_root

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -25,12 +24,12 @@ from physid.fitting.minimise import NUMERICAL_FAILURES, converge, numerical_fail
 from physid.fitting.problem import Candidate, Problem
 from physid.fitting.selection.assessment import Assessment, assess, best_of
 from physid.fitting.stopping import Goal
-from physid.stats.levels import GOOD, MUCH, POOR, STRONG_EVIDENCE
+from physid.stats.levels import GOOD, MUCH, SLIGHT, STRONG_EVIDENCE
 
-OFF = os.environ.get("OFF", "").split(",")
-# No further attempt starts after this many evaluations, or after so many have failed or found nothing better. Both
-# limits grow by the last factor while the best fit is not good.
-SEARCH_EVALUATIONS, _PATIENCE, _LONGER = 5e8, 12, 3
+# No further attempt starts after this many evaluations, or after so many times as many while no fit is good.
+SEARCH_EVALUATIONS, _LONGER = 5e8, 3
+# A fit is given up if this many attempts cannot even start.
+_MOST_FAILURES = 12
 # With this many samples of an output in each record, its slopes can be estimated, and white residuals mean something.
 _DENSE = 100
 # The attempts that must reach the best minimum, and one more for every so many that ended elsewhere.
@@ -66,7 +65,7 @@ class Log:
 def search(
     problem: Problem, dynamics: Dynamics, free_theta: Mask, limit: float = SEARCH_EVALUATIONS, goal: Goal = "answer"
 ) -> Assessment:
-    """The best candidate, converged as far as the `goal` needs. After two attempts, the `limit` of evaluations holds."""
+    """The best candidate, converged as far as the `goal` needs. The `limit` of evaluations allows two attempts."""
     began, failure, log = problem.budget.spent, None, Log()
     for tried, attempt in enumerate(_plan(problem, dynamics, free_theta, log), 1):
         limited = problem.within(allowance(problem, dynamics)) if problem.optimizer == "lm" else problem
@@ -79,9 +78,9 @@ def search(
             failure = failure or error
         except NUMERICAL_FAILURES as error:
             failure = failure or numerical_failure(error)
-        if _is_settled(problem, log) if (best := log.best) else tried >= _PATIENCE:
+        if _is_settled(problem, log) if (best := log.best) else tried >= _MOST_FAILURES:
             break
-        if problem.budget.spent - began > limit * _persistence(best) and tried > 1:
+        if problem.budget.spent - began > limit * (1 if _is_good(best) else _LONGER) and tried > 1:
             break
     if not (best := log.best):
         raise failure or FitError("The fit could not start.")
@@ -123,10 +122,6 @@ def _is_good(found: Assessment | None) -> bool:
     return found is not None and found.admissible and found.error < GOOD
 
 
-def _persistence(best: Assessment | None) -> int:
-    return 1 if _is_good(best) else _LONGER
-
-
 def _is_settled(problem: Problem, log: Log) -> bool:
     best = best_of(log.assessments)
     candidate, dense = best.candidate, _is_dense(problem)
@@ -134,19 +129,11 @@ def _is_settled(problem: Problem, log: Log) -> bool:
         return True
     if not best.admissible:
         return False
-    if (best.passes and (dense or best.error < 1e-3)) or not candidate.free_theta.any():
+    if (best.passes and (dense or best.error < SLIGHT / 10)) or not candidate.free_theta.any():
         return True
     # Nets never end twice in the same place, so there is no agreement to wait for.
     if candidate.learns_nets:
         return (_is_good(best) and not best.unstable) or len(log.assessments) >= _HITS
-    same = [each.equals(best) for each in log.assessments]
-    if (
-        "patience" not in OFF
-        and best.is_fair
-        and sum(same) >= _HITS
-        and len(same) - same.index(True) > _PATIENCE * _persistence(best)
-    ):
-        return True
     # Dense data that are fitted well have led each method its own way. Otherwise all methods from one start end alike.
     apart = dense and (_is_good(best) or candidate.is_black_box)
     hits = [each.equals(best) for each in (log.assessments if apart else log.independent)]
@@ -181,14 +168,8 @@ def _plan(problem: Problem, guess: Dynamics, free_theta: Mask, log: Log) -> Iter
         yield from (Attempt(method, guess, False) for method in table if method not in followed)
     for turn in itertools.count() if physical else ():
         method, best, factor = table[turn % len(table)], log.best, turn // 2 % len(_FROM_GUESS)
-        own = [found for attempt, found in zip(log.attempts, log.assessments, strict=True) if attempt.method is method]
-        if "nowhere" not in OFF and own and not any(found.admissible for found in own) and best and best.is_fair:
-            method = methods.PLAIN
         if not (best and turn % 2):
             yield Attempt(method, scattered(guess, _FROM_GUESS[factor], problem.rng, flips=not _is_good(best)), True)
-        # There is no better minimum to look for nearby, until there is a sign of any other.
-        elif "unanimous" in OFF or not (best.is_fair and all(each.equals(best) for each in log.independent)):
-            if turn % 4 != 1 and "ofbest" not in OFF:
-                method = methods.PLAIN if best.error < POOR and not best.unstable else table[-1]
+        else:
             centre = within(best.candidate.dynamics, guess, max(_FROM_GUESS))
             yield Attempt(method, scattered(centre, _FROM_BEST[factor], problem.rng), False)
