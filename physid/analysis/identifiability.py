@@ -61,7 +61,7 @@ def symmetries(dynamics: Dynamics) -> list[Group]:
 
     with np.errstate(all="ignore"):
         conditions = _Conditions(dynamics)
-        nets = list(dict.fromkeys(call.net for call in conditions.calls if call.net not in dynamics.idle_nets))
+        nets = list(dict.fromkeys(call.net for call in conditions.calls))
         null = conditions.null_space(nets)
         found = linked(null, np.flatnonzero(np.linalg.norm(null, axis=1) > 1e-4).tolist())
         if not found or not nets:

@@ -129,7 +129,7 @@ class LeastSquares(WithoutCaches):
         squares = np.sum((weights * self.at.residuals) ** 2, axis=0)
         variances = np.where(known, 1, np.maximum(squares / np.maximum(samples, 1), 1e-24))
         deviance = samples @ np.log(2 * math.pi * variances) + np.sum(squares / variances)
-        return float(deviance - 2 * np.log(weights[weights > 0]).sum()), np.count_nonzero(samples * ~known)
+        return float(deviance - 2 * np.log(weights[weights > 0]).sum()), int(np.count_nonzero(samples * ~known))
 
     def linearised(self) -> Linearised:
         objective, at = self._excerpt
@@ -204,9 +204,7 @@ class LeastSquares(WithoutCaches):
 
     def _on(self, records: list[Data]) -> Objective:
         part, (engine, data) = self._excerpt.objective, self._engine(records)
-        objective = replace(part, engine=engine, measured=data.outputs[part.windows.rows])
-        objective.weights, objective.decay, objective.centre = part.weights, part.decay, part.centre
-        return objective
+        return replace(part, engine=engine, measured=data.outputs[part.windows.rows])
 
 
 def _errors(objective: Objective, at: Evaluation) -> Array:

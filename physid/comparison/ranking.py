@@ -39,7 +39,7 @@ def rank(results: Mapping[Key, Result], judge: Split | HeldBack, train: list[Dat
 
     # Models that were all judged by their predictions as they were fitted are ranked by those too.
     judged = [result.by_horizon[result.horizon].judged_at or 0 for result in results.values()]
-    horizon = max(judged) if all(judged) else None
+    horizon = max(judged) if judged and all(judged) else None
     errors, samples = _errors(residuals_at(horizon))
     horizons = {key: steps for key, result in results.items() if (steps := result.model.dynamics.horizon)}
     if horizon:

@@ -86,8 +86,8 @@ class Refitter:
         settings: dict[str, Any] = {"criterion": "simulation"}
         if self._predicts:
             settings = {"criterion": "prediction", "iterations": _PREDICTION_STEPS}
-            if (horizon := self._horizon) > 1:
-                settings = {"criterion": "prediction", "horizon": horizon}
+            if self._horizon > 1:
+                settings = {"criterion": "prediction", "horizon": self._horizon}
         elif horizon := self.base.model.dynamics.horizon:
             settings = {"horizon": horizon}
         # Only the recommended refit's `result.warnings` concern the user.

@@ -33,8 +33,8 @@ def without_empty_rows(problem: Problem, dynamics: Dynamics, records: list[Data]
         shorter.append(Data(dict(signals), time=record.time[kept[rows]], hold=hold, t0=record.t0))
     if kept.all() or max(map(len, shorter)) < 2:
         return problem, None
-    data, rows = Measurements.of(dynamics, shorter), np.flatnonzero(kept)
-    return replace(problem, data=data, spans=data.grid.records, noise=problem.noise.on_rows(rows)), rows
+    data, left = Measurements.of(dynamics, shorter), np.flatnonzero(kept)
+    return replace(problem, data=data, spans=data.grid.records, noise=problem.noise.on_rows(left)), left
 
 
 def _shapes_inputs(inputs: np.ndarray, holds: tuple[str, ...]) -> np.ndarray:

@@ -33,6 +33,8 @@ from physid.stats.levels import EXACT, MUCH, SLIGHT, same_deviance
 # Substeps were chosen for one θ, and are chosen again once a parameter has changed by this factor.
 _STEPS_HOLD_FOR = 2
 _MOST_REFINEMENTS = 4
+# After so many rows without a measurement the start may be forgotten, and a free one could take any absurd value.
+_SPIN_UP = 50
 # How LAPACK and Python's own floats end on numbers that have overflowed.
 NUMERICAL_FAILURES = (np.linalg.LinAlgError, OverflowError)
 
@@ -49,7 +51,7 @@ def on_windows(problem: Problem, candidate: Candidate, horizon: int) -> Candidat
     balance = (1 - problem.options.alpha) / problem.options.alpha
     weight = math.sqrt(balance * samples) * candidate.noise.signal_to_noise
     objective.defect_weights = objective.continues[:, None] * weight / candidate.dynamics.state_spread
-    if is_large(candidate.dynamics):
+    if is_large(candidate.dynamics) or data.spin_up > _SPIN_UP:
         objective.prior, objective.prior_weights = starts, 1 / starts_prior_width(candidate.states)
     problem.budget.spend(step_evaluations(objective) / 2)
     return on_objective(candidate, objective, starts)

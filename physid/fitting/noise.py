@@ -47,7 +47,8 @@ class Noise:
         ratios = self.ratios if ratios is None else ratios
         if ratios is not None:
             common = np.sqrt(count @ (ratios * sizes) ** 2 / max(int(count @ (ratios > 0)), 1))
-            return replace(self, sigma=np.maximum(common, ROUNDING * (ratios * self.spread).max()) / ratios)
+            estimated = np.maximum(common, ROUNDING * (ratios * self.spread).max()) / ratios
+            return self if self.known.any() else replace(self, sigma=estimated)
         relative = sizes / self.spread
         pooled = np.sqrt(count @ relative**2 / max(int(count.sum()), 1))
         floor = np.where(count < _FEWEST_SAMPLES, pooled, _LEAST_SHARE * relative.max())

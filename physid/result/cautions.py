@@ -84,15 +84,6 @@ def about_horizons(params: Mapping[str, Estimate], trials: Mapping[int | None, H
         )
 
 
-def about_idle_nets(names: Sequence[str]) -> Iterator[Caution]:
-    if names:
-        yield Caution(
-            "idle net",
-            f"The data show no use for {counted('the net', names)}. Drop what is idle from the equations, or give it "
-            "other arguments.",
-        )
-
-
 def horizon_sentence(horizon: int) -> str:
     return (
         f"The scores hold only for predictions up to {horizon} samples ahead, which is the horizon of the fit. A "
@@ -100,22 +91,26 @@ def horizon_sentence(horizon: int) -> str:
     )
 
 
+def about_identifiability(solution: Solution, idle_nets: Sequence[str]) -> Iterator[Caution]:
+    """All that nets can absorb is one caution, which is about those nets if they are idle."""
+    absorbed = [group for group in solution.errors.groups if group.nets and len(group.params) == 1]
+    for group in (group for group in solution.errors.groups if group not in absorbed):
+        yield Caution("unidentifiable", _explain(group, solution.dynamics.system))
+    names, nets = [group.params[0] for group in absorbed], [*dict.fromkeys(n for each in absorbed for n in each.nets)]
+    is_are, its, it = ("are", "their", "them") if len(names) > 1 else ("is", "its", "it")
+    fault = (
+        f"{listed(names)} {is_are} unidentifiable: {counted('the net', nets)} can absorb {its} effect." if names else ""
+    )
+    if set(nets) - set(idle_nets):
+        yield Caution("unidentifiable", f"{fault} Fix {it} at a known value, or give the net fewer arguments.")
+        fault = ""
+    if idle_nets:
+        remedy = "Drop what is idle from the equations, or give it other arguments."
+        yield Caution("idle net", f"The data show no use for {counted('the net', idle_nets)}. {remedy} {fault}".strip())
+
+
 def about_parameters(solution: Solution) -> Iterator[Caution]:
     errors, params = solution.errors, solution.dynamics.params
-    absorbed = [group for group in errors.groups if group.nets and len(group.params) == 1]
-    for group in (group for group in errors.groups if group not in absorbed):
-        yield Caution("unidentifiable", _explain(group, solution.dynamics.system))
-    if absorbed:
-        names, nets = (
-            [group.params[0] for group in absorbed],
-            [*dict.fromkeys(net for group in absorbed for net in group.nets)],
-        )
-        is_are, its, it = ("are", "their", "them") if len(names) > 1 else ("is", "its", names[0])
-        yield Caution(
-            "unidentifiable",
-            f"{listed(names)} {is_are} unidentifiable: {counted('the net', nets)} can absorb {its} effect. "
-            f"Fix {it} at a known value, or give the net fewer arguments.",
-        )
     for name in errors.on_bound:
         param = params[name]
         side, bound = (

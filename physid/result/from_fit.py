@@ -49,5 +49,5 @@ def _solution(fit: Fit) -> Solution:
     if filtered and predictions:
         # The filter then only tests the errors, and the slopes in every weight would cost it far more than the fit.
         filtered = replace(filtered, free_theta=filtered.free_theta & free_parameters(filtered.dynamics))
-    kalman = filtered and KalmanLikelihood(records, replace(filtered, stage=None))
+    kalman = KalmanLikelihood(records, replace(filtered, stage=None)) if filtered else None
     return Solution(fit.dynamics, records, simulation, predictions, kalman, outcome.rivals)

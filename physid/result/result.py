@@ -33,7 +33,7 @@ from physid.result.cautions import (
     UNDISTURBED_SCORES,
     Caution,
     about_horizons,
-    about_idle_nets,
+    about_identifiability,
     about_parameters,
     about_scores,
     about_the_course,
@@ -53,7 +53,7 @@ from physid.result.summary import (
     parameter_table,
     strong_correlations,
 )
-from physid.stats.levels import EXACT, student_quantile
+from physid.stats.levels import EXACT, NEARLY_ALL, student_quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,11 +145,12 @@ class Result:
     def cautions(self) -> list[Caution]:
         """The `warnings`, each with its kind."""
         solution = self._solution
+        explained = len(self.by_horizon) > 1 and any(each.explains > NEARLY_ALL for each in self.alternatives)
         return [
             *about_the_course(self.status, self.reason.partition(". ")[0]),
             *([] if self._predicts_only else about_scores(self.scores, self.model.dynamics.horizon, self.criterion)),
-            *about_idle_nets(self.decay.idle if self.decay else []),
-            *about_horizons(self.params, self.by_horizon),
+            *about_identifiability(solution, self.decay.idle if self.decay else []),
+            *([] if explained else about_horizons(self.params, self.by_horizon)),
             *about_parameters(solution),
             *about_the_experiment(solution),
             *about_misfit(solution, self._inexact),

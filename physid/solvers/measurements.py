@@ -73,6 +73,11 @@ class Measurements:
         """The chosen rows of a trajectory (N, nx), with their inputs and times."""
         return self.grid.points(states[rows], rows)
 
+    @cached_property
+    def spin_up(self) -> int:
+        """The most rows that a record has before its first measurement."""
+        return max(int(self.seen[rows].any(axis=1).argmax()) for rows in self.grid.samples)
+
     def excerpt(self, rows: int, with_extremes: bool = False) -> Windows:
         """An `excerpt` of the records. It may also hold each output's extremes, since a net cannot guess those."""
         if len(self.grid) < _WORTH_AN_EXCERPT * rows:

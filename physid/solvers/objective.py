@@ -83,12 +83,16 @@ class Objective:
     prior_weights: Array | float = 0.0
     observer: Observer | None = None  # with one, every window is an opening one
     overlap: float = 1.0  # how many windows hold each sample
+    weights: Array = field(default_factory=lambda: np.empty(0))  # (n, ny); by default 1 for each residual
+    decay: Array = field(default_factory=lambda: np.empty(0))  # (θ,); by default 0, as is the centre
+    centre: Array = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
         self.seen = ~np.isnan(self.measured)
         self.count = self.seen.sum(axis=0)
-        self.weights = self.seen.astype(float)
-        self.decay, self.centre = np.zeros((2, len(self.free_theta)))
+        if not self.weights.size:
+            self.weights = self.seen.astype(float)
+            self.decay, self.centre = np.zeros((2, len(self.free_theta)))
         self._filled, self._is_complete = np.nan_to_num(self.measured), bool(self.seen.all())
 
     @classmethod

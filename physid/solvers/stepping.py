@@ -51,8 +51,8 @@ def stepping_for_derivatives(
         if lost.any():
             # The perturbation has left the equations' domain, unless a single step from it is finite.
             stepper.substeps[rows.first[lost]] = 1
-            inside = np.isfinite(stepper.simulate(dynamics.theta, rows, perturbed[probed]).ends).all(axis=1)
-            wanted[lost] = accuracy.most * (inside[lost] & lost.all())
+            ends = stepper.simulate(dynamics.theta, rows, perturbed[probed]).ends
+            wanted[lost] = accuracy.most * (np.isfinite(ends[lost]).all(axis=1) & lost.all())
         if dynamics.solver == "auto" and not stepper.scheme.implicit and wanted.mean() > max(_STIFF, 2 * before.max()):
             stiff = replace(dynamics, solver="implicit")
             return stepping_for_derivatives(stiff, grid, windows, starts, accuracy, error, engine)

@@ -39,7 +39,7 @@ def whiteness(errors: Array, run: Indices, unknowns: float = 0) -> list[Whitenes
     `unknowns` lowers each autocorrelation by up to their share of the samples, and that much is forgiven.
     """
     seen = ~np.isnan(errors)
-    tested = max(np.count_nonzero(seen.sum(axis=0) >= FEWEST_SAMPLES), 1)
+    tested = max(int((seen.sum(axis=0) >= FEWEST_SAMPLES).sum()), 1)
     found = [
         _of_series(e[rows], run[rows], unknowns / max(seen.sum(), 1)) for e, rows in zip(errors.T, seen.T, strict=True)
     ]

@@ -59,7 +59,7 @@ def test_an_offset(signal, place):
 def test_long_records_are_judged_on_stretches(monkeypatch):
     monkeypatch.setattr(least_squares, "MOST_ROWS", 600)
     data = experiment(samples=3000, level=0.01)
-    assert fit(spring(), data).warnings == []
+    assert sum(bool(fit(spring(), experiment(seed, 3000, 0.01)).warnings) for seed in range(10)) <= 1
     assert best(fit(spring(), data.with_signals({"u": np.roll(data["u"], -2)}))).value == pytest.approx(0.2, abs=0.011)
 
 

@@ -32,7 +32,7 @@ def test_two_rates_that_can_swap_are_a_twin_until_a_bound_tells_them_apart():
     model = Model("x' = -a*x; y' = g*x - b*y", outputs=["y"], params=params, initial=start)
     data = Data({"y": curve}, time=time, t0=0)
     result = fit(model, data)
-    assert kinds(result) == ["twin"] and f"a = {result.params['b'].value:.2f}" in result.warnings[0]
+    assert kinds(result) == ["twin"] and f"a = {result.params['b'].value:.4g}" in result.warnings[0]
     assert kinds(fit(model.with_params({"a": {"min": 1}}), data)) == []
 
 
@@ -70,7 +70,7 @@ def test_a_threshold_in_discrete_time_is_found_and_has_no_error():
     model = Model("x[k+1] = a*x + b*u + where(u > h, c, 0)", inputs=["u"], outputs=["x"], params=params)
     result = fit(model, Data({"u": u, "x": x}, dt=1))
     assert result.params["h"].value == pytest.approx(0.6, abs=0.03)
-    assert len(result.warnings) == 1 and "threshold in discrete time" in result.warnings[0]
+    assert result.params["h"].stderr is None and "threshold in discrete time" in result.warnings[0]
 
 
 def test_an_output_that_holds_the_slope_of_its_input_is_no_feedback():

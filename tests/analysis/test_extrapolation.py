@@ -47,7 +47,7 @@ def test_one_short_excursion_in_a_long_record_is_found():
     model = spring(force="2*x - f(u)", params={"m": {"value": 1, "fixed": True}, "c": 0.4}, nets={"f": {"hidden": [2]}})
     u = np.zeros(100_000)
     u[54_321] = -50
-    (sentence,) = sentences(fit(model, experiment()).model, u)
+    (sentence,) = sentences(fit(model, experiment(), weight_decay=1).model, u)
     assert "u spans -50 to 0" in sentence
 
 

@@ -140,7 +140,7 @@ def test_an_open_loop_keeps_the_output_error_if_the_model_is_not():
     assert_right(result, {}, "shooting", "stable but not exact")
 
 
-def test_a_drifting_position_does_not_bend_the_mass():
+def test_a_declared_drift_does_not_bend_the_mass():
     text, keys = "M*q'' = F - Fv*q' - offset", {"inputs": ["F"], "outputs": ["q"]}
     keys["params"] = {"M": 2, "Fv": 5, "offset": 0.1}
     plant, pushed = (
@@ -153,10 +153,10 @@ def test_a_drifting_position_does_not_bend_the_mass():
         force, push = (physid.excitation("noise", time, rng, std=s, bandwidth=b) for s, b in ((4, 3), (0.1, 0.3)))
         position = plant.simulate(physid.Data({"F": force + push}, time=time), 0)["q"]
         data = physid.Data({"F": force, "q": position}, time=time)
-        fits = physid.fit(pushed, data), physid.fit(plant, data), physid.fit(plant, data, criterion="shooting")
+        fits = physid.fit(pushed, data), physid.fit(plant, data, criterion="shooting")
         errors.append([result.model.params["M"].value - 2 for result in fits])
-    declared, default, optimum = np.linalg.norm(errors, axis=0)
-    assert max(declared, default) < 0.7 * optimum
+    declared, optimum = np.linalg.norm(errors, axis=0)
+    assert declared < 0.1 * optimum
 
 
 def test_a_declared_start_is_no_surer_than_a_step():

@@ -136,7 +136,7 @@ def test_an_interrupt_late_in_a_search_returns_the_best_and_not_the_latest(monke
 
     def interrupt_a_worse_attempt(self, iterate, horizon, error, *more):
         record(self, iterate, horizon, error, *more)
-        if error > 2 * min([entry.error for entry in self.history if entry.horizon == 300], default=np.inf):
+        if error > 1.2 * min([entry.error for entry in self.history if entry.horizon == 300], default=np.inf):
             monkeypatch.undo()
             raise KeyboardInterrupt
 
@@ -148,8 +148,7 @@ def test_an_interrupt_late_in_a_search_returns_the_best_and_not_the_latest(monke
 
 
 def test_the_bar_shows_the_stage_the_best_error_and_the_compiling(capsys):
-    model = Model("tau*y' = K*u - y", inputs=["u"], outputs=["y"], params=lag().params)
-    physid.fit(model, lag_data(), progress=True)
+    physid.fit(lag(), lag_data(), progress=True)
     shown = capsys.readouterr().err
     assert "compiling" in shown and "output error" in shown
     monitor = Monitor(progress=True)

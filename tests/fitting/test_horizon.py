@@ -39,7 +39,7 @@ def rough_loop(seed=0, n=1500, cubic=0.0):
 def test_a_wrong_model_gets_the_least_error_over_its_horizon():
     """With an exact sensor the start of each window is its last measurement, so the cost has a closed form."""
     y = lfilter([1], [1, -0.5, -0.4], np.random.default_rng(0).normal(size=6000))
-    model = Model("y[k+1] = a*y[k]", outputs=["y"], params={"a": 0.5})
+    model = Model("y[k+1] = a*y[k] + d", outputs=["y"], params={"a": 0.5}, disturbances=["d"])
 
     def best(horizon):
         def cost(a):
@@ -53,19 +53,31 @@ def test_a_wrong_model_gets_the_least_error_over_its_horizon():
         assert result.params["a"].value == pytest.approx(best(horizon), abs=0.004)
 
 
-@pytest.mark.parametrize("kind", [None, "white", "drift"])
-@pytest.mark.parametrize("k", [2, -2])
-def test_a_hidden_state_in_a_disturbed_loop(kind, k):
-    record = spring_record(0, n=1500, k=k, gain=1, load=0.1 * (kind == "drift"))
-    result = likeliest(spring(kind, k=k / 2), record, horizon=10)
-    assert_right(result, 10, [1, 0.4, k])
+@pytest.mark.parametrize("kind", [None, "white"])
+def test_a_hidden_state_and_a_disturbance(kind):
+    result = likeliest(spring(kind), spring_record(0, n=1500), horizon=10)
+    assert_right(result, 10)
     assert result.scores["x"].horizon == 10 and result.scores["x"].r2 > 0.9
+
+
+def test_a_declared_drift_is_followed():
+    keys = {"inputs": ["u"], "outputs": ["x"], "params": spring().params}
+    model = Model("m*x'' = u - c*x' - k*x + d + w", disturbances={"d": {"kind": "drift"}, "w": {}}, **keys)
+    result = likeliest(model, spring_record(0, n=1500, load=0.5), horizon=10)
+    assert_right(result, 10)
+    assert result.noise["d"].value == pytest.approx(0.5, rel=0.5)
+
+
+def test_an_unstable_plant_under_control():
+    """The inputs within a window answer to its disturbances, which biases the fit a little."""
+    result = likeliest(spring(k=-1), spring_record(0, n=1500, k=-2, gain=1), horizon=4)
+    assert values(result) == pytest.approx([1, 0.4, -2], rel=0.3)
 
 
 def test_several_records_with_uneven_and_missing_samples():
     rng, records = (
         np.random.default_rng(0),
-        [spring_record(seed, n=500, gain=1, steps=(0.03, 0.06)) for seed in range(3)],
+        [spring_record(seed, n=500, steps=(0.03, 0.06)) for seed in range(3)],
     )
     records = [each.with_signals({"x": np.where(rng.random(500) < 0.3, np.nan, each["x"])}) for each in records]
     assert_right(likeliest(spring(), records, horizon=8), 8)
@@ -73,7 +85,7 @@ def test_several_records_with_uneven_and_missing_samples():
 
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
 def test_a_robust_loss_ignores_spikes(loss):
-    clean, rng = spring_record(0, n=1500, gain=1), np.random.default_rng(0)
+    clean, rng = spring_record(0, n=1500), np.random.default_rng(0)
     spiked = clean.with_signals({"x": clean["x"] + (rng.random(1500) < 0.02) * rng.normal(size=1500)})
     result = likeliest(spring(), spiked, horizon=8, loss=loss)
     assert_right(result, 8)
@@ -82,15 +94,15 @@ def test_a_robust_loss_ignores_spikes(loss):
 
 def test_standard_errors_allow_for_the_overlap():
     """Errors that took each prediction for a sample of its own would be about a third of these."""
-    fits = [likeliest(spring(), spring_record(seed, n=1000, gain=1), horizon=12) for seed in range(16)]
+    fits = [likeliest(spring(), spring_record(seed, n=1000), horizon=12) for seed in range(16)]
     assert np.std([(values(each) - TRUTH) / stderrs(each) for each in fits]) == pytest.approx(1, abs=0.35)
 
 
 def test_the_saved_model_predicts_at_its_horizon_without_tuning(tmp_path):
-    likeliest(spring(), spring_record(0, n=1500, gain=1), horizon=10).model.save(tmp_path / "spring.physid")
-    record = spring_record(1, n=1500, gain=0)
+    likeliest(spring(), spring_record(0, n=1500), horizon=10).model.save(tmp_path / "spring.physid")
+    record = spring_record(1, n=1500)
     ahead = physid.load(tmp_path / "spring.physid").predict(record, 10, level=0.9)
-    assert np.mean((ahead.lower["x"] < record["x"]) & (record["x"] < ahead.upper["x"])) == pytest.approx(0.9, abs=0.09)
+    assert np.mean((ahead.lower["x"] < record["x"]) & (record["x"] < ahead.upper["x"])) == pytest.approx(0.9, abs=0.04)
 
 
 def test_a_horizon_beyond_the_record_is_the_output_error():

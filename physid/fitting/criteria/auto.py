@@ -109,13 +109,14 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
     if decide(facts)[0] == "test the likelihood":
         limited = problem.within(max(problem.budget.spent, SEARCH_EVALUATIONS * (2 if facts.need else 0.1)))
         with suppress(*_FILTER_FAILURES):
-            likely = prediction.most_likely(limited, dynamics, plain and plain.everywhere, drift=bool(facts.need))
-        facts = facts._replace(white_innovations=bool(likely and likely.white))
-        if plain and likely and likely.white and not facts.need:
-            own, least = (
-                prediction.errors_at(problem, *fitted, None)
-                for fitted in ((likely.candidate, 1), (plain.everywhere, None))
+            likely = prediction.most_likely(
+                limited, dynamics, plain.everywhere if plain else None, drift=bool(facts.need)
             )
+        facts = facts._replace(white_innovations=bool(likely and likely.white))
+        # Feedback that is too faint to be named may still be there, and a free run would then be no judge.
+        if plain and likely and likely.white and not (facts.need or any(each.significant for each in tests.values())):
+            own = prediction.errors_at(problem, likely.candidate, 1, None)
+            least = prediction.errors_at(problem, plain.everywhere, None, None)
             facts = facts._replace(simulates_as_well=not own.is_worse_than(least))
     action, reason = decide(facts)
     outcome = None

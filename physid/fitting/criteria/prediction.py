@@ -201,6 +201,8 @@ def by_horizon(
     found, decay = fit_horizon(problem, rough, horizon, "answer"), _decay(problem, rough)
     if curved_nets(dynamics) and not curved_nets(found.dynamics):
         found, decay = with_nets_grown(problem.with_options(patience=NEVER), found, dynamics)
+        if trials[horizon].judged_at == horizon:
+            trials = trials | {horizon: replace(trials[horizon], error=decay.error)}
     tiles, filtered = predicting(problem, found, horizon, tiling=True), for_filter(problem, found)
     return Outcome("prediction", tiles, "", decay, found, filtered, horizon, deviance_of(found), trials)
 

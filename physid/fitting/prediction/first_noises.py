@@ -62,7 +62,7 @@ def likelihood_of(problem: Problem, start: Candidate, rough: bool = False) -> tu
     widest = reach * np.median(kalman.hold) * _DRIFT_SAMPLES**2 * (levels / noise.spread**2).max()
     # A filter finds its way from so wide a start only if the equations are linear.
     system = model.dynamics.system
-    shifted = layout.drifting.any() and not given and is_affine(system.rates) and is_affine(system.observations)
+    shifted = any(layout.drifting) and not given and is_affine(system.rates) and is_affine(system.observations)
     loss = TaperedHuber("huber") if noise.loss.name == "huber" else noise.loss
 
     def likelihood_for(phi: Array) -> Likelihood:

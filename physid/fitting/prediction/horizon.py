@@ -10,11 +10,13 @@ with fits of the filter's noises to the same horizon.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from physid.engines.grid import Windows
+from physid.errors import FitError
 from physid.fitting.minimise import converge, on_objective, require_finite
 from physid.fitting.prediction.first_noises import filter_rows, likelihood_of
 from physid.fitting.prediction.scoring import maximise
@@ -23,6 +25,7 @@ from physid.fitting.stepping import engine_for
 from physid.fitting.stopping import Goal
 from physid.observers.fixed_gain import FixedGainObserver
 from physid.solvers.objective import Objective
+from physid.stats.levels import MUCH
 
 # So many windows hold each sample, unless their starts' slopes would then have more than so many entries.
 _OVERLAP, _MOST_SLOPES = 4, 2_000_000
@@ -91,32 +94,35 @@ def for_filter(problem: Problem, candidate: Candidate) -> Candidate:
     )
 
 
-def with_noises_for(problem: Problem, candidate: Candidate, horizon: int) -> Candidate:
-    """With the noises under which its errors up to this horizon are likeliest."""
-    part = problem.aside().excerpt(filter_rows(candidate.dynamics, horizon))
-    found = maximise(part, for_filter(problem, candidate).with_theta_fixed(), "start", NOISE_STEPS, horizon).candidate
-    return replace(
-        candidate, dynamics=replace(candidate.dynamics, noise_model=found.dynamics.noise_model), states=found.states
-    )
+def _with_noises(problem: Problem, candidate: Candidate, horizon: int, goal: Goal) -> Candidate:
+    """With the noises under which its errors up to this horizon are likeliest.
+
+    A fast drift takes the place of slow physics, so drifts start as all but constants. For the answer they are also
+    tried as fast as the likelihood has them, and stay so if that removes much of the errors.
+    """
+    # Noises are fitted only to a θ that has been, and on the way to the answer only if they cost little.
+    limit = 0 if candidate.stage is None else math.inf if goal == "answer" else _NOISE_EVALUATIONS
+    part = problem.aside().within(limit).excerpt(filter_rows(candidate.dynamics, horizon))
+    start = for_filter(problem, candidate).with_theta_fixed()
+    found = maximise(part, start, "start", NOISE_STEPS, horizon)
+    if goal == "answer" and "drift" in candidate.dynamics.system.disturbances.values():
+        with suppress(FitError):
+            start = replace(start, dynamics=replace(start.dynamics, noise_model=None))
+            likely = maximise(part.within(5 * _NOISE_EVALUATIONS), start, "start", NOISE_STEPS).candidate
+            fast = maximise(part.within(5 * _NOISE_EVALUATIONS), likely, "start", NOISE_STEPS, horizon)
+            found = fast if found.cost - fast.cost > MUCH * fast.likelihood.counted.sum() else found
+    dynamics = replace(candidate.dynamics, noise_model=found.candidate.dynamics.noise_model)
+    return replace(candidate, dynamics=dynamics, states=found.candidate.states)
 
 
 def fit_horizon(problem: Problem, candidate: Candidate, horizon: int, goal: Goal) -> Candidate:
     """From the candidate's θ, states and noise model. It ends when new noises move θ by less than chance does."""
     problem = problem.with_options(patience=NEVER)
     for _ in range(_TURNS[goal]):
-        # Noises are fitted only to a θ that has been, and on the way to the answer only if they cost little.
-        if candidate.stage is None:
-            candidate = with_noises_for(problem.within(0), candidate, horizon)
-        else:
-            candidate = with_noises_for(
-                problem.within(math.inf if goal == "answer" else _NOISE_EVALUATIONS), candidate, horizon
-            )
-        start = predicting(problem, candidate, horizon)
+        start = predicting(problem, _with_noises(problem, candidate, horizon, goal), horizon)
         candidate = converge(problem, start, goal=goal)
-        if (
-            deviance_of(start) - deviance_of(candidate) < candidate.noise.autocorrelation_time
-            or problem.out_of_iterations
-        ):
+        gain = deviance_of(start) - deviance_of(candidate)
+        if gain < candidate.noise.autocorrelation_time or problem.out_of_iterations:
             break
     return candidate
 

@@ -19,7 +19,7 @@ from physid.fitting.stopping import NEGLIGIBLE, Goal, Progress
 from physid.observers.smoother import smooth
 from physid.solvers.marquardt import LEAST_DAMPING, Limits, boxed_step, damped_steps, moved_within
 from physid.solvers.measurements import spread_of
-from physid.stats.levels import MUCH, same_deviance
+from physid.stats.levels import same_deviance
 from physid.stats.whiteness import Whiteness
 
 # The steps after which the substeps and the prior of the starts are brought up to date.
@@ -139,14 +139,6 @@ class _Scoring:
         local = _Fisher(self, likelihood, at)
         # Damping may be all that keeps the gain of a step small, but not that of this one.
         expected = local.solve(LEAST_DAMPING) if np.isfinite(local.hessian).all() else 0.0
-        if likelihood.horizon > 1 and expected is not None:
-            # A fast drift takes the place of slow physics, so one changes only if that removes much of the errors.
-            with_drifts, box = expected, local.box.copy()
-            local.box[:, np.flatnonzero(likelihood.layout.drifting)] = at.phi[
-                np.flatnonzero(likelihood.layout.drifting)
-            ]
-            if with_drifts - (expected := local.solve(LEAST_DAMPING) or 0.0) > MUCH * self.count:
-                expected, local.box = with_drifts, box
         least = _WORTH_A_STEP[self._goal] * likelihood.horizon
         return None if expected is not None and 0 <= expected < least else local
 
@@ -168,6 +160,10 @@ class _Fisher:
         curvature, self._here = np.diag(self.hessian), np.append(theta, at.phi)
         self._metric = np.append(scoring.limits.metric(theta, curvature[:p]), layout.metric(at.phi, curvature[p:]))
         self.box = np.hstack([scoring.limits.box(theta, curvature[:p]), layout.box(at.phi)])
+        if likelihood.horizon > 1:
+            # Over a horizon the drifts keep their sizes.
+            drifts = p + np.flatnonzero(layout.drifting)
+            self.box[:, drifts] = self._here[drifts]
 
     def solve(self, damping: float) -> float | None:
         if not (found := boxed_step(self.hessian, damping * self._metric, self._gradient, *(self.box - self._here))):

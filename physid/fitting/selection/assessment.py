@@ -39,9 +39,17 @@ class Assessment(NamedTuple):
         """Whether the model passes its own test: it explains the record but for white noise."""
         return self.is_fair and self.white
 
+    @property
+    def rank(self) -> int:
+        """The lowest go first, whatever their deviance. A black box has no physics to say that the plant is unstable,
+        so one that runs free and is fair goes before any that needs windows and still leaves a pattern."""
+        if not self.admissible:
+            return 2
+        return int(self.candidate.is_black_box and not (self.passes or (self.is_fair and not self.unstable)))
+
     def equals(self, other: Assessment) -> bool:
         margin = same_deviance(int(self.candidate.run.objective.count.sum()))
-        return self.admissible == other.admissible and abs(self.deviance - other.deviance) <= margin
+        return self.rank == other.rank and abs(self.deviance - other.deviance) <= margin
 
 
 def assess(problem: Problem, candidate: Candidate) -> Assessment:
@@ -75,5 +83,5 @@ def assess(problem: Problem, candidate: Candidate) -> Assessment:
 
 def best_of(assessments: Sequence[Assessment]) -> Assessment:
     """Of candidates that are equally good, the first is the nearest to what the user declared."""
-    best = min(assessments, key=lambda each: (not each.admissible, each.deviance))
+    best = min(assessments, key=lambda each: (each.rank, each.deviance))
     return next((each for each in assessments if each.equals(best) and each.candidate.status == "converged"), best)

@@ -24,7 +24,7 @@ from physid.observers.warmup import WARMUP
 from physid.solvers.marquardt import gauss_newton_step
 from physid.solvers.objective import Guess, Stage
 from physid.stats.autoregression import autocorrelation_time
-from physid.stats.levels import FALSE_ALARM, MUCH, SLIGHT
+from physid.stats.levels import FALSE_ALARM, SLIGHT
 
 # Long blocks make a model go beyond what it has seen, and several show how much of a difference is chance.
 _FOLDS = 5
@@ -61,9 +61,9 @@ class HeldOut(NamedTuple):
         return math.sqrt(found.mean()) if len(found) else math.inf
 
     def is_worse_than(self, other: HeldOut) -> bool:
-        """By more than the standard error of the blocks' differences (Breiman's rule), or by much in all."""
-        if not self.error**2 < (1 + 5 * MUCH) * other.error**2:
-            return self.error > other.error
+        """By more than the standard error of the blocks' differences (Breiman's rule), or by far in all."""
+        if self.is_far_worse_than(other):
+            return True
         logs = np.ma.masked_invalid(np.log(self.squares / other.squares)).mean(axis=1).compressed()
         chance = logs.std(ddof=1) / math.sqrt(len(logs)) if len(logs) > 1 else 0
         return bool(len(logs) and logs.mean() > max(chance, 2 * SLIGHT) and self.error > other.error)

@@ -6,10 +6,12 @@ they are not, the evidence takes what a net has learned of a disturbance for kno
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
 from physid.fitting.initialisation.base import (
@@ -27,11 +29,11 @@ from physid.fitting.minimise import converge, minimise, step_evaluations
 from physid.fitting.prediction.horizon import predicting
 from physid.fitting.priors import Decay
 from physid.fitting.problem import Candidate, Problem
-from physid.fitting.selection.assessment import assess
+from physid.fitting.selection.assessment import Assessment, assess
 from physid.fitting.selection.decay_choice import DecayChoice
 from physid.fitting.selection.held_out import HeldOut, held_out, validated
 from physid.fitting.selection.search import SEARCH_EVALUATIONS, search
-from physid.stats.levels import MUCH, NEARLY_ALL
+from physid.stats.levels import MUCH, NEARLY_ALL, POOR
 
 # The decay at which nets are first fitted, and the factor between neighbours on the path, which has so many each way.
 _USUAL, _FACTOR, _NEIGHBOURS = 10.0, 3, 5
@@ -44,7 +46,7 @@ _FEW_WEIGHTS = 5
 class _Point(NamedTuple):
     candidate: Candidate
     held_out: HeldOut
-    white: bool
+    assessment: Assessment | None  # of the output error
 
 
 def has_path(problem: Problem, dynamics: Dynamics) -> bool:
@@ -72,8 +74,8 @@ def fit_with_nets(problem: Problem, dynamics: Dynamics) -> tuple[Candidate, Deca
         path, white = _points(problem, [first]), bool(first and assess(problem, first).passes)
         base = _without_nets(problem, dynamics, 0 if white else min(problem.budget.spent, SEARCH_EVALUATIONS))
         # A net that has learned the record by heart leaves white residuals too.
-        if white and path and (base is None or not path[0].held_out.is_worse_than(base.held_out) or base.white):
-            return _best(problem, dynamics, base, path, "evidence")
+        if white and path and not (base and path[0].held_out.is_worse_than(base.held_out) and _earns(path[0], base)):
+            return _by_evidence(problem, dynamics, base, path[0])
         path += _points(problem, [_from_data(problem, dynamics, _USUAL)])
         if base or path:
             return _along_path(problem, dynamics, base, path)
@@ -97,24 +99,56 @@ def _along_path(
         weak = _USUAL / _FACTOR**_NEIGHBOURS / idle.noise.autocorrelation_time
         path += _points(problem, [_at_decay(problem, _at_decay(problem, idle, weak, _STEPS // 4), _USUAL)])
     method = "validation" if problem.validation else "cross-validation"
-    return _best(problem, dynamics, base, path + _neighbours(problem, path), method)
-
-
-def _best(
-    problem: Problem, dynamics: Dynamics, base: _Point | None, path: list[_Point], method: str
-) -> tuple[Candidate, DecayChoice]:
-    """The best point of the path if it clearly beats the `base`, and otherwise that."""
-    best = min(path, key=lambda point: point.held_out.error, default=None)
+    # Errors over short windows are smaller in any model, so they count only if there are no others.
+    if any(_runs_free(point) and point.candidate.error < POOR for point in filter(None, [base, *path])):
+        base, path = base if base and _runs_free(base) else None, [*filter(_runs_free, path)]
+    best = min(path + _neighbours(problem, path), key=lambda point: point.held_out.error, default=None)
     if base and not (best and base.held_out.is_worse_than(best.held_out)):
-        names, error = tuple(curved_nets(dynamics)), base.held_out.error
-        idle = _run_like(problem, with_fresh_nets(problem, base.candidate, dynamics), base.candidate)
-        return _silenced(problem, idle, names), DecayChoice(method, None, error, error, names)
+        return _with_idle_nets(problem, dynamics, base, method)
     assert best is not None
-    if method == "evidence":
-        found, names = _without_idle_nets(problem, best)
-    else:
-        found, names = converge(_limited(problem, best.candidate, 3), replace(best.candidate, iterations=0)), ()
-    return found, DecayChoice(method, found.decay.fixed, best.held_out.error, base and base.held_out.error, names)
+    found = converge(_limited(problem, best.candidate, 3), replace(best.candidate, iterations=0))
+    return found, DecayChoice(method, found.decay.fixed, best.held_out.error, base and base.held_out.error)
+
+
+def _by_evidence(
+    problem: Problem, dynamics: Dynamics, base: _Point | None, best: _Point
+) -> tuple[Candidate, DecayChoice]:
+    """Of several nets, each that the data hardly determine is also tried as a constant."""
+    if base and not _earns(best, base):
+        return _with_idle_nets(problem, dynamics, base, "evidence")
+    idle = []
+    for name in names if len(names := curved_nets(dynamics)) > 1 and can_be_zero(dynamics) else ():
+        if _determined(best.candidate)[dynamics.weight_slices[name]].sum() < _FEW_WEIGHTS:
+            flat = replace(best.candidate, dynamics=flattened(best.candidate.dynamics, name))
+            for trial in _points(problem, [_silenced(problem, flat, [name])]):
+                if not _earns(best, trial):
+                    best = trial
+                    idle.append(name)
+    return best.candidate, DecayChoice("evidence", None, best.held_out.error, base and base.held_out.error, tuple(idle))
+
+
+def _runs_free(point: _Point) -> bool:
+    objective = point.candidate.run.objective
+    return not (objective.observer or objective.continues.any())
+
+
+def _determined(candidate: Candidate) -> Array:
+    """(θ,): how far the data determine each free weight that decays."""
+    return candidate.decay.determined * (candidate.decay.groups >= 0) * candidate.free_theta
+
+
+def _earns(point: _Point, simpler: _Point) -> bool:
+    """By Schwarz's approximation of the evidence, with each weight counted as far as the data determine it."""
+    assert point.assessment and simpler.assessment
+    more = _determined(point.candidate).sum() - _determined(simpler.candidate).sum() + 1
+    penalty = more * math.log(point.candidate.run.objective.count.sum())
+    return bool(simpler.assessment.deviance - point.assessment.deviance > penalty)
+
+
+def _with_idle_nets(problem: Problem, dynamics: Dynamics, base: _Point, method: str) -> tuple[Candidate, DecayChoice]:
+    names, error = curved_nets(dynamics), base.held_out.error
+    idle = _run_like(problem, with_fresh_nets(problem, base.candidate, dynamics), base.candidate)
+    return _silenced(problem, idle, names), DecayChoice(method, None, error, error, tuple(names))
 
 
 def _run_like(problem: Problem, candidate: Candidate, other: Candidate) -> Candidate:
@@ -140,20 +174,23 @@ def _points(problem: Problem, candidates: list[Candidate | None]) -> list[_Point
                 errors = validated(problem, candidate.dynamics, candidate.run.horizon if windowed else None)
             else:
                 errors = held_out(problem, candidate)
-            points.append(_Point(candidate, errors, bool(found and found.passes)))
+            points.append(_Point(candidate, errors, found))
     return points
 
 
 def _neighbours(problem: Problem, path: list[_Point]) -> list[_Point]:
     """From the best point at a fixed decay, weaker decays while they do better, or else stronger ones."""
-    start = best = min((p for p in path if p.candidate.decay.fixed), key=lambda p: p.held_out.error, default=None)
+    fixed = [point for point in path if point.candidate.decay.fixed]
+    if not fixed:
+        return []
+    start = best = min(fixed, key=lambda point: point.held_out.error)
     for factor in (1 / _FACTOR, _FACTOR):
-        for step in range(1, _NEIGHBOURS + 1) if best and best is start else ():
+        for step in range(1, _NEIGHBOURS + 1) if best is start else ():
             trial = _points(problem, [_at_decay(problem, best.candidate, _USUAL * factor**step)])
             if not trial or not best.held_out.is_worse_than(trial[0].held_out):
                 break
             best = trial[0]
-    return [best] if best else []
+    return [best]
 
 
 def _at_decay(problem: Problem, candidate: Candidate, weight_decay: float, most: int = _STEPS) -> Candidate:
@@ -177,20 +214,7 @@ def _without_nets(problem: Problem, dynamics: Dynamics, limit: float) -> _Point 
     return None
 
 
-def _without_idle_nets(problem: Problem, best: _Point) -> tuple[Candidate, tuple[str, ...]]:
-    """Of several nets, each that the data hardly determine is tried as a constant."""
-    idle, candidate, dynamics = list[str](), best.candidate, best.candidate.dynamics
-    for name in names if len(names := curved_nets(dynamics)) > 1 else ():
-        determined = (candidate.decay.determined * (candidate.decay.groups >= 0))[dynamics.weight_slices[name]]
-        if determined.sum() < _FEW_WEIGHTS and dynamics.networks[name].net.module is None:
-            trial = _silenced(problem, replace(candidate, dynamics=flattened(candidate.dynamics, name)), (name,))
-            if any(not point.held_out.is_worse_than(best.held_out) for point in _points(problem, [trial])):
-                candidate = trial
-                idle.append(name)
-    return candidate, tuple(idle)
-
-
-def _silenced(problem: Problem, candidate: Candidate, names: tuple[str, ...]) -> Candidate:
+def _silenced(problem: Problem, candidate: Candidate, names: list[str]) -> Candidate:
     """The rest of the model fitted with these constant nets fixed. One that is not zero keeps a free level."""
     free_theta = candidate.free_theta.copy()
     for name in names:

@@ -96,7 +96,7 @@ def search(
 
 
 def _assessed(problem: Problem, candidate: Candidate, best: Assessment | None) -> Assessment:
-    rival = best.deviance if best and best.admissible else math.inf
+    rival = best.deviance if best and not best.rank else math.inf
     # Windows that have stopped growing without cause can win only if no attempt is admissible.
     if rival < math.inf and not spans_all(problem, candidate) and not (stuck := assess(problem, candidate)).admissible:
         return stuck
@@ -119,7 +119,7 @@ def _is_dense(problem: Problem) -> bool:
 
 
 def _is_good(found: Assessment | None) -> bool:
-    return found is not None and found.admissible and found.error < GOOD
+    return found is not None and not found.rank and found.error < GOOD
 
 
 def _is_settled(problem: Problem, log: Log) -> bool:
