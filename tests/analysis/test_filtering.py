@@ -79,7 +79,8 @@ def test_one_sample_at_a_time_equals_a_whole_record():
     for k, step in enumerate(np.diff(record.time)):
         kalman.update({"y": record["y"][k], "x": record["x"][k]}, record["u"][k])
         assert kalman.state == pytest.approx({"x": whole["x"][k], "v": whole["v"][k]})
-        assert_allclose(kalman.covariance, whole.covariance[k])
+        # The two choose their substeps apart, each for a relative error of 1e-6.
+        assert_allclose(kalman.covariance, whole.covariance[k], rtol=1e-6)
         kalman.predict({"u": record["u"][k]}, dt=step)
     assert kalman.time == pytest.approx(record.time[-1] - record.time[0])
 

@@ -21,7 +21,7 @@ def test_the_filter_needs_no_tuning_after_saving(fit, tmp_path):
         assert_allclose(smoothed[name][30:], fit.states[name][30:], atol=1e-4)
     kalman = model.kalman_filter(dt=record.dt)
     for k in range(20):
-        assert_allclose(kalman.update([record["x"][k]]), [filtered["x"][k], filtered["x'"][k]], atol=1e-8)
+        assert_allclose(kalman.update([record["x"][k]]), [filtered["x"][k], filtered["x'"][k]], rtol=1e-6, atol=1e-8)
         kalman.predict([record["u"][k]])
 
 

@@ -84,7 +84,7 @@ def test_the_authors_rlc_record_gives_what_a_direct_fit_of_the_law_does(public_d
     clean = physid.read(public_data / "rlc" / "RLC_data_id.csv", time="time", columns=columns, rows=[0, 4000])
     data = noisy_rlc(clean["u"], clean, 0)
     found = physid.distill(physid.fit(RLC["saturating"](), data), form=ARCTANGENT)
-    direct = physid.fit(RLC["full"]().with_params(LAW), data)
+    direct = physid.fit(RLC["full"]().with_params(LAW), data, criterion=found.result.criterion)
     for name, value in LAW.items():
         estimate = found.result.params[name]
         assert abs(estimate.value - direct.params[name].value) < 0.5 * estimate.stderr
@@ -228,7 +228,7 @@ def test_the_friction_of_the_emps_axis_is_viscous_and_coulomb(public_data):
     found = physid.distill(physid.fit(model, data))
     assert_law(found, "-3.16 + 203.5 * q' + 20.39 * sign(q')", within=0.15)
     # The real friction differs with the direction, and the net follows that.
-    assert found.best.error < 1.5 * found.net_error
+    assert found.net_error < found.best.error < 0.03
 
 
 def test_a_pushed_plant_is_refitted_by_prediction():

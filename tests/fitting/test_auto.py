@@ -125,7 +125,7 @@ def test_a_disturbed_loop_gets_prediction_without_a_long_search(k):
 
 
 def test_a_short_record_in_which_only_the_newest_output_shows_the_controller():
-    assert_right(physid.fit(spring(), spring_record(0, n=300, gain=1)), SPRING)
+    assert_right(physid.fit(spring(), spring_record(0, n=300, gain=1)), SPRING, why="one-step errors are white")
 
 
 def test_an_open_loop_gets_prediction_if_the_model_is_right():
@@ -171,8 +171,9 @@ def test_a_declared_start_is_no_surer_than_a_step():
 
 def test_a_long_record_is_tried_on_an_excerpt(monkeypatch):
     monkeypatch.setattr(first_noises, "_MOST_ROWS", 600)
-    records = [spring_record(seed, n=800) for seed in range(3)]
-    assert_right(physid.fit(spring(), records), SPRING, why="the plant is disturbed")
+    fits = [physid.fit(spring(), [spring_record(3 * n + k, n=800) for k in range(3)]) for n in range(8)]
+    assert sum(result.criterion == "prediction" for result in fits) >= 7
+    assert_right(fits[-1], SPRING, why="the plant is disturbed")
 
 
 def test_a_drift_under_integral_control():

@@ -11,6 +11,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from physid.arrays import Array
 from physid.engines.dynamics import Dynamics
 from physid.errors import FitError
@@ -74,7 +76,7 @@ def fit_with_nets(problem: Problem, dynamics: Dynamics) -> tuple[Candidate, Deca
         path, white = _points(problem, [first]), bool(first and assess(problem, first).passes)
         base = _without_nets(problem, dynamics, 0 if white else min(problem.budget.spent, SEARCH_EVALUATIONS))
         # A net that has learned the record by heart leaves white residuals too.
-        if white and path and not (base and path[0].held_out.is_worse_than(base.held_out) and _earns(path[0], base)):
+        if white and path and not (base and _loss(path[0], base) > MUCH and _earns(path[0], base)):
             return _by_evidence(problem, dynamics, base, path[0])
         path += _points(problem, [_from_data(problem, dynamics, _USUAL)])
         if base or path:
@@ -104,7 +106,10 @@ def _along_path(
         base, path = base if base and _runs_free(base) else None, [*filter(_runs_free, path)]
     best = min(path + _neighbours(problem, path), key=lambda point: point.held_out.error, default=None)
     if base and not (best and base.held_out.is_worse_than(best.held_out)):
-        return _with_idle_nets(problem, dynamics, base, method)
+        # Where held-out data cannot tell the evidence's fit from no nets at all, the training data decide.
+        tied = [each for each in path if not each.candidate.decay.fixed and abs(_loss(each, base)) < MUCH]
+        if not (tied and _earns(best := tied[0], base, white=False)):
+            return _with_idle_nets(problem, dynamics, base, method)
     assert best is not None
     found = converge(_limited(problem, best.candidate, 3), replace(best.candidate, iterations=0))
     return found, DecayChoice(method, found.decay.fixed, best.held_out.error, base and base.held_out.error)
@@ -127,6 +132,11 @@ def _by_evidence(
     return best.candidate, DecayChoice("evidence", None, best.held_out.error, base and base.held_out.error, tuple(idle))
 
 
+def _loss(point: _Point, base: _Point) -> float:
+    """The share by which its held-out squares are larger, as a logarithm."""
+    return float(2 * np.log(np.divide(point.held_out.error, base.held_out.error)))
+
+
 def _runs_free(point: _Point) -> bool:
     objective = point.candidate.run.objective
     return not (objective.observer or objective.continues.any())
@@ -137,12 +147,15 @@ def _determined(candidate: Candidate) -> Array:
     return candidate.decay.determined * (candidate.decay.groups >= 0) * candidate.free_theta
 
 
-def _earns(point: _Point, simpler: _Point) -> bool:
-    """By Schwarz's approximation of the evidence, with each weight counted as far as the data determine it."""
+def _earns(point: _Point, simpler: _Point, white: bool = True) -> bool:
+    """By Schwarz's criterion if the residuals are `white`, and else by Akaike's over the independent samples. A weight
+    counts as far as the data determine it."""
     assert point.assessment and simpler.assessment
     more = _determined(point.candidate).sum() - _determined(simpler.candidate).sum() + 1
-    penalty = more * math.log(point.candidate.run.objective.count.sum())
-    return bool(simpler.assessment.deviance - point.assessment.deviance > penalty)
+    # If the nets have only learned a disturbance, it is the residuals without them that show how slow it is.
+    time = max(each.candidate.noise.autocorrelation_time for each in (point, simpler))
+    price = math.log(point.candidate.run.objective.count.sum()) if white else 2 * time
+    return bool(simpler.assessment.deviance - point.assessment.deviance > more * price)
 
 
 def _with_idle_nets(problem: Problem, dynamics: Dynamics, base: _Point, method: str) -> tuple[Candidate, DecayChoice]:
