@@ -1,4 +1,4 @@
-"""Whether an input answers to the outputs, as it does under a controller (Granger's test).
+"""Whether an input depends on past outputs, as it does under a controller (Granger's test).
 
 Each input is regressed on the past of all inputs, and then on the latest outputs as well. In an open loop these add
 little, since they only echo past inputs. Steps of a set point can drown a controller's answers, so a second test asks
