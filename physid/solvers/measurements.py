@@ -74,6 +74,13 @@ class Measurements:
         return self.grid.points(states[rows], rows)
 
     @cached_property
+    def resolution(self) -> Array:
+        """(ny,): the least step between readings, of an output that has repeated most of them. Otherwise 0."""
+        steps = [np.diff(np.unique(column[seen])) for column, seen in zip(self.outputs.T, self.seen.T, strict=True)]
+        counts = self.seen.sum(axis=0)
+        return np.array([each.min() if 0 < 2 * len(each) < n else 0 for each, n in zip(steps, counts, strict=True)])
+
+    @cached_property
     def spin_up(self) -> int:
         """The most rows that a record has before its first measurement."""
         return max(int(self.seen[rows].any(axis=1).argmax()) for rows in self.grid.samples)

@@ -204,6 +204,12 @@ def test_a_dead_time_in_a_disturbed_loop():
     assert_right(physid.fit(model, pi_loop(push=0.05, delay=3)), LAG | {"L": 3})
 
 
+def test_a_sensor_is_no_better_than_its_rounding():
+    record = pi_loop(push=0.1)
+    result = physid.fit(lag(), record.with_signals({"y": np.round(record["y"] / 0.2) * 0.2}), criterion="prediction")
+    assert result.noise["y"].value >= 0.999 * 0.2 / 12**0.5
+
+
 def test_discrete_time():
     model = physid.Model("y[k+1] = a*y[k] + b*u[k]", inputs=["u"], outputs=["y"], params={"a": 0.5, "b": 1})
     assert_right(physid.fit(model, pi_loop(push=0.05)), {"a": np.exp(-0.1), "b": 2 - 2 * np.exp(-0.1)})

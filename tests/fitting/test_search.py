@@ -39,7 +39,7 @@ def test_attempts_that_agree_end_the_search_at_the_exact_optimum(logs, seed):
     expected = least_squares(lambda p: decay(*p) - measured, [0.4, 5], xtol=1e-14, ftol=1e-14).x
     assert [found["k"].value, found["y0"].value] == pytest.approx(expected, rel=1e-3)
     (log,) = logs
-    assert 2 <= len(log.attempts) <= 5 and all(attempt.independent for attempt in log.attempts)
+    assert 2 <= len(log.attempts) <= 5 and all(attempt.origin == "new" for attempt in log.attempts)
 
 
 def test_one_descent_on_sparse_samples_starts_from_the_guess():
@@ -54,7 +54,7 @@ def test_guesses_of_zero_cannot_be_moved_and_do_not_keep_the_search_going(logs):
     result = physid.fit(Model("y' = k", outputs=["y"], params={"k": 0}, initial={"y": 0}), data)
     assert result.params["k"].value == pytest.approx((2 + 2 * 1 + 3 * 4) / (1 + 4 + 9), rel=1e-4)
     (log,) = logs
-    assert 3 <= len(log.independent) <= 5
+    assert 3 <= len(log.hits("new")) <= 5
 
 
 def test_a_model_that_is_all_net_is_not_choked_by_the_usual_decay(monkeypatch):

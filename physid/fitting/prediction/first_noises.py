@@ -56,7 +56,9 @@ def likelihood_of(problem: Problem, start: Candidate, rough: bool = False) -> tu
     )
     points = np.pad(states, ((0, 0), (0, model.n - model.nx)))
     reach, guess = _reach(kalman, points, spread_of(states), noise.spread), np.stack([points, points], axis=1)
-    layout = NoiseLayout(model.sources, reach, Sensors.of(noise), given.drift_age if given else kalman.duration)
+    layout = NoiseLayout(
+        model.sources, reach, Sensors.of(noise, data.resolution), given.drift_age if given else kalman.duration
+    )
     # Until it is estimated, a drift may start anywhere up to where it accounts for an output's whole level.
     levels = np.nansum(measured**2, axis=0) / np.maximum(data.seen.sum(axis=0), 1)
     widest = reach * np.median(kalman.hold) * _DRIFT_SAMPLES**2 * (levels / noise.spread**2).max()

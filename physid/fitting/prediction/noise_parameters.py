@@ -35,14 +35,17 @@ class Sensors(NamedTuple):
 
     known: Array  # (ny,)
     loading: Array  # (ny, levels)
-    spread: Array  # (ny,) of the measured outputs
+    least: Array  # (ny,) standard deviations
 
     @classmethod
-    def of(cls, noise: Noise) -> Sensors:
+    def of(cls, noise: Noise, resolution: Array) -> Sensors:
+        """No sensor is better than its rounding. A plant at rest would otherwise have an infinite likelihood."""
         loading = np.eye(len(noise.known))[:, ~noise.known]
         if noise.ratios is not None:
             loading = 1 / np.where(noise.ratios > 0, noise.ratios, 1)[:, None] ** 2
-        return cls(np.where(noise.known, noise.sigma, 0) ** 2, loading, noise.spread)
+        return cls(
+            np.where(noise.known, noise.sigma, 0) ** 2, loading, np.maximum(_LEAST * noise.spread, resolution / 12**0.5)
+        )
 
     def levels_for(self, deviations: Array) -> Array:
         """The levels that come nearest to a standard deviation (ny,) for each output."""
@@ -73,7 +76,7 @@ class NoiseLayout:
 
     @cached_property
     def lowest(self) -> Array:
-        levels = self.sensors.levels_for(_LEAST * self.sensors.spread)
+        levels = self.sensors.levels_for(self.sensors.least)
         return np.concatenate([_LEAST**2 * self.reach, np.full(len(self._pairs[0]), -np.inf), levels])
 
     def pack(self, covariance: Array, deviations: Array) -> Array:

@@ -74,8 +74,8 @@ def assess(problem: Problem, candidate: Candidate) -> Assessment:
         unstable |= candidate.is_black_box and not white and growth * stage.horizon > STABLE_GROWTH
     else:
         admissible, unstable = unstable and stage.horizon > informative_rows(problem, at.defects.shape[1]) / 2, True
-        # As in Akaike's criterion, the further starts must earn their place against a free run.
-        deviance += 2 * objective.free_starts[1:][objective.continues[:-1]].sum()
+        # As in Schwarz's criterion, the further starts must earn their place against a free run.
+        deviance += math.log(count) * objective.free_starts[1:][objective.continues[:-1]].sum()
     if unstable and not white:
         deviance += 2 * count * math.log(_UNSTABLE_HANDICAP)
     return Assessment(candidate, admissible, deviance, error, white, unstable)

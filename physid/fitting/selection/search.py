@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from physid.fitting.selection.assessment import Assessment, assess, best_of
 from physid.fitting.stopping import Goal
 from physid.stats.levels import GOOD, MUCH, SLIGHT, STRONG_EVIDENCE
 
-# No further attempt starts after this many evaluations, or after so many times as many while no fit is good.
+# No further attempt starts after this many evaluations, or after so many times as many until a good fit recurs.
 SEARCH_EVALUATIONS, _LONGER = 5e8, 3
 # A fit is given up if this many attempts cannot even start.
 _MOST_FAILURES = 12
@@ -41,7 +41,8 @@ _FROM_GUESS, _FROM_BEST = (10, 100, 3), (3, 10, 30)
 class Attempt(NamedTuple):
     method: Method
     start: Dynamics
-    independent: bool  # whether its start owes nothing to an earlier attempt
+    # Its start: one that no other attempt has had, the guess once more, or one near the best candidate.
+    origin: Literal["new", "guess", "best"]
 
 
 @dataclass
@@ -55,11 +56,10 @@ class Log:
     def best(self) -> Assessment | None:
         return best_of(self.assessments) if self.assessments else None
 
-    @property
-    def independent(self) -> list[Assessment]:
-        """Those that say how often a minimum is reached. One that is not admissible has reached none."""
-        pairs = zip(self.attempts, self.assessments, strict=True)
-        return [found for attempt, found in pairs if attempt.independent and found.admissible]
+    def hits(self, *origins: str) -> list[bool]:
+        """Whether each attempt from these origins has reached the best minimum, if it has reached any."""
+        best, pairs = best_of(self.assessments), zip(self.attempts, self.assessments, strict=True)
+        return [found.equals(best) for attempt, found in pairs if attempt.origin in origins and found.admissible]
 
 
 def search(
@@ -80,7 +80,8 @@ def search(
             failure = failure or numerical_failure(error)
         if _is_settled(problem, log) if (best := log.best) else tried >= _MOST_FAILURES:
             break
-        if problem.budget.spent - began > limit * (1 if _is_good(best) else _LONGER) and tried > 1:
+        is_confirmed = _is_good(best) and sum(log.hits("new", "guess")) > 1
+        if problem.budget.spent - began > limit * (1 if is_confirmed else _LONGER) and tried > 1:
             break
     if not (best := log.best):
         raise failure or FitError("The fit could not start.")
@@ -136,7 +137,7 @@ def _is_settled(problem: Problem, log: Log) -> bool:
         return (_is_good(best) and not best.unstable) or len(log.assessments) >= _HITS
     # Dense data that are fitted well have led each method its own way. Otherwise all methods from one start end alike.
     apart = dense and (_is_good(best) or candidate.is_black_box)
-    hits = [each.equals(best) for each in (log.assessments if apart else log.independent)]
+    hits = log.hits("new", "guess") if apart else log.hits("new")
     is_clear = apart or (best.white and _is_good(best))
     return sum(hits) >= _HITS - is_clear + hits.count(False) // _HITS + (not best.is_fair)
 
@@ -156,20 +157,20 @@ def _plan(problem: Problem, guess: Dynamics, free_theta: Mask, log: Log) -> Iter
     followed = []
     for method, start in with_timed_starts(problem, guess, free_theta, first):
         followed += [method] * (start is guess)
-        yield Attempt(method, start, start is guess and method is first)
+        yield Attempt(method, start, "new" if start is guess and method is first else "guess")
     if (
         physical
         and (best := log.best)
         and (mirrored := through_infinity(best.candidate.dynamics, guess, max(_FROM_GUESS)))
     ):
-        yield Attempt(first, mirrored, False)
+        yield Attempt(first, mirrored, "guess")
     # On sparse data, a good candidate is put in doubt by other starts, and not by other methods from the same one.
     if not (physical and not _is_dense(problem) and (best := log.best) and best.passes):
-        yield from (Attempt(method, guess, False) for method in table if method not in followed)
+        yield from (Attempt(method, guess, "guess") for method in table if method not in followed)
     for turn in itertools.count() if physical else ():
         method, best, factor = table[turn % len(table)], log.best, turn // 2 % len(_FROM_GUESS)
         if not (best and turn % 2):
-            yield Attempt(method, scattered(guess, _FROM_GUESS[factor], problem.rng, flips=not _is_good(best)), True)
+            yield Attempt(method, scattered(guess, _FROM_GUESS[factor], problem.rng, flips=not _is_good(best)), "new")
         else:
             centre = within(best.candidate.dynamics, guess, max(_FROM_GUESS))
-            yield Attempt(method, scattered(centre, _FROM_BEST[factor], problem.rng), False)
+            yield Attempt(method, scattered(centre, _FROM_BEST[factor], problem.rng), "best")
