@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dtbtrs
 from physid.analysis.information import Information
 from physid.analysis.unavailable import Unavailable
 from physid.arrays import Array, Mask
-from physid.solvers.objective import Guess, Stage
+from physid.solvers.objective import Stage
 from physid.solvers.swept import lineariser_for
 
 _MOST_UNKNOWNS = 2000
@@ -45,23 +45,8 @@ class Curvature(Information):
             # The least damping of the starts would pass for information.
             hessian -= self._starts.T @ (reduced.damping[:, None] * self._starts)
         gradient = reduced.gradient + decay * (theta - objective.centre[free_theta])
-        sizes, physical = (
-            np.sqrt(np.maximum(np.diag(normal.gram)[1:], 0)),
-            int(free_theta[: len(dynamics.params)].sum()),
-        )
-        sizes[:physical] *= self._matter(theta[:physical], sizes[:physical])
-        super().__init__(dynamics, free_theta, hessian, gradient, decay, np.sqrt(sizes**2 + decay))
-
-    def _matter(self, values: Array, sizes: Array) -> Mask:
-        """False for a parameter whose derivatives are only rounding errors, as are those of m in m x'' = −m g."""
-        objective, at = self.stage
-        outputs, matter = np.linalg.norm(objective.weights * at.run.outputs), sizes > 0
-        for i in np.flatnonzero(matter & (sizes * np.abs(values) < 1e-9 * outputs)):
-            theta = at.guess.theta.copy()
-            theta[np.flatnonzero(objective.free_theta)[i]] += 1e-6 * outputs / sizes[i]
-            change = objective.evaluate(Guess(theta, at.guess.starts)).residuals - at.residuals
-            matter[i] = 1e-8 < np.linalg.norm(objective.weights * change) / outputs < 1e-4
-        return matter
+        sizes = np.sqrt(np.maximum(np.diag(normal.gram)[1:], 0) + decay)
+        super().__init__(dynamics, free_theta, hessian, gradient, decay, sizes)
 
     @property
     def clear(self) -> Mask:

@@ -12,26 +12,22 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.engines.diagnosis import divergence
-from physid.engines.engine import Engine
 from physid.engines.sweeps import is_large
 from physid.errors import FitError
 from physid.fitting.budget import evaluations_of
 from physid.fitting.growth import is_stable
-from physid.fitting.noise import Noise
 from physid.fitting.priors import parameter_priors
 from physid.fitting.problem import Candidate, Problem, Status
 from physid.fitting.size import starts_prior_width
 from physid.fitting.stepping import engine_for, is_accurate
 from physid.fitting.stopping import Goal, Progress
 from physid.solvers import descent
-from physid.solvers.marquardt import Limits, Step, marquardt
+from physid.solvers.marquardt import Step, marquardt
 from physid.solvers.objective import Evaluation, Guess, Objective, OutputLoss, Stage
 from physid.solvers.stepping import is_adaptive
 from physid.stats.autoregression import autocorrelation_time
 from physid.stats.levels import EXACT, MUCH, SLIGHT, same_deviance
 
-# Substeps were chosen for one θ, and are chosen again once a parameter has changed by this factor.
-_STEPS_HOLD_FOR = 2
 _MOST_REFINEMENTS = 4
 # After so many rows without a measurement the start may be forgotten, and a free one could take any absurd value.
 _SPIN_UP = 50
@@ -85,20 +81,15 @@ def own_loss(problem: Problem) -> OutputLoss | None:
     return output_loss(problem.options.loss)
 
 
-def minimise(
-    problem: Problem, candidate: Candidate, goal: Goal, most: int | None = None, rival: float = math.inf
-) -> Candidate:
-    """Minimise on the candidate's windows as far as the `goal` needs, in at most `most` iterations.
-
-    It gives up once it cannot hope to reach the deviance of a `rival`.
-    """
+def minimise(problem: Problem, candidate: Candidate, goal: Goal, most: int | None = None) -> Candidate:
+    """Minimise on the candidate's windows as far as the `goal` needs, in at most `most` iterations."""
     left = problem.iterations_left(candidate.iterations)
-    return _Descent(problem, candidate, goal, rival).run(left if most is None else min(most, left))
+    return _Descent(problem, candidate, goal).run(left if most is None else min(most, left))
 
 
 def converge(problem: Problem, candidate: Candidate, rival: float = math.inf, goal: Goal = "answer") -> Candidate:
-    """Minimise, and again with finer substeps for as long as they change the outcome."""
-    candidate = minimise(problem, candidate, goal, rival=rival)
+    """Minimise, and again with finer substeps while they change the outcome and it may yet beat a `rival` deviance."""
+    candidate = minimise(problem, candidate, goal)
     for _ in range(_MOST_REFINEMENTS if is_adaptive(candidate.dynamics) else 0):
         if problem.budget.left <= 0:
             return replace(candidate, status="max_iterations")
@@ -109,7 +100,7 @@ def converge(problem: Problem, candidate: Candidate, rival: float = math.inf, go
         finer = _with_finer_steps(problem, candidate)
         if math.isinf(finer.error):
             break
-        candidate = finer if candidate.status == "stopped_early" else minimise(problem, finer, goal, rival=rival)
+        candidate = finer if candidate.status == "stopped_early" else minimise(problem, finer, goal)
     return candidate
 
 
@@ -117,17 +108,11 @@ def _with_finer_steps(problem: Problem, candidate: Candidate) -> Candidate:
     """With the substeps that the present θ and noise call for, and at least twice as many in all."""
     objective, at = copy.copy(candidate.run.objective), candidate.run.at
     before = objective.engine
-    objective.engine = engine = _engine_at(problem, candidate.noise, candidate.run)
+    dynamics = before.dynamics.with_theta(at.guess.theta)
+    objective.engine = engine = engine_for(problem, dynamics, candidate.noise, objective.windows, at.guess.starts)
     if engine.solver == before.solver and engine.substeps.sum() < 2 * before.substeps.sum():
         engine.substeps[:] = 2 * np.maximum(engine.substeps, before.substeps)
     return replace(candidate, stage=Stage(objective, objective.evaluate(at.guess)))
-
-
-def _engine_at(problem: Problem, noise: Noise, stage: Stage) -> Engine:
-    objective, at = stage
-    return engine_for(
-        problem, objective.engine.dynamics.with_theta(at.guess.theta), noise, objective.windows, at.guess.starts
-    )
 
 
 def step_evaluations(objective: Objective) -> float:
@@ -137,10 +122,10 @@ def step_evaluations(objective: Objective) -> float:
 
 
 class _Descent:
-    """One minimisation, during which the noise, the decay and the substeps follow θ."""
+    """One minimisation, during which the noise and the decay follow θ."""
 
-    def __init__(self, problem: Problem, candidate: Candidate, goal: Goal, rival: float) -> None:
-        self._problem, self._start, self._goal, self._rival = problem, candidate, goal, rival
+    def __init__(self, problem: Problem, candidate: Candidate, goal: Goal) -> None:
+        self._problem, self._start, self._goal = problem, candidate, goal
         self._objective, self._at = copy.copy(candidate.run.objective), candidate.run.at
         self._objective.free_theta = candidate.free_theta
         self._noise, self._decay, self._damping = candidate.noise, candidate.decay, candidate.damping
@@ -202,8 +187,7 @@ class _Descent:
         """Whether it converged."""
         objective, count = self._objective, int(self._objective.count.sum())
         progress = Progress(count, self._decay.weights(objective.free_theta), self._goal)
-        limits = Limits(self._start.dynamics, objective.free_theta, stepped_for := self._at.guess.theta)
-        steps = self._steps(limits)
+        steps = self._steps()
         while self._iterations < most and self._problem.budget.left > 0:
             if (step := next(steps, None)) is None or self._record(step.at, 1):
                 return True
@@ -212,15 +196,9 @@ class _Descent:
             self._reweigh(ending=self._goal != "start" and step.gain < same_deviance(count))
             if progress.is_over(step, self._noise.autocorrelation_time, self._error):
                 return True
-            if self._rival < math.inf and progress.is_hopeless(
-                self._noise.deviance(Stage(objective, step.at)), self._rival
-            ):
-                return False
-            if self._steps_are_stale(stepped_for):
-                steps, stepped_for = self._steps(limits) if self._restep() else steps, theta
         return False
 
-    def _steps(self, limits: Limits) -> Iterator[Step[Evaluation]]:
+    def _steps(self) -> Iterator[Step[Evaluation]]:
         """A black box that is stable stays so, while its residuals have a pattern. It could follow that pattern with
         a growing mode that the fitted start just cancels, and would diverge from any other start."""
         objective = self._objective
@@ -231,26 +209,4 @@ class _Descent:
             return is_stable(stage) or all(each.white for each in self._noise.whiteness(stage))
 
         guarded = guarded and is_stable(Stage(objective, self._at))
-        return marquardt(objective, self._at, min(self._damping, 1.0), True, admits if guarded else None, limits)
-
-    def _steps_are_stale(self, theta: Array) -> bool:
-        dynamics = self._start.dynamics
-        before, now = (np.abs(values[: len(dynamics.params)]) for values in (theta, self._at.guess.theta))
-        return is_adaptive(dynamics) and bool(
-            (np.maximum(now, before) > _STEPS_HOLD_FOR * np.minimum(now, before)).any()
-        )
-
-    def _restep(self) -> bool:
-        """Choose the substeps anew. False if they stay, because they are the same or the new ones diverge."""
-        objective, before = self._objective, self._objective.engine
-        engine = _engine_at(self._problem, self._noise, Stage(objective, self._at))
-        self._problem.budget.spend(step_evaluations(objective))
-        if engine.solver == before.solver and np.array_equal(engine.substeps, before.substeps):
-            return False
-        objective.engine = engine
-        if math.isinf(objective.cost(at := objective.evaluate(self._at.guess))):
-            objective.engine = before
-            return False
-        self._at = at
-        self._reweigh()
-        return True
+        return marquardt(objective, self._at, min(self._damping, 1.0), True, admits if guarded else None)

@@ -26,8 +26,6 @@ NEGLIGIBLE, _VALLEY = 1e-4, 1e-2
 _FEW_STEPS, _MANY_STEPS = 3, 6
 # Below this damping a step is Gauss-Newton's own, so one small gain shows that no more is to be had.
 _UNDAMPED = 1e-3
-# A candidate is given up if, at the pace of its last steps, it would need this many to catch up with its rival.
-_CATCH_UP = 300
 
 
 class Progress:
@@ -52,9 +50,6 @@ class Progress:
             return latest < rough
         valley = max(_VALLEY * autocorrelation_time, (self._goal == "comparison") * rough / 2 / _MANY_STEPS)
         return latest < NEGLIGIBLE * autocorrelation_time or self._pace(_MANY_STEPS) < valley
-
-    def is_hopeless(self, deviance: float, rival: float) -> bool:
-        return deviance - rival > _CATCH_UP * self._pace(_MANY_STEPS)
 
     def _pace(self, steps: int) -> float:
         return sum(self._gains[-steps:]) / steps if len(self._gains) >= steps else math.inf

@@ -86,15 +86,13 @@ def marquardt(
     damping: float,
     accelerate: bool = False,
     admits: Callable[[Evaluation], bool] | None = None,
-    limits: Limits | None = None,
 ) -> Iterator[Step[Evaluation]]:
     """`damped_steps` on a sum of squares. The caller may reweigh the objective between steps.
 
     With `accelerate`, a step that gains much less than expected gets a geodesic acceleration (Transtrum and Sethna).
-    The `limits` of earlier steps remember the parameters' first sizes, and which of them are about to cross zero.
     """
     lineariser = lineariser_for(objective)
-    limits = limits or Limits(objective.engine.dynamics, objective.free_theta, at.guess.theta)
+    limits = Limits(objective.engine.dynamics, objective.free_theta, at.guess.theta)
 
     def expand(at: Evaluation) -> GaussNewton | None:
         normal, jacobian = lineariser.normal(at, keep=accelerate)

@@ -5,15 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 from physid.engines.dynamics import Dynamics
-from physid.fitting.initialisation.windows import first_horizon, first_windows, grow_windows, longer_windows
-from physid.fitting.minimise import converge, minimise, on_windows
+from physid.fitting.initialisation.windows import first_windows, grow_windows, longer_windows
+from physid.fitting.minimise import converge, on_windows
 from physid.fitting.problem import Candidate, Problem
 from physid.observers.hidden import StateEstimate
 
 # An excerpt has so many rows, or so many for each unknown if that is more, and grows by this factor at a time.
 _ROWS, _ROWS_PER_UNKNOWN, _GROWTH = 12_000, 30, 10
-# With θ fixed, the windows' starts settle in so many steps.
-_SETTLING_STEPS = 2
 
 
 def excerpt(problem: Problem, dynamics: Dynamics) -> Problem:
@@ -34,20 +32,7 @@ def on_all_rows(problem: Problem, candidate: Candidate) -> Candidate:
     candidate = with_all_states(problem, candidate)
     while not problem.is_whole:
         problem = problem.excerpt(_GROWTH * int(problem.spans.count.sum()), with_extremes=True)
-        candidate = _with_fitted_states(problem, candidate)
+        candidate = first_windows(problem, replace(candidate, iterations=0), candidate.run.horizon)
         opened = longer_windows(problem, candidate) or on_windows(problem, candidate, candidate.run.horizon)
         candidate = converge(problem, grow_windows(problem, opened))
     return candidate
-
-
-def _with_fitted_states(problem: Problem, candidate: Candidate) -> Candidate:
-    """On windows as long as its last ones, whose starts are fitted with θ fixed, since that makes steps cheap."""
-    fixed = replace(candidate.with_theta_fixed(), damping=1e-6)
-    horizon, longest = first_horizon(problem, candidate, 1), candidate.run.horizon
-    while True:
-        horizon = min(_GROWTH * horizon, longest)
-        fixed = minimise(
-            problem, first_windows(problem, replace(fixed, iterations=0), horizon), "start", _SETTLING_STEPS
-        )
-        if horizon == longest:
-            return replace(fixed, free_theta=candidate.free_theta, damping=candidate.damping)

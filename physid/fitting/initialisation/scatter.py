@@ -41,18 +41,6 @@ def scattered(dynamics: Dynamics, factor: float, rng: np.random.Generator, flips
     return dynamics.with_theta(np.where(free_parameters(dynamics), moved, theta))
 
 
-def within(dynamics: Dynamics, guess: Dynamics, factor: float) -> Dynamics:
-    """The guess, with the parameters of `dynamics` as far as they are within `factor` of its own in size.
-
-    One that has run off towards zero or infinity has switched its term off, and no small move would bring it back.
-    """
-    theta, count = guess.theta, len(guess.params)
-    found, given = dynamics.theta[:count], np.abs(theta[:count])
-    size = np.where(given > 0, np.clip(np.abs(found), given / factor, given * factor), np.abs(found))
-    theta[:count] = np.copysign(size, np.where(found != 0, found, theta[:count]))
-    return guess.with_theta(np.clip(theta, *guess.bounds))
-
-
 def through_infinity(dynamics: Dynamics, guess: Dynamics, factor: float) -> Dynamics | None:
     """If parameters have run off beyond `factor` times their guess: with those of the guess's size and the other sign,
     where the bounds allow that. It is how a divisor such as a time constant changes sign."""

@@ -34,16 +34,12 @@ from physid.symbolic.timing import Timer, set_by_events_alone, switches_on_state
 _SHARES = (0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98)
 # An event usually turns the state round, so its threshold has few of them beyond it.
 _SHARES_BEYOND = (0.03, 0.1, 0.2, 0.3)
-# Samples miss the peaks at which a state turns, so a guard's zero may lie outside their range by this share of it.
-_REACH = 0.1
 # A dead time is tried at these multiples of its guess, and at so many peaks of the cross-correlation.
 _MULTIPLES, _PEAKS = (0.25, 0.5, 0.7, 1.4, 2, 2.8, 4), 3
 _POINTS_PER_RECORD, _NEWTON_STEPS = 200, 4
 # Most of what a trial can gain comes in its first steps.
 _TRIAL_STEPS, _SETTLING_STEPS, _SWEEPS, _MOST_SUBSTEPS = 4, 8, 3, 64
 _ON_WINDOWS, _ON_FIRST_ROWS = Method(match=False, course="windows", radians=2), Method(match=False, course="first rows")
-# With the wrong timing a gain runs to zero. A parameter that has left this factor of its guess starts there again.
-_NEAR_GUESS = 5
 # Another sweep follows only one that has cut the residuals by this share.
 _WORTH_A_SWEEP = 0.05
 
@@ -73,29 +69,16 @@ class _Timing(NamedTuple):
         values = evaluate(dynamics, self.timer.program, self.points)[:, 0]
         return float(np.mean(values < 0) if self.timer.input is None else values[0])
 
-    def is_out_of_reach(self, dynamics: Dynamics) -> bool:
-        """Whether it is a guard whose zero lies well outside the values that it takes along the data."""
-        values = evaluate(dynamics, self.timer.program, self.points)[:, 0]
-        return self.timer.input is None and bool(max(values.min(), -values.max()) > _REACH * np.ptp(values))
-
 
 def with_timed_starts(problem: Problem, guess: Dynamics, free_theta: Mask, first: Method) -> _Starts:
-    """The guess with its `first` method, and if a fitted parameter decides a timing, starts with better ones.
-
-    Those go before a guess that never switches, since a fit from there can only bend the other parameters.
-    """
-    timings = _timings(problem, guess, free_theta)
-    hopeless = not guess.fitted and any(timing.is_out_of_reach(guess) for timing in timings)
-    if not hopeless:
-        yield first, guess
-    if timings:
+    """The guess with its `first` method, and if a fitted parameter decides a timing, starts with better ones."""
+    yield first, guess
+    if timings := _timings(problem, guess, free_theta):
         scan = _of_limit_cycle if any(timing.timer.is_threshold for timing in timings) else _of_driven_plant
         # If the guess cannot be run, its own method tells why.
         with contextlib.suppress(FitError):
             for method, scanned in scan(problem, guess, free_theta, timings):
                 yield method, replace(guess, params=scanned.params)
-    if hopeless:
-        yield first, guess
     if switches_on_states(guess.system):
         # One wrong switch, as a slide that breaks away too soon, spoils all that follows it.
         yield _ON_FIRST_ROWS, guess
@@ -213,7 +196,8 @@ def _scan(problem: Problem, start: Candidate, timings: Sequence[_Timing]) -> Dyn
     for _ in range(_SWEEPS):
         before = least
         for timing in distinct:
-            centre = guess.with_theta(np.where(_timing_entries(guess, timings), best.theta, _near(best, guess)))
+            # With the wrong timing a gain runs to zero, so the other parameters start from the guess again.
+            centre = guess.with_theta(np.where(_timing_entries(guess, timings), best.theta, guess.theta))
             for setting in _settings(problem.data, timing, guess, lambda: best):  # noqa: B023
                 if problem.budget.left <= 0 or problem.out_of_iterations:
                     return best
@@ -230,13 +214,6 @@ def _settings(data: Measurements, timing: _Timing, guess: Dynamics, best: Callab
     yield from _SHARES if timing.timer.input is None else _dead_times(data, timing, guess)
     for step in _SHARES[1] / 2 ** np.arange(1, 6) if guess.system.discrete else ():
         yield from np.clip(timing.setting(best()) + np.array([-step, step]), 0, 1).tolist()
-
-
-def _near(best: Dynamics, guess: Dynamics) -> Array:
-    """The θ of `best` where it is of the guess's sign and near it, and elsewhere the guess's."""
-    with np.errstate(all="ignore"):
-        ratio = best.theta / guess.theta
-    return np.where((ratio > 1 / _NEAR_GUESS) & (ratio < _NEAR_GUESS), best.theta, guess.theta)
 
 
 def _trial(problem: Problem, start: Candidate, dynamics: Dynamics, steps: int = _TRIAL_STEPS) -> tuple[float, Dynamics]:

@@ -27,8 +27,6 @@ _SAMPLES_PER_UNKNOWN = 3
 _WHOLE_COST, _LONGER_COSTS = 2, {4: 1e2, 2: 1e6}
 # So few first rows determine little, and more steps would only send the parameters astray.
 _FIRST_ROWS_STEPS = 10
-# A start outside the equations' domain is moved this share of the way to the states' mean, at most so many times.
-_PULL, _MOST_PULLS = 0.1, 6
 # Further steps would teach nets the short windows by heart.
 _NET_STEPS = 25
 
@@ -50,24 +48,11 @@ def first_horizon(problem: Problem, candidate: Candidate, radians: float) -> int
 def first_windows(problem: Problem, candidate: Candidate, horizon: int, shortest: int = 1) -> Candidate:
     """The longest windows from `shortest` to `horizon` rows in which the candidate stays near the data."""
     while True:
-        candidate = _inside_domain(problem, on_windows(problem, candidate, horizon))
+        candidate = on_windows(problem, candidate, horizon)
         error = candidate.error
         if horizon <= shortest or (error < ABSURD_ERROR and not _is_chaotic(candidate.run, error)):
             return require_finite(problem, candidate)
         horizon = max(horizon // 2, shortest)
-
-
-def _inside_domain(problem: Problem, candidate: Candidate) -> Candidate:
-    """Noise may have put a few starts outside the equations' domain, as below an empty tank."""
-    for _ in range(_MOST_PULLS):
-        objective, at = candidate.run
-        lost = ~np.isfinite(at.run.ends).all(axis=1)
-        if not 0 < lost.mean() < 0.5:
-            break
-        rows, states = objective.windows.first[lost], candidate.states.copy()
-        states[rows] += _PULL * (candidate.dynamics.state_center - states[rows])
-        candidate = on_windows(problem, replace(candidate, states=states), candidate.run.horizon)
-    return candidate
 
 
 def _is_chaotic(stage: Stage, error: float) -> bool:

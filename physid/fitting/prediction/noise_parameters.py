@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from physid.arrays import Array, Indices, Mask
 from physid.engines.noise_model import NoiseModel, Source
@@ -24,8 +23,6 @@ _MOST_CORRELATED = 6
 _LEAST = 1e-9
 # The most by which one step shrinks a variance, and grows it. A correlation is lost once its variance has vanished.
 _SHRINK, _GROW = 30.0, 1e4
-# The least damping of a correlation, as a share of that of the best determined unknown.
-_LEAST_METRIC = 0.1
 # Drifts share one age, and a start that is wider than it needs by more than this would cost the filter its digits.
 _MOST_AGE_RATIO = 1e8
 
@@ -119,32 +116,6 @@ class NoiseLayout:
         reach_of_entry = np.sqrt(self.source_variances(phi)[rows, 0] / variances[columns])
         low[at], high[at] = phi[at] - reach_of_entry, phi[at] + reach_of_entry
         return low, high
-
-    def metric(self, phi: Array, curvature: Array) -> Array:
-        """The diagonal that damping multiplies. An entry of U that the data leave open must not swing about."""
-        free = np.isinf(self.lowest)
-        size = np.where(free, self.box(phi)[1] - phi, phi)
-        metric = np.maximum(curvature, free * _LEAST_METRIC * (curvature * size**2).max() / size**2)
-        return np.where(metric > 0, metric, 1)
-
-    def extra_curvature(self, phi: Array, gradient: Array) -> Array:
-        """(φ, φ): the curvature that a cost with this gradient has because the covariance is quadratic in U.
-
-        The information leaves it out. Where the covariance is singular at the optimum, it is what holds U in place.
-        """
-        (rows, columns), variances, m = self._pairs, self._split(phi)[0], len(self.sources)
-        lower, pulled = np.eye(m), np.zeros((m, m))
-        lower[rows, columns] = self._split(phi)[1]
-        # With G the gradient in the covariance, that in U is 2 G U D, and that in D is the diagonal of Uᵀ G U.
-        pulled[rows, columns] = self._split(gradient)[1] / (2 * variances[columns])
-        rotated = np.tril(lower.T @ pulled, -1)
-        size = np.sqrt(self.source_variances(phi)[:, 0])
-        inverse = solve_triangular(lower, np.diag(size), lower=True, check_finite=False)
-        values, axes = np.linalg.eigh(inverse.T @ (rotated + rotated.T + np.diag(gradient[:m])) @ inverse)
-        convex = (axes * np.maximum(values, 0)) @ axes.T / np.outer(size, size)
-        extra, at = np.zeros((len(phi), len(phi))), slice(m, m + len(rows))
-        extra[at, at] = 2 * convex[np.ix_(rows, rows)] * (columns == columns[:, None]) * variances[columns]
-        return extra
 
     def aged(self, phi: Array, starts: Array, least: float) -> NoiseLayout:
         """With drifts of the `least` age, or so old that they begin with the variances `starts` (m,). A load that is

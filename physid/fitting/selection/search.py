@@ -17,7 +17,7 @@ from physid.errors import FitError, TooLargeError
 from physid.fitting.initialisation import methods
 from physid.fitting.initialisation.first import free_parameters
 from physid.fitting.initialisation.methods import Method, allowance
-from physid.fitting.initialisation.scatter import scattered, through_infinity, within
+from physid.fitting.initialisation.scatter import scattered, through_infinity
 from physid.fitting.initialisation.timing import with_timed_starts
 from physid.fitting.initialisation.windows import spans_all
 from physid.fitting.minimise import NUMERICAL_FAILURES, converge, numerical_failure
@@ -27,7 +27,7 @@ from physid.fitting.stopping import Goal
 from physid.stats.levels import GOOD, MUCH, SLIGHT, STRONG_EVIDENCE
 
 # No further attempt starts after this many evaluations, or after so many times as many until a good fit recurs.
-SEARCH_EVALUATIONS, _LONGER = 5e8, 3
+SEARCH_EVALUATIONS, _LONGER = 5e8, 5
 # A fit is given up if this many attempts cannot even start.
 _MOST_FAILURES = 12
 # With this many samples of an output in each record, its slopes can be estimated, and white residuals mean something.
@@ -172,5 +172,5 @@ def _plan(problem: Problem, guess: Dynamics, free_theta: Mask, log: Log) -> Iter
         if not (best and turn % 2):
             yield Attempt(method, scattered(guess, _FROM_GUESS[factor], problem.rng, flips=not _is_good(best)), "new")
         else:
-            centre = within(best.candidate.dynamics, guess, max(_FROM_GUESS))
+            centre = replace(guess, params=best.candidate.dynamics.params)
             yield Attempt(method, scattered(centre, _FROM_BEST[factor], problem.rng), "best")
