@@ -198,7 +198,7 @@ def _fitted_dynamics(problem: Problem, outcome: Outcome) -> Dynamics:
     data, stage, dynamics = problem.data, outcome.candidate.run, (outcome.filtered or outcome.candidate).dynamics
     states = stage.at.run.states[:, : len(dynamics.system.states)]
     noise = np.sqrt((stage.at.residuals**2).sum(axis=0) / data.seen.sum(axis=0))
-    horizon = outcome.horizon if outcome.filtered and outcome.minimised else stage.horizon
+    horizon = outcome.horizon if outcome.minimised and stage.objective.observer else stage.horizon
     return replace(
         note_trained_ranges(dynamics, data.points(states)),
         state_center=states.mean(axis=0),

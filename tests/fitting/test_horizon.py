@@ -57,7 +57,7 @@ def test_a_wrong_model_gets_the_least_error_over_its_horizon():
 def test_a_hidden_state_and_a_disturbance(kind):
     result = likeliest(spring(kind), spring_record(0, n=1500), horizon=10)
     assert_right(result, 10)
-    assert result.scores["x"].horizon == 10 and result.scores["x"].r2 > 0.9
+    assert result.model.score(spring_record(1), horizon=10)["x"].r2 > 0.9
 
 
 def test_a_declared_drift_is_followed():
@@ -72,6 +72,7 @@ def test_an_unstable_plant_under_control():
     """The inputs within a window answer to its disturbances, which biases the fit a little."""
     result = likeliest(spring(k=-1), spring_record(0, n=1500, k=-2, gain=1), horizon=4)
     assert values(result) == pytest.approx([1, 0.4, -2], rel=0.3)
+    assert result.scores["x"].horizon == 4
 
 
 def test_several_records_with_uneven_and_missing_samples():

@@ -158,10 +158,11 @@ def _by_output_error(problem: Problem, dynamics: Dynamics, plain: OutputError | 
 def _best_horizon(problem: Problem, dynamics: Dynamics, plain: OutputError | None, likely: Maximum | None) -> Outcome:
     """All are judged at the longest horizon at which the best still predicts well, and the shortest wins that is within
     chance of the best there."""
-    fits: dict[int | None, Candidate] = (
-        {1: likely.candidate} if likely and likely.candidate.status == "converged" else {}
-    )
-    others = [*fits.values(), *([plain.everywhere] if plain else [])]
+    fits, others = dict[int | None, Candidate](), [plain.everywhere] if plain else []
+    # The likelihood's own excerpt of a longer record is too short to compete.
+    if likely and likely.candidate.status == "converged" and len(likely.likelihood.states) == len(problem.data.grid):
+        fits[1] = likely.candidate
+        others.append(likely.candidate)
     horizons = [k for n in range(1, 6) if (k := 4**n) * _FEWEST_WINDOWS <= problem.data.longest] or [2]
     tried = chain(fits.copy().items(), prediction.along_horizons(problem, dynamics, horizons, others))
     if plain and plain.assessment.error < GOOD:

@@ -203,8 +203,18 @@ def by_horizon(
         found, decay = with_nets_grown(problem.with_options(patience=NEVER), found, dynamics)
         if trials[horizon].judged_at == horizon:
             trials = trials | {horizon: replace(trials[horizon], error=decay.error)}
-    tiles, filtered = predicting(problem, found, horizon, tiling=True), for_filter(problem, found)
-    return Outcome("prediction", tiles, "", decay, found, filtered, horizon, deviance_of(found), trials)
+    filtered = for_filter(problem, found)
+    # It is scored on a free run if that is good, and otherwise over its horizon.
+    run = _run_free(problem, filtered)
+    run = run if run and run.error < GOOD else predicting(problem, found, horizon, tiling=True)
+    return Outcome("prediction", run, "", decay, found, filtered, horizon, deviance_of(found), trials)
+
+
+def _run_free(problem: Problem, candidate: Candidate) -> Candidate | None:
+    """With θ as it is, and its initial states fitted. None if it diverges."""
+    with suppress(FitError):
+        return simulated(problem, replace(candidate, noise=problem.noise), runs_free=True)
+    return None
 
 
 def _decay(problem: Problem, candidate: Candidate) -> DecayChoice | None:

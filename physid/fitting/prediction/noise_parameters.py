@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from physid.arrays import Array, Indices, Mask
 from physid.engines.noise_model import NoiseModel, Source
@@ -116,6 +117,25 @@ class NoiseLayout:
         reach_of_entry = np.sqrt(self.source_variances(phi)[rows, 0] / variances[columns])
         low[at], high[at] = phi[at] - reach_of_entry, phi[at] + reach_of_entry
         return low, high
+
+    def extra_curvature(self, phi: Array, gradient: Array) -> Array:
+        """(φ, φ): the curvature that a cost with this gradient has because the covariance is quadratic in U.
+
+        The information leaves it out. Where the covariance is singular at the optimum, it is what holds U in place.
+        """
+        (rows, columns), variances, m = self._pairs, self._split(phi)[0], len(self.sources)
+        lower, pulled = np.eye(m), np.zeros((m, m))
+        lower[rows, columns] = self._split(phi)[1]
+        # With G the gradient in the covariance, that in U is 2 G U D, and that in D is the diagonal of Uᵀ G U.
+        pulled[rows, columns] = self._split(gradient)[1] / (2 * variances[columns])
+        rotated = np.tril(lower.T @ pulled, -1)
+        size = np.sqrt(self.source_variances(phi)[:, 0])
+        inverse = solve_triangular(lower, np.diag(size), lower=True, check_finite=False)
+        values, axes = np.linalg.eigh(inverse.T @ (rotated + rotated.T + np.diag(gradient[:m])) @ inverse)
+        convex = (axes * np.maximum(values, 0)) @ axes.T / np.outer(size, size)
+        extra, at = np.zeros((len(phi), len(phi))), slice(m, m + len(rows))
+        extra[at, at] = 2 * convex[np.ix_(rows, rows)] * (columns == columns[:, None]) * variances[columns]
+        return extra
 
     def aged(self, phi: Array, starts: Array, least: float) -> NoiseLayout:
         """With drifts of the `least` age, or so old that they begin with the variances `starts` (m,). A load that is

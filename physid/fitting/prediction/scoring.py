@@ -29,6 +29,8 @@ _FIRST_DAMPING = 1e-4
 _WORTH_A_STEP = {"start": 1.0, "comparison": 0.1, "answer": 2e-4}
 # A trial is given up once its filter has taken this many times the work of the last: it has lost the record.
 _MOST_WORK = 10
+# A step's length is corrected by a factor within these limits, unless that factor is within the last of 1.
+_SHORTEST, _LONGEST, _WORTH = 0.2, 4.0, 1.5
 
 
 class Maximum(NamedTuple):
@@ -153,6 +155,8 @@ class _Fisher:
         self._of_theta, theta, precision = self.hessian[:p, :p].copy(), at.theta[entries], scoring.precision[entries]
         self._gradient[:p] += precision * (theta - scoring.centre[entries])
         self.hessian[:p, :p] += np.diag(precision)
+        if np.isfinite(self.hessian).all():
+            self.hessian[p:, p:] += layout.extra_curvature(at.phi, self._gradient[p:])
         curvature, self._here = np.diag(self.hessian), np.append(theta, at.phi)
         self._metric = np.append(scoring.limits.metric(theta, curvature[:p]), np.where(curvature > 0, curvature, 1)[p:])
         self.box = np.hstack([scoring.limits.box(theta, curvature[:p]), layout.box(at.phi)])
@@ -168,13 +172,25 @@ class _Fisher:
         return -float(self._change @ (2 * self._gradient + self.hessian @ self._change))
 
     def take(self, expected: float) -> tuple[Point, float]:
-        at, entries, moved = self._at, self._likelihood.entries, moved_within(self._here, self._change, *self.box)
+        """The information is only the mean curvature. The parabola through a step's own gain has the actual one."""
+        (point, cost), slope = self._trial(1), -float(self._gradient @ self._change)
+        length = min(slope / max(2 * slope - (self.cost - cost), 1e-300), _LONGEST)
+        if length > _SHORTEST and not 1 / _WORTH < length < _WORTH:
+            return min((point, cost), self._trial(length), key=lambda pair: pair[1])
+        return point, cost
+
+    def accept(self, point: Point) -> tuple[Array, bool]:
+        entries = self._likelihood.entries
+        return self._of_theta, self._scoring.limits.note(point.theta[entries], *self.box[:, : len(entries)])
+
+    def _trial(self, length: float) -> tuple[Point, float]:
+        at, entries, moved = (
+            self._at,
+            self._likelihood.entries,
+            moved_within(self._here, length * self._change, *self.box),
+        )
         theta = at.theta.copy()
         theta[entries] = moved[: len(entries)]
         point = self._likelihood.evaluate(theta, moved[len(entries) :], at.track, _MOST_WORK * at.track.work)
         self._scoring.spend(self._likelihood.evaluations_of_run(point.track))
         return point, self._scoring.cost(point)
-
-    def accept(self, point: Point) -> tuple[Array, bool]:
-        entries = self._likelihood.entries
-        return self._of_theta, self._scoring.limits.note(point.theta[entries], *self.box[:, : len(entries)])

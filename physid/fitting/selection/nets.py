@@ -58,7 +58,7 @@ def has_path(problem: Problem, dynamics: Dynamics) -> bool:
     return bool(curved) and set(curved) <= set(untrained(dynamics)) and options.weight_decay is None and quick
 
 
-def decay_without_path(problem: Problem, dynamics: Dynamics) -> DecayChoice:
+def _decay_without_path(problem: Problem, dynamics: Dynamics) -> DecayChoice:
     if (given := problem.options.weight_decay) is not None:
         return DecayChoice("given", given)
     kept = None if set(curved_nets(dynamics)) <= set(untrained(dynamics)) else dynamics.weight_decay
@@ -67,23 +67,39 @@ def decay_without_path(problem: Problem, dynamics: Dynamics) -> DecayChoice:
 
 def fit_with_nets(problem: Problem, dynamics: Dynamics) -> tuple[Candidate, DecayChoice]:
     """By the output error."""
-    if has_path(problem, dynamics):
-        first = _from_data(problem, dynamics, None)
-        if first and max(each.effect for each in first.noise.whiteness(first.run)) < 2 * MUCH:
-            first = converge(problem.within(2 * SEARCH_EVALUATIONS), first)
-        if first and problem.out_of_iterations:
-            return first, DecayChoice("evidence")
-        path, white = _points(problem, [first]), bool(first and assess(problem, first).passes)
-        base = _without_nets(problem, dynamics, 0 if white else min(problem.budget.spent, SEARCH_EVALUATIONS))
-        # A net that has learned the record by heart leaves white residuals too.
-        if white and path and not (base and _loss(path[0], base) > MUCH and _earns(path[0], base)):
-            return _by_evidence(problem, dynamics, base, path[0])
-        path += _points(problem, [_from_data(problem, dynamics, _USUAL)])
-        if base or path:
-            return _along_path(problem, dynamics, base, path)
-    choice = decay_without_path(problem, dynamics)
+    if has_path(problem, dynamics) and (chosen := _with_decay_chosen(problem, dynamics)):
+        return chosen
+    choice = _decay_without_path(problem, dynamics)
     problem = problem.with_options(weight_decay=choice.weight_decay)
     return search(problem, dynamics, dynamics.trainable).candidate, choice
+
+
+def _with_decay_chosen(problem: Problem, dynamics: Dynamics) -> tuple[Candidate, DecayChoice] | None:
+    """None if no candidate can be simulated."""
+    first = _from_data(problem, dynamics, None)
+    if first and _is_nearly_white(first):
+        first = converge(problem.within(2 * SEARCH_EVALUATIONS), first)
+    if first and problem.out_of_iterations:
+        return first, DecayChoice("evidence")
+    path = _points(problem, [first])
+    white = bool(path) and _evidence_holds(path[0])
+    base = _without_nets(problem, dynamics, 0 if white else min(problem.budget.spent, SEARCH_EVALUATIONS))
+    # A net that has learned the record by heart leaves white residuals too.
+    if white and not (base and _loss(path[0], base) > MUCH and _earns(path[0], base)):
+        return _by_evidence(problem, dynamics, base, path[0])
+    path += _points(problem, [_from_data(problem, dynamics, _USUAL)])
+    return _along_path(problem, dynamics, base, path) if base or path else None
+
+
+def _is_nearly_white(candidate: Candidate) -> bool:
+    return max(each.effect for each in candidate.noise.whiteness(candidate.run)) < 2 * MUCH
+
+
+def _evidence_holds(point: _Point) -> bool:
+    """Nearly white residuals will do if held-out errors are hardly larger, since no decay could then gain anything."""
+    found = point.assessment
+    generalises = point.held_out.error**2 < (1 + MUCH) * point.candidate.error**2
+    return bool(found and found.is_fair and (found.white or (generalises and _is_nearly_white(point.candidate))))
 
 
 def with_nets_grown(problem: Problem, base: Candidate, dynamics: Dynamics) -> tuple[Candidate, DecayChoice]:
