@@ -43,8 +43,6 @@ def physics():
 
 
 def grey():
-    """The physics, and a net for the rest of the aerodynamic moments."""
+    """The physics, and a net for the rest of the moments, from the rotors' thrusts and the motion through the air."""
     net = physid.Net(hidden=(16,), outputs=3)
-    return physid.Model(
-        EQUATIONS + "rest = moments(x', y', z', p, q, r, roll, pitch)", **DECLARATIONS, nets={"moments": net}
-    )
+    return physid.Model(EQUATIONS + "rest = moments(f, x', y', z', p, q, r)", **DECLARATIONS, nets={"moments": net})

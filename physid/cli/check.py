@@ -13,7 +13,7 @@ from physid.comparison.candidates import Candidate
 from physid.comparison.run import check_candidate
 from physid.comparison.splits import Split
 from physid.data.record import Data
-from physid.fitting.sigma import sigma_by_output
+from physid.fitting.sigma import RELATIVE, sigma_by_output
 from physid.scenario.file import load_scenario
 from physid.scenario.tables import Table, within
 from physid.symbolic.declarations import Param
@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> int:
     used = dict.fromkeys(name for model in models for name in (*model.inputs, *model.outputs))
     for name, candidate in scenario.candidates.items():
         sigmas = sigma_by_output(candidate.settings.get("sigma"), candidate.model.outputs).values()
-        used |= dict.fromkeys(sigma for sigma in sigmas if isinstance(sigma, str))
+        used |= dict.fromkeys(sigma for sigma in sigmas if isinstance(sigma, str) and sigma != RELATIVE)
         _print(f"model {name}", _describe_model(candidate))
     for role, records in scenario.records.items():
         for record, x0, columns in zip(records, scenario.x0[role], scenario.columns[role], strict=True):

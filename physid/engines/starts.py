@@ -106,7 +106,7 @@ def _with_equilibria(dynamics: Dynamics, theta: Array, points: Points) -> Starts
     outputs = tuple(map(str, range(len(balance.results))))
     probe = replace(system, discrete=True, rates=balance.select(range(nx)), observations=balance, outputs=outputs)
     probe = replace(probe, events=(), quantities={}, initial={}, chains=())
-    rows = Windows(np.arange(count), np.ones(count, np.int64))
+    rows = Windows.single(np.arange(count))
     grid = Grid(np.array(points.time, float), np.zeros(count), np.array(points.inputs[:, None], order="C"), rows, ())
     engine = make_engine(replace(dynamics, system=probe), grid, "euler")
     table = np.full((count, nx, 1 + nx + len(theta)), np.nan)

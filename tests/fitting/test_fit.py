@@ -147,7 +147,7 @@ def test_an_interrupt_late_in_a_search_returns_the_best_and_not_the_latest(monke
     assert result.scores["y"].rmse / data["y"].std() == pytest.approx(best, rel=0.02)
 
 
-def test_the_bar_shows_the_stage_the_best_error_and_the_compiling(capsys):
+def test_the_bar_shows_the_stage_the_best_error_and_when_it_compiles(capsys):
     physid.fit(lag(), lag_data(), progress=True)
     shown = capsys.readouterr().err
     assert "compiling" in shown and "output error" in shown

@@ -69,8 +69,7 @@ class CompiledEngine(Engine):
         self._programs = (self.scheme.rates(system), system.observations)
         self._loaded: dict[Kind, tuple[MachineCode, list[int], list[int]]] = {}
         # Room is kept for each thread, since on a short record it takes longer to make than the run does.
-        self._calls: dict[tuple[int, Kind], tuple[loops.Functions, loops.Newton | None]] = {}
-        self._rooms: dict[tuple[int, Kind], Array] = {}
+        self._rooms: dict[tuple[int, Kind], tuple[loops.Functions, loops.Newton | None, Array]] = {}
         self._no_doubling = as_doubling(None, len(system.states))
         stages = len(self.scheme.b)
         self._table = (
@@ -101,10 +100,15 @@ class CompiledEngine(Engine):
                 work = [self._layout.work(program, kind) for program in self._programs]
                 self._loaded[kind] = code, [code.address("rates"), code.address("observations")], work
 
+    def _room(self, kind: Kind) -> tuple[loops.Functions, loops.Newton | None, Array]:
+        """This thread's, for the model's functions, for Newton's method and for the stages."""
+        if (key := (threading.get_ident(), kind)) not in self._rooms:
+            stages = aligned(2 + len(self.scheme.b), self._layout.states * self._layout.width(kind))
+            self._rooms[key] = *self._new_call(kind), stages
+        return self._rooms[key]
+
     def _arguments(self, theta: Array, kind: Kind) -> tuple[loops.Functions, loops.Stepping, loops.Newton | None]:
-        if (key := (threading.get_ident(), kind)) not in self._calls:
-            self._calls[key] = self._new_call(kind)
-        functions, newton = self._calls[key]
+        functions, newton, _ = self._room(kind)
         functions.numbers[: self._layout.theta] = theta
         return functions, self._stepping(), newton
 
@@ -129,9 +133,7 @@ class CompiledEngine(Engine):
         states = np.empty((rows, nx)) if kind == "value" else _NOTHING
         outputs = np.empty((rows, len(self.dynamics.system.outputs) * width))
         doubling = self._no_doubling if accuracy is None else as_doubling(accuracy, nx)
-        if (key := (threading.get_ident(), kind)) not in self._rooms:
-            self._rooms[key] = aligned(2 + len(self.scheme.b), nx * width)
-        room, (first, count) = self._rooms[key], map(np.ascontiguousarray, windows)
+        room, (first, count) = self._room(kind)[2], map(np.ascontiguousarray, windows)
         loops.forward(*self._arguments(theta, kind), doubling, first, count, carried, states, outputs, room, tape)
         return Trajectory(states, outputs, carried)
 

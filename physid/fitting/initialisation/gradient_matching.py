@@ -68,7 +68,7 @@ class GradientMatching:
         """One Euler step from each point: its defect is the error of the rates. The starts are `points.states`."""
         states, inputs, time = self.points
         rows, nx = states.shape
-        windows = Windows(np.arange(rows), np.ones(rows, np.int64))
+        windows = Windows.single(np.arange(rows))
         grid = Grid(time, self.step, np.ascontiguousarray(inputs[:, None]), windows, ())
         changes = self.targets[:, :nx] * self.step[:, None]
         discrete = dynamics.system.discrete

@@ -122,9 +122,10 @@ def _along_path(
         base, path = base if base and _runs_free(base) else None, [*filter(_runs_free, path)]
     best = min(path + _neighbours(problem, path), key=lambda point: point.held_out.error, default=None)
     if base and not (best and base.held_out.is_worse_than(best.held_out)):
-        # Where held-out data cannot tell the evidence's fit from no nets at all, the training data decide.
+        # Where held-out data cannot tell the evidence's fit from no nets at all, the training data decide. A black box
+        # then stays linear, since its nets could make attractors that no training sample has come near.
         tied = [each for each in path if not each.candidate.decay.fixed and abs(_loss(each, base)) < MUCH]
-        if not (tied and _earns(best := tied[0], base, white=False)):
+        if base.candidate.is_black_box or not (tied and _earns(best := tied[0], base, white=False)):
             return _with_idle_nets(problem, dynamics, base, method)
     assert best is not None
     found = converge(_limited(problem, best.candidate, 3), replace(best.candidate, iterations=0))
