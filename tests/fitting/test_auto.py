@@ -176,6 +176,16 @@ def test_a_long_record_is_tried_on_an_excerpt(monkeypatch):
     assert_right(fits[-1], SPRING, why="the plant is disturbed")
 
 
+def test_a_load_that_makes_the_plant_look_like_an_integrator():
+    for seed in range(6):
+        rng, decay, level, load, rows = np.random.default_rng(seed), np.exp(-0.1), 0.0, 0.0, []
+        for wanted in np.repeat(rng.normal(size=20), 30):
+            rows.append((u := 0.5 * (wanted - (y := level + 0.01 * rng.normal())), y))
+            load += 0.3 * rng.normal()
+            level = decay * level + 2 * (1 - decay) * (u + load)
+        assert_right(physid.fit(lag(), physid.Data(dict(zip("uy", np.array(rows).T, strict=True)), dt=1)), LAG, why="")
+
+
 def test_a_drift_under_integral_control():
     assert_right(physid.fit(lag(), pi_loop(drift=0.03)), LAG)
 

@@ -16,11 +16,12 @@ from physid.fitting.criteria.output_error import fit_shooting
 from physid.fitting.initialisation.base import can_be_zero, curved_nets, without_nets
 from physid.fitting.initialisation.excerpts import excerpt, with_all_states
 from physid.fitting.initialisation.first import first_candidate, free_parameters
+from physid.fitting.initialisation.scatter import run_off
 from physid.fitting.initialisation.windows import free_run, spans_all
 from physid.fitting.minimise import converge
 from physid.fitting.outcome import HorizonTrial, Outcome, simulated
 from physid.fitting.prediction.first_noises import filter_rows, with_drifts
-from physid.fitting.prediction.horizon import NEVER, deviance_of, fit_horizon, for_filter, predicting
+from physid.fitting.prediction.horizon import NEVER, NOISE_STEPS, deviance_of, fit_horizon, for_filter, predicting
 from physid.fitting.prediction.scoring import Maximum, maximise
 from physid.fitting.problem import Candidate, Problem
 from physid.fitting.selection.decay_choice import DecayChoice
@@ -97,7 +98,7 @@ def most_likely(
             break
     if not found:
         raise failure or FitError("The fit could not start.")
-    best = _with_drift(part, best) if drift and not dynamics.system.disturbances else best
+    best = _with_drift(part, best, dynamics) if drift and not dynamics.system.disturbances else best
     # Too few rows would let any model pass the test.
     if best.white and not part.is_whole:
         return maximise(
@@ -110,13 +111,19 @@ def _may_go_on(problem: Problem) -> bool:
     return problem.budget.left > 0 and not problem.out_of_iterations
 
 
-def _with_drift(problem: Problem, plain: Maximum) -> Maximum:
+def _with_drift(problem: Problem, plain: Maximum, guess: Dynamics) -> Maximum:
     """Under integral control a slow load looks like a property of the plant. But a drift can also swallow slow physics,
     so it is kept only if it is what the innovations lacked to be white."""
     found, slow = [plain], any(not each.white and each.autocorrelation[1:].sum() > 0 for each in plain.whiteness)
+    dynamics = plain.candidate.dynamics
+    # A plant that had to follow the load itself may have become an integrator, and no step leads back from there.
+    dynamics = replace(dynamics, params=guess.params) if run_off(dynamics, guess).any() else dynamics
     for noises in with_drifts(plain.likelihood, plain.at) if slow and _may_go_on(problem) else ():
-        start = replace(plain.candidate, dynamics=replace(plain.candidate.dynamics, noise_model=noises))
+        start = replace(plain.candidate, dynamics=replace(dynamics, noise_model=noises))
         with suppress(FitError):
+            if dynamics is not plain.candidate.dynamics:
+                sized = maximise(problem, start.with_theta_fixed(), "start", NOISE_STEPS).candidate
+                start = replace(sized, free_theta=start.free_theta)
             trial = maximise(problem, start, "comparison", _TRIAL_STEPS)
             found += [trial] * (trial.white and trial.cost < plain.cost - chi_square_limit(1, 10 * SURE))
     return min(found, key=lambda each: each.cost)

@@ -7,11 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from physid.arrays import Mask
 from physid.engines.dynamics import Dynamics
 from physid.fitting.initialisation.first import free_parameters
 from physid.fitting.options import Options
 
-_STARTS_FACTOR = 3
+# Further starts lie within the first factor of the guess. A parameter beyond the second is on its way to infinity.
+_STARTS_FACTOR, _FAR = 3, 100
 
 
 def each_start(dynamics: Dynamics, options: Options) -> Iterator[tuple[Dynamics, Options]]:
@@ -41,12 +43,16 @@ def scattered(dynamics: Dynamics, factor: float, rng: np.random.Generator, flips
     return dynamics.with_theta(np.where(free_parameters(dynamics), moved, theta))
 
 
-def through_infinity(dynamics: Dynamics, guess: Dynamics, factor: float) -> Dynamics | None:
-    """If parameters have run off beyond `factor` times their guess: with those of the guess's size and the other sign,
-    where the bounds allow that. It is how a divisor such as a time constant changes sign."""
-    theta, given, (low, high) = dynamics.theta, np.abs(guess.theta), guess.bounds
-    mirrored = -np.sign(theta) * given
-    flipped = (
-        free_parameters(guess) & (given > 0) & (np.abs(theta) > factor * given) & (low < mirrored) & (mirrored < high)
-    )
-    return guess.with_theta(np.where(flipped, mirrored, guess.theta)) if flipped.any() else None
+def run_off(dynamics: Dynamics, guess: Dynamics) -> Mask:
+    """(params,): those that have left the guess far behind on their way to infinity."""
+    found, given = (np.abs(each.theta[: len(guess.params)]) for each in (dynamics, guess))
+    return (given > 0) & (found > _FAR * given)
+
+
+def through_infinity(dynamics: Dynamics, guess: Dynamics) -> Dynamics | None:
+    """The guess, with the other sign for each parameter that has `run_off`, where the bounds allow that. It is how a
+    divisor such as a time constant changes sign. None if there is none."""
+    theta, (low, high), flipped = guess.theta, guess.bounds, np.flatnonzero(run_off(dynamics, guess))
+    theta[flipped] = -np.copysign(theta[flipped], dynamics.theta[flipped])
+    theta = np.where((low < theta) & (theta < high), theta, guess.theta)
+    return guess.with_theta(theta) if (theta != guess.theta).any() else None

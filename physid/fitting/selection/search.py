@@ -28,8 +28,8 @@ from physid.stats.levels import GOOD, MUCH, SLIGHT, STRONG_EVIDENCE
 
 # No further attempt starts after this many evaluations, or after so many times as many until a good fit recurs.
 SEARCH_EVALUATIONS, _LONGER = 5e8, 5
-# A fit is given up if this many attempts cannot even start.
-_MOST_FAILURES = 12
+# A search is given up after so many attempts that cannot even start, and ends after so many that find nothing better.
+_MOST_FAILURES, _PATIENCE = 12, 40
 # With this many samples of an output in each record, its slopes can be estimated, and white residuals mean something.
 _DENSE = 100
 # The attempts that must reach the best minimum, and one more for every so many that ended elsewhere.
@@ -135,6 +135,8 @@ def _is_settled(problem: Problem, log: Log) -> bool:
     # Nets never end twice in the same place, so there is no agreement to wait for.
     if candidate.learns_nets:
         return (_is_good(best) and not best.unstable) or len(log.assessments) >= _HITS
+    if any(each.equals(best) for each in log.assessments[:-_PATIENCE]):
+        return True
     # Dense data that are fitted well have led each method its own way. Otherwise all methods from one start end alike.
     apart = dense and (_is_good(best) or candidate.is_black_box)
     hits = log.hits("new", "guess") if apart else log.hits("new")
@@ -158,11 +160,7 @@ def _plan(problem: Problem, guess: Dynamics, free_theta: Mask, log: Log) -> Iter
     for method, start in with_timed_starts(problem, guess, free_theta, first):
         followed += [method] * (start is guess)
         yield Attempt(method, start, "new" if start is guess and method is first else "guess")
-    if (
-        physical
-        and (best := log.best)
-        and (mirrored := through_infinity(best.candidate.dynamics, guess, max(_FROM_GUESS)))
-    ):
+    if (best := log.best) and (mirrored := through_infinity(best.candidate.dynamics, guess)):
         yield Attempt(first, mirrored, "guess")
     # On sparse data, a good candidate is put in doubt by other starts, and not by other methods from the same one.
     if not (physical and not _is_dense(problem) and (best := log.best) and best.passes):
