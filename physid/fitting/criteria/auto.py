@@ -158,11 +158,10 @@ def _by_output_error(problem: Problem, dynamics: Dynamics, plain: OutputError | 
 def _best_horizon(problem: Problem, dynamics: Dynamics, plain: OutputError | None, likely: Maximum | None) -> Outcome:
     """All are judged at the longest horizon at which the best still predicts well, and the shortest wins that is within
     chance of the best there."""
-    fits, others = dict[int | None, Candidate](), [plain.everywhere] if plain else []
-    # The likelihood's own excerpt of a longer record is too short to compete.
-    if likely and likely.candidate.status == "converged" and len(likely.likelihood.states) == len(problem.data.grid):
+    fits = dict[int | None, Candidate]()
+    if likely and likely.candidate.status == "converged":
         fits[1] = likely.candidate
-        others.append(likely.candidate)
+    others = [*fits.values(), *([plain.everywhere] if plain else [])]
     horizons = [k for n in range(1, 6) if (k := 4**n) * _FEWEST_WINDOWS <= problem.data.longest] or [2]
     tried = chain(fits.copy().items(), prediction.along_horizons(problem, dynamics, horizons, others))
     if plain and plain.assessment.error < GOOD:
@@ -181,6 +180,13 @@ def _best_horizon(problem: Problem, dynamics: Dynamics, plain: OutputError | Non
         longest = max(horizon or 1 for horizon in fits)
         errors = {horizon: prediction.errors_at(problem, each, horizon, longest) for horizon, each in fits.items()}
         best = min(errors.values(), key=lambda each: each.error)
+    # The likelihood's short excerpt may have missed much of a long record, and its parameters then tell nothing.
+    if (
+        likely
+        and len(likely.likelihood.states) < len(problem.data.grid)
+        and errors.get(1, best).is_far_worse_than(best)
+    ):
+        del fits[1], errors[1]
     trials = {horizon: prediction.as_trial(each, errors[horizon], longest) for horizon, each in fits.items()}
     chosen = next(horizon for horizon, each in errors.items() if not each.is_far_worse_than(best))
     if chosen is None:

@@ -18,7 +18,7 @@ from physid.fitting.initialisation.excerpts import excerpt, with_all_states
 from physid.fitting.initialisation.first import first_candidate, free_parameters
 from physid.fitting.initialisation.scatter import run_off
 from physid.fitting.initialisation.windows import free_run, spans_all
-from physid.fitting.minimise import converge
+from physid.fitting.minimise import minimise
 from physid.fitting.outcome import HorizonTrial, Outcome, simulated
 from physid.fitting.prediction.first_noises import filter_rows, with_drifts
 from physid.fitting.prediction.horizon import NEVER, NOISE_STEPS, deviance_of, fit_horizon, for_filter, predicting
@@ -34,6 +34,8 @@ from physid.stats.levels import GOOD, POOR, SURE, chi_square_limit
 _FACTOR = 4
 # A right model is near its maximum within so many steps from a start.
 _TRIAL_STEPS = 30
+# So many steps for its initial states show whether a model can run free.
+_START_STEPS = 3
 
 
 def check(problem: Problem, dynamics: Dynamics) -> None:
@@ -189,8 +191,7 @@ def errors_at(problem: Problem, candidate: Candidate, own: int | None, horizon: 
             return held_out(part, candidate)
         if horizon is None:
             # Parameters that were fitted to short windows gain next to nothing from having seen a block of a free run.
-            fixed = replace(candidate, noise=problem.noise, iterations=0).with_theta_fixed()
-            return held_out(part, converge(part, free_run(part, fixed), goal="start"))
+            return held_out(part, _run_free(part, candidate))
         fitted = predicting(part, candidate, 1) if own == 1 else candidate
         return held_out(part, fitted, predicting(part, candidate, horizon).run)
     return HeldOut.infinite()
@@ -212,16 +213,18 @@ def by_horizon(
             trials = trials | {horizon: replace(trials[horizon], error=decay.error)}
     filtered = for_filter(problem, found)
     # It is scored on a free run if that is good, and otherwise over its horizon.
-    run = _run_free(problem, filtered)
-    run = run if run and run.error < GOOD else predicting(problem, found, horizon, tiling=True)
+    run = predicting(problem, found, horizon, tiling=True)
+    with suppress(FitError):
+        if _run_free(excerpt(problem, found.dynamics).aside(), filtered, _START_STEPS).error < GOOD:
+            free = simulated(problem, replace(filtered, noise=problem.noise), runs_free=True)
+            run = free if spans_all(problem.aside(), free) else run
     return Outcome("prediction", run, "", decay, found, filtered, horizon, deviance_of(found), trials)
 
 
-def _run_free(problem: Problem, candidate: Candidate) -> Candidate | None:
-    """With θ as it is, and its initial states fitted. None if it diverges."""
-    with suppress(FitError):
-        return simulated(problem, replace(candidate, noise=problem.noise), runs_free=True)
-    return None
+def _run_free(problem: Problem, candidate: Candidate, most: int | None = None) -> Candidate:
+    """With θ as it is, and its initial states roughly fitted."""
+    fixed = replace(candidate, noise=problem.noise, iterations=0).with_theta_fixed()
+    return minimise(problem, free_run(problem, fixed), "start", most)
 
 
 def _decay(problem: Problem, candidate: Candidate) -> DecayChoice | None:
