@@ -163,8 +163,11 @@ def _best_horizon(problem: Problem, dynamics: Dynamics, plain: OutputError | Non
         fits[1] = likely.candidate
     others = [*fits.values(), *([plain.everywhere] if plain else [])]
     horizons = [k for n in range(1, 6) if (k := 4**n) * _FEWEST_WINDOWS <= problem.data.longest] or [2]
+    if plain := plain if plain and plain.assessment.error < GOOD else None:
+        # The longest horizon is about as biased by feedback as the output error, which then stands in for it.
+        horizons = horizons[:-1] or horizons
     tried = chain(fits.copy().items(), prediction.along_horizons(problem, dynamics, horizons, others))
-    if plain and plain.assessment.error < GOOD:
+    if plain:
         # Nothing simulates better than the output error, so the first that is within chance of it ends the search.
         longest, errors = None, dict[int | None, HeldOut]()
         best = prediction.errors_at(problem, plain.everywhere, None, None)

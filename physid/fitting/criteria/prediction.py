@@ -213,9 +213,11 @@ def by_horizon(
             trials = trials | {horizon: replace(trials[horizon], error=decay.error)}
     filtered = for_filter(problem, found)
     # It is scored on a free run if that is good, and otherwise over its horizon.
-    run = predicting(problem, found, horizon, tiling=True)
+    run, part = predicting(problem, found, horizon, tiling=True), excerpt(problem, found.dynamics).aside()
     with suppress(FitError):
-        if _run_free(excerpt(problem, found.dynamics).aside(), filtered, _START_STEPS).error < GOOD:
+        # A free run that diverges is slow to integrate, so longer windows are tried first.
+        holds = run.error < GOOD and predicting(part, found, _FACTOR**2 * horizon, tiling=True).error < GOOD
+        if holds and _run_free(part, filtered, _START_STEPS).error < GOOD:
             free = simulated(problem, replace(filtered, noise=problem.noise), runs_free=True)
             run = free if spans_all(problem.aside(), free) else run
     return Outcome("prediction", run, "", decay, found, filtered, horizon, deviance_of(found), trials)
