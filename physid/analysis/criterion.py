@@ -84,8 +84,8 @@ class Criterion(Protocol):
     def errors_on(self, records: list[Data]) -> Array:
         """`Linearised.errors` on other records, with the unknowns as they are."""
 
-    def refit(self, records: list[Data], theta: Array | None = None) -> Refit:
-        """A short fit to the rows of `linearised` in other records, from the fitted values or from `theta`."""
+    def refit(self, records: list[Data]) -> Refit:
+        """A short fit to the rows of `linearised` in other records, from the fitted values."""
 
     def profile(self, name: str) -> Callable[[float], float]:
         """The least cost, a χ², with a parameter fixed at a value. Each call starts from the nearest one before."""

@@ -114,7 +114,7 @@ class LeastSquares(WithoutCaches):
             self.information.effects,
             # The defects between windows add to the curvature, but carry no noise.
             not objective.defect_weights.any(),
-            np.searchsorted(objective.engine.grid.records.first, rows, "right") - 1,
+            objective.engine.grid.records.owner[rows],
             blocks,
         )
 
@@ -153,6 +153,7 @@ class LeastSquares(WithoutCaches):
         return _errors(objective, objective.evaluate(self._excerpt.at.guess))
 
     def refit(self, records: list[Data], theta: Array | None = None) -> Refit:
+        """From a `theta` it takes more steps, since that may be far off."""
         objective, guess = self._on(records), self._excerpt.at.guess
         if objective.free_theta.sum() > _MOST_REFITTED:
             objective.free_theta = objective.free_theta & affine_entries(self.dynamics)

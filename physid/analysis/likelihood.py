@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -113,7 +113,7 @@ class KalmanLikelihood(WithoutCaches):
         # The likelihood's variances are those of the innovations that are left after the fit.
         variances, freedoms = np.full((2, len(absorbed)), [[1 + unknowns / freedom], [freedom]])
 
-        def effects(directions: Array):  # type: ignore[no-untyped-def]
+        def effects(directions: Array) -> Iterator[tuple[slice, Array]]:
             yield slice(None), _innovation_slopes(likelihood, at) @ directions
 
         return Errors(likelihood.influences(at), variances, freedoms, effects, True, likelihood.kalman.spans.owner)
@@ -153,16 +153,10 @@ class KalmanLikelihood(WithoutCaches):
         """Values that were fitted at another horizon, or on other rows, are not yet there."""
         return maximise(self._excerpt, self.candidate, "start").candidate
 
-    def refit(self, records: list[Data], theta: Array | None = None) -> Refit:
+    def refit(self, records: list[Data]) -> Refit:
         start = self._nearest_maximum
-        start = start if theta is None else replace(start, dynamics=start.dynamics.with_theta(theta))
         try:
-            found = maximise(
-                self.problem(records).on(self._excerpt.spans),
-                start,
-                "start",
-                _REFIT_STEPS * (1 if theta is None else 3),
-            )
+            found = maximise(self.problem(records).on(self._excerpt.spans), start, "start", _REFIT_STEPS)
         except FitError:
             return Refit(
                 start.dynamics, np.full((self._excerpt.spans.count.sum(), len(self.noise.sigma)), np.nan), math.inf

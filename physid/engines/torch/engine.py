@@ -63,7 +63,7 @@ class TorchEngine(Engine):
         nx, ny, width = states.shape[1], outputs.shape[1], self.width(with_theta)
         result = np.zeros((len(states), ny, state.shape[2]))
         # In order of depth into their windows, the rows of a chunk need only those of earlier chunks.
-        owner = np.repeat(np.arange(len(windows.count)), windows.count)
+        owner = windows.owner
         rows = windows.rows
         depth = rows - windows.first[owner]
         order = np.argsort(depth, kind="stable")

@@ -162,8 +162,10 @@ def _best_horizon(problem: Problem, dynamics: Dynamics, plain: OutputError | Non
     if likely and likely.candidate.status == "converged":
         fits[1] = likely.candidate
     others = [*fits.values(), *([plain.everywhere] if plain else [])]
-    horizons = [k for n in range(1, 6) if (k := 4**n) * _FEWEST_WINDOWS <= problem.data.longest] or [2]
-    if plain := plain if plain and plain.assessment.error < GOOD else None:
+    ladder = (prediction.HORIZON_FACTOR**n for n in range(1, 6))
+    horizons = [k for k in ladder if k * _FEWEST_WINDOWS <= problem.data.longest] or [2]
+    plain = plain if plain and plain.assessment.error < GOOD else None
+    if plain:
         # The longest horizon is about as biased by feedback as the output error, which then stands in for it.
         horizons = horizons[:-1] or horizons
     tried = chain(fits.copy().items(), prediction.along_horizons(problem, dynamics, horizons, others))

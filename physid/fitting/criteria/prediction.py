@@ -31,7 +31,7 @@ from physid.fitting.selection.search import SEARCH_EVALUATIONS, search
 from physid.stats.levels import GOOD, POOR, SURE, chi_square_limit
 
 # Each horizon that is tried is this many times the last.
-_FACTOR = 4
+HORIZON_FACTOR = 4
 # A right model is near its maximum within so many steps from a start.
 _TRIAL_STEPS = 30
 # So many steps for its initial states show whether a model can run free.
@@ -53,7 +53,7 @@ def fit(problem: Problem, dynamics: Dynamics) -> Outcome:
         return by_likelihood(problem, most_likely(problem.within(2 * SEARCH_EVALUATIONS), dynamics))
     if horizon >= problem.data.longest:
         return fit_shooting(problem, dynamics)
-    shorter = [_FACTOR**n for n in range(1, math.ceil(math.log(horizon / 2, _FACTOR) + 1e-9))]
+    shorter = [HORIZON_FACTOR**n for n in range(1, math.ceil(math.log(horizon / 2, HORIZON_FACTOR) + 1e-9))]
     fits = dict(along_horizons(problem, dynamics, [*shorter, horizon]))
     if horizon not in fits:
         raise FitError(
@@ -119,11 +119,12 @@ def _with_drift(problem: Problem, plain: Maximum, guess: Dynamics) -> Maximum:
     found, slow = [plain], any(not each.white and each.autocorrelation[1:].sum() > 0 for each in plain.whiteness)
     dynamics = plain.candidate.dynamics
     # A plant that had to follow the load itself may have become an integrator, and no step leads back from there.
-    dynamics = replace(dynamics, params=guess.params) if run_off(dynamics, guess).any() else dynamics
+    if restarts := run_off(dynamics, guess).any():
+        dynamics = replace(dynamics, params=guess.params)
     for noises in with_drifts(plain.likelihood, plain.at) if slow and _may_go_on(problem) else ():
         start = replace(plain.candidate, dynamics=replace(dynamics, noise_model=noises))
         with suppress(FitError):
-            if dynamics is not plain.candidate.dynamics:
+            if restarts:
                 sized = maximise(problem, start.with_theta_fixed(), "start", NOISE_STEPS).candidate
                 start = replace(sized, free_theta=start.free_theta)
             trial = maximise(problem, start, "comparison", _TRIAL_STEPS)
@@ -216,7 +217,7 @@ def by_horizon(
     run, part = predicting(problem, found, horizon, tiling=True), excerpt(problem, found.dynamics).aside()
     with suppress(FitError):
         # A free run that diverges is slow to integrate, so longer windows are tried first.
-        holds = run.error < GOOD and predicting(part, found, _FACTOR**2 * horizon, tiling=True).error < GOOD
+        holds = run.error < GOOD and predicting(part, found, HORIZON_FACTOR**2 * horizon, tiling=True).error < GOOD
         if holds and _run_free(part, filtered, _START_STEPS).error < GOOD:
             free = simulated(problem, replace(filtered, noise=problem.noise), runs_free=True)
             run = free if spans_all(problem.aside(), free) else run

@@ -33,7 +33,7 @@ def first_candidate(
     problem.budget.spend(_NET_STEPS * evaluations(dynamics, len(data.grid), 1, 1))
     # Down a long chain, each hidden state would be the derivative of the last one's noise.
     match = match and not (is_large(dynamics) and free_parameters(dynamics).any())
-    # The equation error would take an event's jumps for matching.
+    # The equation error would take an event's jumps for slopes.
     match = (match and not resets_moving_states(dynamics.system)) or _needs_nets(dynamics)
     dynamics = well_defined(problem, reseed(dynamics, problem.rng))
     estimate = StateEstimate(dynamics, data, options.engine).complete(match, None if dynamics.fitted else memory)

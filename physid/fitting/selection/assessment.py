@@ -66,9 +66,10 @@ def assess(problem: Problem, candidate: Candidate) -> Assessment:
     white = error < EXACT or all(each.white for each in noise.whiteness(stage))
     if len(at.defects) > len(problem.spans.first):
         deviance += count * math.log1p(stage.defect_share)
-    growth = 0.0 if is_large(candidate.dynamics) and spans_all(problem, candidate) else growth_per_row(stage)
+    is_whole = spans_all(problem, candidate)
+    growth = 0.0 if is_large(candidate.dynamics) and is_whole else growth_per_row(stage)
     unstable = is_unstable(problem, growth)
-    if spans_all(problem, candidate):
+    if is_whole:
         # No other integrator could repeat a run that magnifies the error of a step beyond the outputs' size.
         admissible = growth * stage.horizon < -math.log(simulation_accuracy(candidate.dynamics).tolerance)
         unstable |= candidate.is_black_box and not white and growth * stage.horizon > STABLE_GROWTH

@@ -104,14 +104,14 @@ def _assessed(problem: Problem, candidate: Candidate, best: Assessment | None) -
     return assess(problem, converge(problem, candidate, rival, _goal_of_attempts(problem, candidate)))
 
 
-def is_slow(problem: Problem, candidate: Candidate) -> bool:
+def _is_slow(problem: Problem, candidate: Candidate) -> bool:
     """Whether one candidate is all that can be afforded: with a first-order optimizer, or on the torch engine."""
     return problem.optimizer != "lm" or not candidate.run.objective.engine.threads
 
 
 def _goal_of_attempts(problem: Problem, candidate: Candidate) -> Goal:
     """Only the winner is converged to the end, unless there may be no second go at it."""
-    has_one_go = is_slow(problem, candidate) or problem.validation or problem.options.iterations is not None
+    has_one_go = _is_slow(problem, candidate) or problem.validation or problem.options.iterations is not None
     return "answer" if has_one_go or candidate.learns_nets else "comparison"
 
 
@@ -126,7 +126,7 @@ def _is_good(found: Assessment | None) -> bool:
 def _is_settled(problem: Problem, log: Log) -> bool:
     best = best_of(log.assessments)
     candidate, dense = best.candidate, _is_dense(problem)
-    if is_slow(problem, candidate) or problem.out_of_iterations:
+    if _is_slow(problem, candidate) or problem.out_of_iterations:
         return True
     if not best.admissible:
         return False
